@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 import graphsync as gs
-from graphsync.model.graph import as_graph
+from graphsync.graphs.graph import as_graph
 
 
 def best_time(job):

@@ -23,8 +23,8 @@ import units
 from public import rows
 from units import timed
 
-from graphsync.kernels.products import product
 from graphsync.linalg.blockcsr import BlockCSR
+from graphsync.linalg.kernels.products import product
 from graphsync.runtime.arrays import aligned
 
 TOL, SEEDS = 1e-6, 5

@@ -19,18 +19,18 @@ _EXPORTS = {
     "io.qubo": "read_qubo",
     "io.sdpa": "read_sdpa",
     "io.solution_file": "load_solution save_solution",
-    "model": "geometry",
-    "model.derivatives": "check_derivatives",
-    "model.graph": "Graph",
-    "model.problem": "Problem",
-    "model.relaxation": "solve",
-    "model.solution": "Solution",
+    "problems.semidefinite": "geometry",
+    "problems.semidefinite.derivatives": "check_derivatives",
+    "graphs.graph": "Graph",
+    "relaxation.problem": "Problem",
+    "problems.semidefinite.solve": "solve",
+    "results.solution": "Solution",
     "plot.poses": "plot_poses",
     "problems.communities": "Communities detect_communities",
     "problems.cuts": "Cut max_cut solve_ising solve_qubo",
-    "problems.poses.covariances": "pose_covariances",
-    "problems.poses.graph": "PoseGraph",
-    "problems.poses.live": "IncrementalPoses",
+    "problems.poses.least_squares.covariances": "pose_covariances",
+    "problems.poses.graph.graph": "PoseGraph",
+    "problems.poses.incremental.poses": "IncrementalPoses",
     "problems.poses.optimize": "optimize_poses",
     "problems.poses.result": "PoseResult",
     "problems.synchronization.synchronize": "SyncResult synchronize",
@@ -42,27 +42,27 @@ __all__ = sorted(_HOMES)
 if TYPE_CHECKING:
     from graphsync.check.checker import check_proof
     from graphsync.errors import InputError
+    from graphsync.graphs.graph import Graph
     from graphsync.io.graphs.read import read_graph
     from graphsync.io.poses.files import read_pose_graph, read_poses, write_poses
     from graphsync.io.qubo import read_qubo
     from graphsync.io.sdpa import read_sdpa
     from graphsync.io.solution_file import load_solution, save_solution
-    from graphsync.model import geometry
-    from graphsync.model.derivatives import check_derivatives
-    from graphsync.model.graph import Graph
-    from graphsync.model.problem import Problem
-    from graphsync.model.relaxation import solve
-    from graphsync.model.solution import Solution
     from graphsync.plot.poses import plot_poses
     from graphsync.problems.communities import Communities, detect_communities
     from graphsync.problems.cuts import Cut, max_cut, solve_ising, solve_qubo
-    from graphsync.problems.poses.covariances import pose_covariances
-    from graphsync.problems.poses.graph import PoseGraph
-    from graphsync.problems.poses.live import IncrementalPoses
+    from graphsync.problems.poses.graph.graph import PoseGraph
+    from graphsync.problems.poses.incremental.poses import IncrementalPoses
+    from graphsync.problems.poses.least_squares.covariances import pose_covariances
     from graphsync.problems.poses.optimize import optimize_poses
     from graphsync.problems.poses.result import PoseResult
+    from graphsync.problems.semidefinite import geometry
+    from graphsync.problems.semidefinite.derivatives import check_derivatives
+    from graphsync.problems.semidefinite.solve import solve
     from graphsync.problems.synchronization.synchronize import SyncResult, synchronize
     from graphsync.problems.verify import verify
+    from graphsync.relaxation.problem import Problem
+    from graphsync.results.solution import Solution
 else:
 
     def __getattr__(name: str) -> object:

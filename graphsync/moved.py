@@ -1,7 +1,8 @@
-"""The module names under which stored pickles look for classes that now live elsewhere.
+"""Keeps pickles from earlier releases loadable after their classes have moved or been renamed.
 
-A pickle names each class by its module. The former modules below have no file: they are made when
-a pickle asks for one. A class that results hold must stay reachable by every name it has had.
+A pickle refers to a class by its module and name. The former modules listed here have no file any
+more. When a pickle imports one, an import hook creates it and fills it with the present classes.
+A class that a release could pickle must stay reachable under every name that it has had.
 """
 
 import sys
@@ -10,34 +11,83 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-HOMES = {
-    "problems.division": ["model.partition"],
-    "problems.embedding": ["model.embedding"],
-    "problems.geometry": ["model.geometry"],
-    "problems.graph": ["model.graph"],
-    "problems.poses.labels": ["model.node_ids"],
-    "problems.problem": ["model.problem"],
-    "sdp.layout": ["sdp.costs.layout"],
-    "sdp.solution": ["model.solution", "model.verdict"],
+# Where each class that stored pickles refer to is now, by the name that it had in a release.
+PRESENT_PLACES = {
+    "Bound": "results.verdict.Bound",
+    "Certificate": "results.solution.Certificate",
+    "Cut": "problems.cuts.max_cut.Cut",
+    "DerivativeErrors": "problems.semidefinite.derivatives.DerivativeErrors",
+    "Division": "results.partition.Partition",
+    "Edges": "problems.poses.graph.edges.Edges",
+    "Embedding": "relaxation.embedding.Embedding",
+    "Graph": "graphs.graph.Graph",
+    "IncrementalPoses": "problems.poses.incremental.poses.IncrementalPoses",
+    "Layout": "sdp.costs.layout.Layout",
+    "LinearProblem": "relaxation.problem.LinearProblem",
+    "LiveEdges": "problems.poses.incremental.edges.LiveEdges",
+    "LiveSolver": "problems.poses.incremental.solver.LiveSolver",
+    "NodeMap": "graphs.node_ids.NodeMap",
+    "Partition": "results.partition.Partition",
+    "Problem": "relaxation.problem.Problem",
+    "Qubo": "problems.cuts.qubo_models.Qubo",
+    "RankBounds": "problems.semidefinite.geometry.RankBounds",
+    "SmoothProblem": "relaxation.problem.SmoothProblem",
+    "Solution": "results.solution.Solution",
+    "Step": "runtime.progress.Step",
+    "Verdict": "results.verdict.Verdict",
+}
+
+# The classes of each module that no longer exists.
+FORMER_MODULES = {
+    # Release 0.1.0
+    "problems.derivatives": ["DerivativeErrors"],
+    "problems.division": ["Division"],
+    "problems.embedding": ["Embedding"],
+    "problems.geometry": ["RankBounds"],
+    "problems.graph": ["Graph"],
+    "problems.poses.labels": ["NodeMap"],
+    "problems.problem": ["LinearProblem", "Problem", "SmoothProblem"],
+    "sdp.layout": ["Layout"],
+    "sdp.solution": ["Certificate", "Solution", "Step", "Verdict"],
+    # Release 0.2.0
+    "model.derivatives": ["DerivativeErrors"],
+    "model.embedding": ["Embedding"],
+    "model.geometry": ["RankBounds"],
+    "model.graph": ["Graph"],
+    "model.node_ids": ["NodeMap"],
+    "model.partition": ["Partition"],
+    "model.problem": ["LinearProblem", "Problem", "SmoothProblem"],
+    "model.solution": ["Certificate", "Solution"],
+    "model.verdict": ["Bound", "Verdict"],
+    "problems.cuts.models": ["Qubo"],
+    "problems.cuts.solve": ["Cut"],
+    "problems.poses.edges": ["Edges"],
+    "problems.poses.live": ["IncrementalPoses"],
+    "problems.poses.live_edges": ["LiveEdges"],
+    "problems.poses.live_solver": ["LiveSolver"],
 }
 
 
 class FormerModules:
-    """A finder and loader, in the sense of `importlib`."""
+    """A finder and loader, in the sense of `importlib`, for the modules of `FORMER_MODULES`."""
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
         package, _dot, rest = name.partition(".")
+        is_package = any(former.startswith(f"{rest}.") for former in FORMER_MODULES)
+        if package != "graphsync" or not (rest in FORMER_MODULES or is_package):
+            return None
         loader: Any = self
-        return ModuleSpec(name, loader) if package == "graphsync" and rest in HOMES else None
+        return ModuleSpec(name, loader, is_package=is_package)
 
     def create_module(self, _: ModuleSpec) -> None:
         """An ordinary module will do."""
 
     def exec_module(self, module: ModuleType) -> None:
-        for home in HOMES[module.__name__.partition(".")[2]]:
-            names = vars(import_module(f"graphsync.{home}"))
-            vars(module).update({k: v for k, v in names.items() if not k.startswith("_")})
+        for former_name in FORMER_MODULES.get(module.__name__.partition(".")[2], []):
+            home, _dot, name = PRESENT_PLACES[former_name].rpartition(".")
+            setattr(module, former_name, getattr(import_module(f"graphsync.{home}"), name))
 
 
 def install() -> None:
+    """Add the hook last, so that it is asked only about modules that have no file."""
     sys.meta_path.append(FormerModules())

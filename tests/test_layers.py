@@ -6,22 +6,53 @@ import sys
 from graphlib import TopologicalSorter
 from pathlib import Path
 
+import pytest
+
 import graphsync
 
-LAYERS = [
-    "cli",
-    "dimod",
-    "check",
-    "plot",
-    "io",
-    "problems",
-    "model",
-    "sdp",
-    "linalg",
-    "kernels",
-    "runtime",
-    "errors",
-]
+# For each folder, its members from the top layer down. Members that share a line are one layer.
+LAYERS = {
+    "": [
+        "__init__ __main__ cli dimod",
+        "check",
+        "plot",
+        "io",
+        "problems",
+        "distributed",
+        "relaxation",
+        "results",
+        "graphs",
+        "tables",
+        "sdp",
+        "linalg",
+        "kernels",
+        "runtime",
+        "errors moved",
+    ],
+    "problems": ["verify", "synchronization", "poses communities cuts semidefinite"],
+    "problems/poses": [
+        "incremental",
+        "optimize",
+        "outliers",
+        "least_squares",
+        "certified",
+        "result",
+        "graph",
+    ],
+    "problems/communities": [
+        "detect",
+        "bounds",
+        "search",
+        "modularity exact_degrees limits",
+    ],
+    "problems/cuts": [
+        "max_cut qubo stages",
+        "exact",
+        "cycles",
+        "search",
+        "objective incumbent reductions qubo_models",
+    ],
+}
 ROOT = Path(graphsync.__file__).parent
 
 
@@ -34,17 +65,20 @@ def imported(path):
             yield from (alias.name for alias in node.names)
 
 
-def test_imports_point_down():
-    for path in ROOT.rglob("*.py"):
-        layer = path.relative_to(ROOT).parts[0].removesuffix(".py")
-        if layer.startswith("__") or layer == "moved":
+@pytest.mark.parametrize("folder", LAYERS)
+def test_imports_point_down(folder):
+    depths = {name: k for k, layer in enumerate(LAYERS[folder]) for name in layer.split()}
+    prefix = ".".join(["graphsync", *Path(folder).parts, ""])
+    for path in (ROOT / folder).rglob("*.py"):
+        member = path.relative_to(ROOT / folder).parts[0].removesuffix(".py")
+        if member == "__init__":
             continue
+        assert member in depths, f"add {member} to the layers of {folder or 'the package'}"
         for name in imported(path):
-            package, _, rest = name.partition(".")
-            if package == "graphsync" and (other := rest.partition(".")[0]) in LAYERS:
-                assert LAYERS.index(other) >= LAYERS.index(layer), f"{path} imports {name}"
-            elif package == "graphsync":
-                assert layer in ("cli", "dimod"), f"{path} imports {name}"
+            if name.startswith(prefix):
+                # A name that is no member comes from the folder's __init__, the top layer.
+                other = name.removeprefix(prefix).partition(".")[0]
+                assert depths.get(other, 0) >= depths[member], f"{path} imports {name}"
 
 
 def test_a_problem_uses_another_only_through_its_entry_points():

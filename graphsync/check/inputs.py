@@ -28,7 +28,7 @@ def read(problem: Any, task: Mapping[str, Any]) -> Any:
     kind, weight = task["kind"], task.get("weight", "weight")
     measurement = task.get("measurement", "measurement")
     if kind in ("cut", "modularity"):
-        from graphsync.model.graph import as_graph
+        from graphsync.graphs.graph import as_graph
 
         return as_graph(problem, weight, directed=bool(task.get("directed")))
     if kind in ("qubo", "ising"):

@@ -9,9 +9,9 @@ from dataclasses import replace
 from typing import Any
 
 from graphsync.cli.report import Report
+from graphsync.distributed.solution import whole_solution
 from graphsync.errors import InputError
-from graphsync.model.distributed.solution import whole_solution
-from graphsync.model.partition import Partition
+from graphsync.results.partition import Partition
 from graphsync.runtime.run import open_run
 
 # How launchers give a process its rank, for errors that come before MPI has started.

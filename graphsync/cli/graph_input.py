@@ -5,12 +5,12 @@ from typing import Any
 
 from scipy import sparse
 
+from graphsync.distributed.graph import DistributedRows, graph_rows
 from graphsync.errors import notice
+from graphsync.graphs.graph import Graph
 from graphsync.io.graphs.chunks import is_large, read_chunk
 from graphsync.io.graphs.raw_edges import ANY_WEIGHT, Reading
 from graphsync.io.graphs.read import known_format, parse_graph, read_graph
-from graphsync.model.distributed.graph import DistributedRows, graph_rows
-from graphsync.model.graph import Graph
 from graphsync.runtime.mpi import MPICommunicator
 from graphsync.runtime.run import open_run
 

@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from graphsync.cli.report import Report
 from graphsync.errors import InputError
 from graphsync.io.solution_file import save_solution
-from graphsync.io.text.writing import check_writable
+from graphsync.tables.writing import check_writable
 
 PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 

@@ -7,8 +7,8 @@ from typing import Any
 from graphsync.cli.report import DIGITS, Report
 from graphsync.errors import InputError
 from graphsync.io.labels import write_labels
-from graphsync.model.partition import Partition
 from graphsync.plot.groups import plot_groups
+from graphsync.results.partition import Partition
 
 
 def add_effort(parser: ArgumentParser) -> None:

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
-from graphsync.io.text.decoding import display_name
-from graphsync.model.solution import Solution
+from graphsync.results.solution import Solution
+from graphsync.tables.decoding import display_name
 
 DIGITS, INTERRUPTED = 9, 130
 STATUSES = {

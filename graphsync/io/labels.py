@@ -7,9 +7,9 @@ from collections.abc import Hashable, Iterator, Sequence
 import numpy as np
 
 from graphsync.errors import InputError
-from graphsync.io.text.decoding import PathLike, display_name, read_bytes
-from graphsync.io.text.table import shown, split_fields
-from graphsync.io.text.writing import whole_file
+from graphsync.tables.decoding import PathLike, display_name, read_bytes
+from graphsync.tables.table import shown, split_fields
+from graphsync.tables.writing import whole_file
 
 # A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
 # The apostrophe itself is among them so that the guard can always be taken off again.

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from graphsync.errors import InputError, notice
-from graphsync.io.text.decoding import PathLike, display_name, read_bytes
-from graphsync.io.text.limits import check_limit
-from graphsync.io.text.numerals import is_count, is_numeral
-from graphsync.io.text.table import Table, shown
 from graphsync.problems.cuts import Qubo
 from graphsync.runtime.arrays import Array
+from graphsync.tables.decoding import PathLike, display_name, read_bytes
+from graphsync.tables.limits import check_limit
+from graphsync.tables.numerals import is_count, is_numeral
+from graphsync.tables.table import Table, shown
 
 FORMATS = "biqmac", "qbsolv", "terms", "matrix"
 COMMENTS = "#%cC"

@@ -10,15 +10,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from graphsync.errors import InputError, notice
+from graphsync.graphs.repeated_edges import merge_pairs
 from graphsync.io.graphs.raw_edges import miscounted, place_at
 from graphsync.io.recognise import marked_format
-from graphsync.io.text.decoding import PathLike, display_name, read_bytes
-from graphsync.io.text.limits import check_limit
-from graphsync.io.text.numerals import is_count, is_numeral, parse_numbers
-from graphsync.io.text.table import Table, bad_number, shown
-from graphsync.model.fixed_blocks import Constraints, fixed_blocks
-from graphsync.model.pairs import merge_pairs
-from graphsync.model.problem import Problem
+from graphsync.io.sdpa_constraints import Constraints, fixed_blocks
+from graphsync.relaxation.problem import Problem
+from graphsync.tables.decoding import PathLike, display_name, read_bytes
+from graphsync.tables.limits import check_limit
+from graphsync.tables.numerals import is_count, is_numeral, parse_numbers
+from graphsync.tables.table import Table, bad_number, shown
 
 COMMENTS = '"*#%'
 CONTENT = re.compile(rb'^[ \t]*[^\s"*#%].*', re.MULTILINE)

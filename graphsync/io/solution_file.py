@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from graphsync.errors import InputError
-from graphsync.io.text.decoding import PathLike, unreadable
-from graphsync.io.text.limits import check_limit
-from graphsync.io.text.writing import whole_file
-from graphsync.model.partition import Partition
-from graphsync.model.solution import Certificate, Solution, Step
+from graphsync.results.partition import Partition
+from graphsync.results.solution import Certificate, Solution, Step
+from graphsync.tables.decoding import PathLike, unreadable
+from graphsync.tables.limits import check_limit
+from graphsync.tables.writing import whole_file
 
 # Version 2 adds the task and the answer. All earlier versions stay readable.
 FORMAT_VERSION = 2

@@ -1,1 +1,1 @@
-"""Numba loops over raw arrays. They know no problem and check nothing."""
+"""The toolkit that kernels are written with: compiling, caching and vector registers."""

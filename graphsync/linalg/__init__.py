@@ -1,1 +1,1 @@
-"""Block-CSR, orderings, block Cholesky and eigenvalue bounds."""
+"""Block-CSR matrices, exact sums, connected components and eigenvalue bounds."""

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from graphsync.errors import InputError
-from graphsync.kernels import patterns, products
+from graphsync.linalg.kernels import patterns, products
 from graphsync.runtime.arrays import Array, aligned
 from graphsync.runtime.threads import ThreadPool
 

@@ -17,7 +17,13 @@ from math import ceil, gamma, sqrt
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from graphsync.kernels.lanczos import PANEL, hidden_weight, overlaps, recurrence, subtract_mixture
+from graphsync.linalg.kernels.lanczos import (
+    PANEL,
+    hidden_weight,
+    overlaps,
+    recurrence,
+    subtract_mixture,
+)
 from graphsync.linalg.subspace import rayleigh_ritz, weighted_gram
 from graphsync.runtime.arrays import EPS, Array, add_scaled, aligned
 from graphsync.runtime.communicator import Communicator

@@ -8,10 +8,10 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from graphsync.errors import InputError
-from graphsync.io.text.decoding import PathLike
-from graphsync.io.text.writing import whole_file
-from graphsync.model.graph import Graph
+from graphsync.graphs.graph import Graph
 from graphsync.runtime.arrays import Array
+from graphsync.tables.decoding import PathLike
+from graphsync.tables.writing import whole_file
 
 DRAWN_NODES, DRAWN_EDGES = 300, 2500  # beyond either, a drawing is a hairball
 NAMED_NODES, NAME_LENGTH = 120, 16  # beyond these, names cover each other

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from graphsync.io.text.decoding import PathLike
-from graphsync.io.text.writing import whole_file
-from graphsync.model.solution import Solution
+from graphsync.results.solution import Solution
+from graphsync.tables.decoding import PathLike
+from graphsync.tables.writing import whole_file
 
 
 def plot_history(path: PathLike, solution: Solution, title: str = "") -> None:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from graphsync.errors import InputError
-from graphsync.io.text.decoding import PathLike
-from graphsync.io.text.writing import whole_file
-from graphsync.problems.poses.edges import WORLD
-from graphsync.problems.poses.graph import PoseGraph, as_pose_graph
-from graphsync.problems.poses.odometry import dead_reckoning, odometry
+from graphsync.problems.poses.graph.edges import WORLD
+from graphsync.problems.poses.graph.graph import PoseGraph, as_pose_graph
+from graphsync.problems.poses.graph.odometry import dead_reckoning, odometry
 from graphsync.problems.poses.result import PoseResult, placed
+from graphsync.tables.decoding import PathLike
+from graphsync.tables.writing import whole_file
 
 # Beyond this many lines of one kind, a sample looks the same and is drawn much faster.
 MOST_LINES = 100_000

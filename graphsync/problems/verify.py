@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 
 from graphsync.errors import InputError
-from graphsync.model.candidates import verify_relaxation
-from graphsync.model.graph import as_graph, is_networkx
-from graphsync.model.partition import as_labels
-from graphsync.model.problem import Problem
-from graphsync.model.rows import GraphRows
-from graphsync.model.verdict import Verdict
+from graphsync.graphs.graph import as_graph, is_networkx
 from graphsync.problems.communities import Communities, verify_communities
 from graphsync.problems.cuts import relaxation_of, verify_cut
-from graphsync.problems.poses.graph import PoseGraph
+from graphsync.problems.poses.graph.graph import PoseGraph
 from graphsync.problems.poses.optimize import verify_poses
 from graphsync.problems.poses.result import PoseResult
+from graphsync.problems.semidefinite.verify import verify_relaxation
 from graphsync.problems.synchronization.synchronize import SyncResult
+from graphsync.relaxation.graph_rows import GraphRows
+from graphsync.relaxation.problem import Problem
+from graphsync.results.partition import as_labels
+from graphsync.results.verdict import Verdict
 from graphsync.runtime.options import RULES, Options
 
 # The keywords that define each objective, beside the options of every solving call.

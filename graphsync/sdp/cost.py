@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from graphsync.linalg.blockcsr import subtract_diagonal
-from graphsync.linalg.cholesky import Cholesky
+from graphsync.linalg.cholesky.factor import Cholesky
 from graphsync.linalg.subspace import Operator
 from graphsync.runtime.arrays import EPS, Array
 from graphsync.runtime.communicator import Communicator

@@ -4,7 +4,7 @@ from math import sqrt
 
 import numpy as np
 
-from graphsync.kernels.products import LADDER
+from graphsync.linalg.kernels.products import LADDER
 from graphsync.runtime import memory
 from graphsync.runtime.arrays import Array, aligned
 from graphsync.runtime.run import Run

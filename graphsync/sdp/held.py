@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from graphsync.kernels.compensated import dual_subtraction
-from graphsync.linalg.cholesky import Cholesky
+from graphsync.linalg.cholesky.factor import Cholesky
 from graphsync.runtime.arrays import EPS, Array
 from graphsync.sdp.cost import Factored
 

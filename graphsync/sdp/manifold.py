@@ -4,9 +4,9 @@ from math import sqrt
 
 import numpy as np
 
-from graphsync.kernels import stiefel
-from graphsync.kernels.products import in_registers
+from graphsync.linalg.kernels.products import in_registers
 from graphsync.runtime.arrays import Array, aligned
+from graphsync.sdp.kernels import stiefel
 
 NO_DUAL = np.empty((0, 1, 1))
 

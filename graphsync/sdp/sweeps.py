@@ -9,14 +9,15 @@ from math import inf, log, sqrt
 
 import numpy as np
 
-from graphsync.kernels import patterns, products, sweeps
 from graphsync.kernels.tiles import ONE
 from graphsync.linalg.blockcsr import BlockCSR
+from graphsync.linalg.kernels import patterns, products
 from graphsync.runtime.arrays import Array, aligned
 from graphsync.runtime.communicator import Communicator
 from graphsync.runtime.run import Run
 from graphsync.runtime.threads import ThreadPool
 from graphsync.sdp import manifold
+from graphsync.sdp.kernels import sweeps
 
 # ω = 2 − c/(c + k) after k slow sweeps. Like Nesterov's momentum, it needs no estimate of the
 # spectrum, and grids reach the ω near 2 that they want. Of c from 3 to 24, 3 did best in the first

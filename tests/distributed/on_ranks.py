@@ -14,7 +14,7 @@ from dense import planted_cost, random_cost, random_factor
 from mpi4py import MPI
 
 import graphsync as gs
-from graphsync.model.distributed import bipartition
+from graphsync.distributed import bipartition
 from graphsync.runtime import mpi
 
 comm = MPI.COMM_WORLD

@@ -21,7 +21,7 @@ import pytest
 from graphsync import InputError
 from graphsync.cli import graph_input
 from graphsync.io.graphs import chunks
-from graphsync.model.rows import GraphRows
+from graphsync.relaxation.graph_rows import GraphRows
 from graphsync.runtime.mpi import MPICommunicator
 
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")

@@ -8,7 +8,7 @@ import pytest
 
 from graphsync import InputError
 from graphsync.io.labels import read_labels, write_labels
-from graphsync.io.text.writing import check_writable, whole_file
+from graphsync.tables.writing import check_writable, whole_file
 
 NAMES = ["=1+1", "'=1+1", "@a", "-5", "+", "a,b", 'a"b', "a", "a ", "#a", "007", "7", "node", "é;"]
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from graphsync import InputError, Solution, load_solution, save_solution
-from graphsync.model.solution import Certificate, Step
+from graphsync.results.solution import Certificate, Step
 
 SOLUTION = Solution(
     factor=np.array([[1.0, 0.0], [-1.0, 0.0]]),

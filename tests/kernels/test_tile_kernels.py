@@ -5,9 +5,10 @@ import pytest
 import scipy.sparse as sp
 from dense import random_cost, random_factor
 
-from graphsync.kernels import patterns, products, stiefel, sweeps
 from graphsync.kernels.tiles import ONE
 from graphsync.linalg.blockcsr import BlockCSR
+from graphsync.linalg.kernels import patterns, products
+from graphsync.sdp.kernels import stiefel, sweeps
 
 SHAPES = [(1, 1), (1, 8), (1, 24), (2, 2), (3, 6), (5, 7)]
 M = 12

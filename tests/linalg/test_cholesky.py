@@ -5,9 +5,11 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from graphsync.linalg import ordering, sparse_factor, supernodes
 from graphsync.linalg.blockcsr import incidence
-from graphsync.linalg.cholesky import Cholesky
+from graphsync.linalg.cholesky import analysis as supernodes
+from graphsync.linalg.cholesky import numeric as sparse_factor
+from graphsync.linalg.cholesky import ordering
+from graphsync.linalg.cholesky.factor import Cholesky
 from graphsync.runtime.threads import ThreadPool
 
 M = 60

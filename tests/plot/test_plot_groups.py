@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from graphsync import InputError
-from graphsync.model.graph import as_graph
+from graphsync.graphs.graph import as_graph
 from graphsync.plot.groups import plot_groups
 
 image = pytest.importorskip("matplotlib.image")

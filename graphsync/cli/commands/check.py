@@ -15,7 +15,7 @@ from graphsync.io.poses.files import is_pose_graph, parse_pose_graph
 from graphsync.io.recognise import marked_format
 from graphsync.io.sdpa import parse_sdpa
 from graphsync.io.solution_file import load_claims
-from graphsync.io.text.decoding import display_name, read_bytes
+from graphsync.tables.decoding import display_name, read_bytes
 
 OUTPUTS = ()
 

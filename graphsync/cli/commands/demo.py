@@ -7,8 +7,8 @@ import numpy as np
 from graphsync.cli.arguments import LABELS, SOLUTION, add_common, solver_options
 from graphsync.cli.partitions import partition_report
 from graphsync.cli.report import Report
-from graphsync.model.graph import Graph
-from graphsync.model.pairs import merge_pairs
+from graphsync.graphs.graph import Graph
+from graphsync.graphs.repeated_edges import merge_pairs
 from graphsync.problems.cuts import max_cut
 
 OUTPUTS = ".csv", ".npz"

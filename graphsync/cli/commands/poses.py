@@ -10,9 +10,9 @@ from graphsync.errors import InputError
 from graphsync.io.poses.covariances import write_covariances
 from graphsync.io.poses.files import POSE_OUTPUTS, read_pose_graph, write_poses
 from graphsync.plot.poses import plot_poses
-from graphsync.problems.poses.covariances import pose_covariances
+from graphsync.problems.poses.certified.anchoring import FRAMES
+from graphsync.problems.poses.least_squares.covariances import pose_covariances
 from graphsync.problems.poses.optimize import optimize_poses
-from graphsync.problems.poses.reduction import FRAMES
 
 OUTPUTS = *POSE_OUTPUTS, ".cov", ".npz"
 

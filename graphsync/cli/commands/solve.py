@@ -9,10 +9,10 @@ from graphsync.cli.arguments import add_common, check_format, solver_options
 from graphsync.cli.distributed import together
 from graphsync.cli.report import Report, short_name
 from graphsync.io.sdpa import read_sdpa
-from graphsync.model.problem import Problem
-from graphsync.model.relaxation import solve
-from graphsync.model.verdict import Bound, Goal
 from graphsync.plot.history import plot_history
+from graphsync.problems.semidefinite.solve import solve
+from graphsync.relaxation.problem import Problem
+from graphsync.results.verdict import Bound, Goal
 
 OUTPUTS = (".npz",)
 

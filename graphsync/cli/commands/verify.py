@@ -16,8 +16,8 @@ from graphsync.io.poses.files import is_pose_graph, parse_pose_graph, read_poses
 from graphsync.io.recognise import marked_format
 from graphsync.io.sdpa import parse_sdpa
 from graphsync.io.solution_file import is_solution_file, load_solution
-from graphsync.io.text.decoding import display_name, read_bytes
 from graphsync.problems.verify import verify
+from graphsync.tables.decoding import display_name, read_bytes
 
 OUTPUTS = ()
 

@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from graphsync.errors import notice
+from graphsync.graphs.repeated_edges import RawEdges, is_symmetric
 from graphsync.io.graphs.layout import EMPTY_CELLS, Layout, is_cell
 from graphsync.io.graphs.raw_edges import Reading, as_labels, cell_weights, two_modes, wants_weights
-from graphsync.io.text.numerals import is_count, is_numeral
-from graphsync.io.text.table import Table, bad_number
-from graphsync.model.ends import SPARSE, WEIGHTS, named_ends, usual_ends, word
-from graphsync.model.pairs import RawEdges, is_symmetric
+from graphsync.tables.end_columns import SPARSE, WEIGHTS, named_ends, usual_ends, word
+from graphsync.tables.numerals import is_count, is_numeral
+from graphsync.tables.table import Table, bad_number
 
 TOTALS = {"total", "totals", "grandtotal", "sum", "all"}
 

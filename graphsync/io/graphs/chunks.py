@@ -13,7 +13,9 @@ from typing import BinaryIO
 
 import numpy as np
 
+from graphsync.distributed.ownership import distinct_ids
 from graphsync.errors import InputError, notice
+from graphsync.graphs.repeated_edges import RawEdges
 from graphsync.io.graphs.adjacency import is_matrix
 from graphsync.io.graphs.columns import Columns, choose_columns, doubt_kinds
 from graphsync.io.graphs.edge_list import compare_with_comment
@@ -30,11 +32,9 @@ from graphsync.io.graphs.raw_edges import (
     wants_weights,
 )
 from graphsync.io.recognise import marked_format
-from graphsync.io.text.decoding import PathLike, display_name
-from graphsync.io.text.table import Table
-from graphsync.model.distributed.ownership import distinct_ids
-from graphsync.model.pairs import RawEdges
 from graphsync.runtime.mpi import MPICommunicator
+from graphsync.tables.decoding import PathLike, display_name
+from graphsync.tables.table import Table
 
 # One process reads a smaller file in about a tenth of a second.
 SPLIT_BYTES = 1 << 23

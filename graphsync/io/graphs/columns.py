@@ -9,9 +9,7 @@ import numpy as np
 
 from graphsync.errors import InputError, notice
 from graphsync.io.graphs.raw_edges import ANY_WEIGHT, NO_WEIGHTS, Reading, Weight, report_unweighted
-from graphsync.io.text.numerals import is_count, is_numeral
-from graphsync.io.text.table import Table, shown
-from graphsync.model.ends import (
+from graphsync.tables.end_columns import (
     AKIN,
     MOST_COLUMNS,
     NOT_WEIGHTS,
@@ -26,6 +24,8 @@ from graphsync.model.ends import (
     named_ends,
     word,
 )
+from graphsync.tables.numerals import is_count, is_numeral
+from graphsync.tables.table import Table, shown
 
 QUANTITIES = re.compile(r"value|count|strength|n|freq(uency)?")
 NODE_TABLES = (["id", "label"], ["id", "name"], ["node", "label"])

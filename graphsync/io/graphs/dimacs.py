@@ -3,6 +3,7 @@
 import re
 
 from graphsync.errors import InputError, notice
+from graphsync.graphs.repeated_edges import RawEdges
 from graphsync.io.graphs.raw_edges import (
     Weight,
     check_promise,
@@ -11,8 +12,7 @@ from graphsync.io.graphs.raw_edges import (
     place_at,
     wants_weights,
 )
-from graphsync.io.text.table import Table
-from graphsync.model.pairs import RawEdges
+from graphsync.tables.table import Table
 
 PROBLEM = re.compile(
     rb"^[ \t]*p[ \t]+([a-z]+)[ \t]+(\d{1,99})[ \t]+(\d{1,99})[ \t]*$", re.IGNORECASE | re.MULTILINE

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from graphsync.errors import InputError, notice
+from graphsync.graphs.repeated_edges import RawEdges
 from graphsync.io.graphs.columns import doubt_kinds, end_columns, weight_column
 from graphsync.io.graphs.layout import Layout
 from graphsync.io.graphs.raw_edges import PLAIN_WHOLE, Reading, place_at
-from graphsync.io.text.numerals import is_numeral
-from graphsync.io.text.table import Table, shown
-from graphsync.model.ends import AKIN, NOT_NODES, could_name_ends, word
-from graphsync.model.pairs import RawEdges
+from graphsync.tables.end_columns import AKIN, NOT_NODES, could_name_ends, word
+from graphsync.tables.numerals import is_numeral
+from graphsync.tables.table import Table, shown
 
 # Whole numbers as numpy.savetxt and pandas write them from a float column.
 FLOAT_WHOLE = re.compile(r"-?(0|[1-9]\d{0,14})(\.0+)?|-?\d(\.\d+)?[eE]\+(0\d|1[0-4])")

@@ -11,10 +11,10 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 
 from graphsync.errors import InputError, notice
+from graphsync.graphs.repeated_edges import RawEdges
 from graphsync.io.graphs.raw_edges import Weight, as_labels, attribute_weights
-from graphsync.io.text.limits import check_limit
-from graphsync.io.text.table import shown
-from graphsync.model.pairs import RawEdges
+from graphsync.tables.limits import check_limit
+from graphsync.tables.table import shown
 
 # Other formats' comments may speak of a "graph [" too.
 OPENING = re.compile(

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from graphsync.errors import InputError, notice
+from graphsync.graphs.repeated_edges import RawEdges
 from graphsync.io.graphs.edge_list import read_edge_list
 from graphsync.io.graphs.layout import Layout
 from graphsync.io.graphs.raw_edges import (
@@ -14,9 +15,8 @@ from graphsync.io.graphs.raw_edges import (
     numbered_nodes,
     wants_weights,
 )
-from graphsync.io.text.numerals import is_count, is_numeral
-from graphsync.io.text.table import Table
-from graphsync.model.pairs import RawEdges
+from graphsync.tables.numerals import is_count, is_numeral
+from graphsync.tables.table import Table
 
 AS_EDGE = "If that line is an edge, pass --format edgelist."
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from graphsync.errors import notice
+from graphsync.graphs.repeated_edges import RawEdges
 from graphsync.io.graphs.columns import weight_column
 from graphsync.io.graphs.edge_list import read_edge_list, renumbered
 from graphsync.io.graphs.layout import find_layout
@@ -19,9 +20,8 @@ from graphsync.io.graphs.raw_edges import (
     place_at,
     two_modes,
 )
-from graphsync.io.text.limits import limit
-from graphsync.io.text.table import Table
-from graphsync.model.pairs import RawEdges
+from graphsync.tables.limits import limit
+from graphsync.tables.table import Table
 
 BANNER = re.compile(
     rb"\s*%[ \t]*(sym|asym|bip)[ \t]+([\w-]+).*\n+"

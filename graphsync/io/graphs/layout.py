@@ -9,9 +9,9 @@ import numpy as np
 
 from graphsync.errors import notice
 from graphsync.io.graphs.raw_edges import place_at
-from graphsync.io.text.numerals import is_count, is_numeral
-from graphsync.io.text.table import shown, split_fields
-from graphsync.model.ends import WEIGHTS, named_ends, usual_ends, word
+from graphsync.tables.end_columns import WEIGHTS, named_ends, usual_ends, word
+from graphsync.tables.numerals import is_count, is_numeral
+from graphsync.tables.table import shown, split_fields
 
 SAMPLE_LINES = 100
 SAMPLE_LINE_BYTES = 1 << 16

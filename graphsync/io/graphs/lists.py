@@ -5,12 +5,12 @@ import re
 import numpy as np
 
 from graphsync.errors import notice
+from graphsync.graphs.repeated_edges import RawEdges
 from graphsync.io.graphs.layout import top_lines
 from graphsync.io.graphs.raw_edges import Weight, as_labels, wants_weights
-from graphsync.io.text.numerals import is_numeral
-from graphsync.io.text.table import Table
-from graphsync.model.ends import AKIN
-from graphsync.model.pairs import RawEdges
+from graphsync.tables.end_columns import AKIN
+from graphsync.tables.numerals import is_numeral
+from graphsync.tables.table import Table
 
 # The field at which the neighbours start. SIF has the kind of tie before them.
 FIRST_NEIGHBOUR = {"adjlist": 1, "sif": 2}

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from graphsync.errors import InputError
+from graphsync.graphs.repeated_edges import RawEdges
 from graphsync.io.graphs.raw_edges import (
     Weight,
     check_promise,
@@ -15,9 +16,8 @@ from graphsync.io.graphs.raw_edges import (
     two_modes,
     wants_weights,
 )
-from graphsync.io.text.numerals import is_count
-from graphsync.io.text.table import Table, bad_number
-from graphsync.model.pairs import RawEdges
+from graphsync.tables.numerals import is_count
+from graphsync.tables.table import Table, bad_number
 
 # Some collections write the banner with a single per cent sign.
 BANNER = re.compile(rb"^[ \t]*%+ ?MatrixMarket[ \t]+matrix\b(.*)", re.IGNORECASE | re.MULTILINE)

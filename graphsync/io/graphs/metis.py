@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from graphsync.errors import InputError, notice
+from graphsync.graphs.repeated_edges import RawEdges
 from graphsync.io.graphs.raw_edges import (
     Weight,
     check_promise,
@@ -14,9 +15,8 @@ from graphsync.io.graphs.raw_edges import (
     numbered_nodes,
     wants_weights,
 )
-from graphsync.io.text.numerals import is_count
-from graphsync.io.text.table import Table, bad_index, bad_number
-from graphsync.model.pairs import RawEdges
+from graphsync.tables.numerals import is_count
+from graphsync.tables.table import Table, bad_index, bad_number
 
 
 @dataclass(frozen=True)

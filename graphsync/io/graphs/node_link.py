@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from graphsync.errors import InputError, notice
+from graphsync.graphs.repeated_edges import RawEdges
 from graphsync.io.graphs.raw_edges import Weight, as_labels, attribute_weights
-from graphsync.io.text.nested import parse_json
-from graphsync.model.ends import usual_ends
-from graphsync.model.pairs import RawEdges
+from graphsync.tables.end_columns import usual_ends
+from graphsync.tables.nested import parse_json
 
 Record = dict[str, Any]
 

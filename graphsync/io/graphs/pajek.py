@@ -6,6 +6,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from graphsync.errors import InputError, notice
+from graphsync.graphs.repeated_edges import RawEdges
 from graphsync.io.graphs.raw_edges import (
     Weight,
     as_labels,
@@ -16,10 +17,9 @@ from graphsync.io.graphs.raw_edges import (
     place_at,
     wants_weights,
 )
-from graphsync.io.text.limits import limit
-from graphsync.io.text.numerals import is_count
-from graphsync.io.text.table import Table, bad_index, bad_number
-from graphsync.model.pairs import RawEdges
+from graphsync.tables.limits import limit
+from graphsync.tables.numerals import is_count
+from graphsync.tables.table import Table, bad_index, bad_number
 
 VERTICES = re.compile(rb"^[ \t]*\*vertices[ \t]*(\d|$)", re.IGNORECASE | re.MULTILINE)
 SECTION = re.compile(rb"\n[ \t]*\*(\w*)(.*)")

@@ -8,12 +8,12 @@ from itertools import islice
 import numpy as np
 
 from graphsync.errors import InputError, notice
-from graphsync.io.text.decoding import line_number
-from graphsync.io.text.limits import check_limit
-from graphsync.io.text.numerals import is_numeral, parse_numbers
-from graphsync.io.text.table import bad_number, shown
-from graphsync.model.ends import NOT_WEIGHTS, word
-from graphsync.model.pairs import RawEdges
+from graphsync.graphs.repeated_edges import RawEdges
+from graphsync.tables.decoding import line_number
+from graphsync.tables.end_columns import NOT_WEIGHTS, word
+from graphsync.tables.limits import check_limit
+from graphsync.tables.numerals import is_numeral, parse_numbers
+from graphsync.tables.table import bad_number, shown
 
 # A column's or attribute's name, a column's number from 1, or None for no weights.
 Weight = str | int | None

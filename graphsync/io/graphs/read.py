@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from graphsync.errors import InputError
+from graphsync.graphs.graph import Graph, graph_of
+from graphsync.graphs.repeated_edges import RawEdges
 from graphsync.io.graphs.adjacency import is_matrix, read_matrix
 from graphsync.io.graphs.dimacs import read_dimacs
 from graphsync.io.graphs.edge_list import read_edge_list
@@ -29,10 +31,8 @@ from graphsync.io.graphs.raw_edges import ANY_WEIGHT, Reading, Weight, check_pro
 from graphsync.io.graphs.ucinet import read_dl
 from graphsync.io.graphs.xml_graphs import read_xml
 from graphsync.io.recognise import UNREAD, marked_format
-from graphsync.io.text.decoding import PathLike, display_name, read_bytes
-from graphsync.io.text.table import Table
-from graphsync.model.graph import Graph, graph_of
-from graphsync.model.pairs import RawEdges
+from graphsync.tables.decoding import PathLike, display_name, read_bytes
+from graphsync.tables.table import Table
 
 MARKED = {
     "mtx": read_matrix_market,

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from graphsync.errors import InputError, notice
+from graphsync.graphs.repeated_edges import RawEdges
 from graphsync.io.graphs.raw_edges import (
     Weight,
     as_labels,
@@ -14,9 +15,8 @@ from graphsync.io.graphs.raw_edges import (
     two_modes,
     wants_weights,
 )
-from graphsync.io.text.numerals import parse_numbers
-from graphsync.io.text.table import bad_number, shown
-from graphsync.model.pairs import RawEdges
+from graphsync.tables.numerals import parse_numbers
+from graphsync.tables.table import bad_number, shown
 
 OPENING = re.compile(rb"\s*dl[\s,]+(n[rcm]?[\s=]+\d|format\b)", re.IGNORECASE)
 SECTION = re.compile(r"\b(?:(row|col|level|matrix)\w* +)?(labels|data) *:", re.IGNORECASE)

@@ -6,9 +6,9 @@ from xml.parsers import expat
 import numpy as np
 
 from graphsync.errors import InputError, notice
+from graphsync.graphs.repeated_edges import RawEdges, repeats_an_arc
 from graphsync.io.graphs.raw_edges import Weight, as_labels, attribute_weights
-from graphsync.io.text.limits import check_limit, limit
-from graphsync.model.pairs import RawEdges, repeats_an_arc
+from graphsync.tables.limits import check_limit, limit
 
 
 def read_xml(text: bytes, name: str, weight: Weight) -> RawEdges:

@@ -2,9 +2,9 @@
 
 from collections.abc import Hashable, Mapping
 
-from graphsync.io.text.decoding import PathLike
-from graphsync.io.text.writing import whole_file
 from graphsync.runtime.arrays import Array
+from graphsync.tables.decoding import PathLike
+from graphsync.tables.writing import whole_file
 
 
 def write_covariances(path: PathLike, covariances: Mapping[Hashable, Array]) -> None:

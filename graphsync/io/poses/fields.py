@@ -10,8 +10,8 @@ from math import isqrt
 import numpy as np
 
 from graphsync.errors import InputError, notice
-from graphsync.model.node_ids import EXACT_FLOATS, id_array
-from graphsync.problems.poses.information import packed
+from graphsync.graphs.node_ids import EXACT_FLOATS, id_array
+from graphsync.problems.poses.graph.information import packed
 
 COMMENT_MARK = re.compile(r"#|%|//")
 # Commas separate fields when one follows the first field, or has a space beside it.

@@ -14,11 +14,11 @@ from graphsync.io.poses.fields import fields_of, refuse_thousands
 from graphsync.io.poses.g2o_writer import file_ids, g2o_lines
 from graphsync.io.poses.measurements import UNCERTAINTIES
 from graphsync.io.poses.records import CODES, LOOKS_NUMERIC, scan
-from graphsync.io.text.decoding import PathLike, display_name, read_bytes
-from graphsync.io.text.writing import whole_file
-from graphsync.problems.poses.graph import PoseGraph, as_pose_graph
-from graphsync.problems.poses.information import check_convention
+from graphsync.problems.poses.graph.graph import PoseGraph, as_pose_graph
+from graphsync.problems.poses.graph.information import check_convention
 from graphsync.problems.poses.result import PoseResult, placed
+from graphsync.tables.decoding import PathLike, display_name, read_bytes
+from graphsync.tables.writing import whole_file
 
 POSE_OUTPUTS = (".g2o", ".tum", ".kitti", ".json")
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from graphsync.errors import InputError, notice
+from graphsync.graphs.node_ids import Labels, chosen, number
 from graphsync.io.poses.fields import Table
 from graphsync.io.poses.measurements import guess_uncertainty, measurements, table_poses
 from graphsync.io.poses.records import (
@@ -17,12 +18,17 @@ from graphsync.io.poses.records import (
     refuse_other_problems,
     tell_of_unknown,
 )
-from graphsync.io.text.limits import check_limit
-from graphsync.model.node_ids import Labels, chosen, number
-from graphsync.problems.poses import information as info
-from graphsync.problems.poses import motions
-from graphsync.problems.poses.edges import WORLD, Edges, both_kinds, joined, tell_of_singular_blocks
-from graphsync.problems.poses.graph import PoseGraph
+from graphsync.problems.poses.graph import information as info
+from graphsync.problems.poses.graph import lie_group as motions
+from graphsync.problems.poses.graph.edges import (
+    WORLD,
+    Edges,
+    both_kinds,
+    joined,
+    tell_of_singular_blocks,
+)
+from graphsync.problems.poses.graph.graph import PoseGraph
+from graphsync.tables.limits import check_limit
 
 # Two spellings of one vertex or offset may differ by this much, for their size, in six digits.
 PRINTED = 1e-5

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from graphsync.errors import InputError, notice
+from graphsync.graphs.node_ids import all_numbers
 from graphsync.io.poses.fields import Table
 from graphsync.io.poses.g2o import landmark_name
 from graphsync.io.poses.measurements import information_of
 from graphsync.io.poses.records import COMMENT, MEASURED, RECORDS, UNKNOWN, Document, scan
-from graphsync.model.node_ids import all_numbers
-from graphsync.problems.poses import information as info
-from graphsync.problems.poses import motions
-from graphsync.problems.poses.edges import WORLD
-from graphsync.problems.poses.graph import PoseGraph
+from graphsync.problems.poses.graph import information as info
+from graphsync.problems.poses.graph import lie_group as motions
+from graphsync.problems.poses.graph.edges import WORLD
+from graphsync.problems.poses.graph.graph import PoseGraph
 
 # Lines are formatted this many at a time, which bounds the memory for a large graph.
 BATCH = 10_000

@@ -3,12 +3,12 @@
 import numpy as np
 
 from graphsync.errors import notice
+from graphsync.graphs.node_ids import number
 from graphsync.io.poses.fields import fields_of, parse_table
 from graphsync.io.poses.records import LOOKS_NUMERIC, UNKNOWN, Document
-from graphsync.model.node_ids import number
-from graphsync.problems.poses.edges import Edges, joined, rigid
-from graphsync.problems.poses.graph import PoseGraph
-from graphsync.problems.poses.motions import homogeneous
+from graphsync.problems.poses.graph.edges import Edges, joined, rigid
+from graphsync.problems.poses.graph.graph import PoseGraph
+from graphsync.problems.poses.graph.lie_group import homogeneous
 
 # Two ids, nine entries of a rotation, three of a direction.
 FIELDS = 14

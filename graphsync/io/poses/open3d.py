@@ -13,13 +13,19 @@ import numpy as np
 
 from graphsync.errors import InputError, notice
 from graphsync.io.poses.fields import whole_number
-from graphsync.io.text.limits import check_limit
-from graphsync.io.text.nested import parse_json
-from graphsync.problems.poses import information as info
-from graphsync.problems.poses.edges import WORLD, floats, rigid, tell_of_singular_blocks, weighed
-from graphsync.problems.poses.graph import PoseGraph
-from graphsync.problems.poses.odometry import odometry
-from graphsync.problems.poses.residuals import on_angles
+from graphsync.problems.poses.graph import information as info
+from graphsync.problems.poses.graph.edges import (
+    WORLD,
+    floats,
+    rigid,
+    tell_of_singular_blocks,
+    weighed,
+)
+from graphsync.problems.poses.graph.graph import PoseGraph
+from graphsync.problems.poses.graph.odometry import odometry
+from graphsync.problems.poses.least_squares.residuals import on_angles
+from graphsync.tables.limits import check_limit
+from graphsync.tables.nested import parse_json
 
 JSON = re.compile(rb'\s*((//|```).*\n\s*)?(\{\s*["}]|\[\s*[\[{])')
 # From rotation first to translation first, and back.

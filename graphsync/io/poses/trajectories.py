@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from graphsync.errors import InputError, notice
+from graphsync.graphs.node_ids import EXACT_FLOATS, all_numbers
 from graphsync.io.poses.fields import fields_of, parse_table
 from graphsync.io.poses.g2o_writer import number_lines, pose_columns
 from graphsync.io.poses.measurements import table_poses
 from graphsync.io.poses.records import LOOKS_NUMERIC, UNKNOWN, Document
-from graphsync.model.node_ids import EXACT_FLOATS, all_numbers
-from graphsync.problems.poses.edges import ROUNDED, floats, rigid
-from graphsync.problems.poses.graph import PoseGraph
-from graphsync.problems.poses.motions import identities, in_space
+from graphsync.problems.poses.graph.edges import ROUNDED, floats, rigid
+from graphsync.problems.poses.graph.graph import PoseGraph
+from graphsync.problems.poses.graph.lie_group import identities, in_space
 
 TUM_FIELDS, KITTI_FIELDS = 8, 12
 

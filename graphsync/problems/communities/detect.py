@@ -8,20 +8,20 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
+from graphsync.distributed.bipartition import search_anywhere
+from graphsync.distributed.graph import graph_rows
 from graphsync.errors import InputError, notice
-from graphsync.model.distributed.bipartition import search_anywhere
-from graphsync.model.distributed.graph import graph_rows
-from graphsync.model.graph import Graph, as_graph
-from graphsync.model.partition import Partition, as_ended, as_labels, check_effort
-from graphsync.model.rows import GraphRows, links_of
-from graphsync.model.solution import Solution
-from graphsync.model.verdict import Bound, Goal, Verdict
-from graphsync.problems.communities.bounds import tightened
-from graphsync.problems.communities.levels import renumbered
+from graphsync.graphs.graph import Graph, as_graph
+from graphsync.problems.communities.bounds.relaxation import Relaxation
+from graphsync.problems.communities.bounds.stages import tightened
 from graphsync.problems.communities.limits import Limits
 from graphsync.problems.communities.modularity import Modularity
-from graphsync.problems.communities.relaxation import Relaxation
-from graphsync.problems.communities.search import is_quick, new_search, starts
+from graphsync.problems.communities.search.budget import is_quick, new_search, starts
+from graphsync.problems.communities.search.levels import renumbered
+from graphsync.relaxation.graph_rows import GraphRows, links_of
+from graphsync.results.partition import Partition, as_ended, as_labels, check_effort
+from graphsync.results.solution import Solution
+from graphsync.results.verdict import Bound, Goal, Verdict
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.options import Options, is_number
 from graphsync.runtime.run import Run, open_run

@@ -16,10 +16,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from graphsync.model.rows import GraphRows
-from graphsync.model.sums import exact_parts, exact_sum
-from graphsync.model.verdict import Bound
-from graphsync.problems.communities.degrees import CHUNK, Degrees, row_chunks
+from graphsync.linalg.exact_sums import exact_parts, exact_sum
+from graphsync.problems.communities.exact_degrees import CHUNK, Degrees, row_chunks
+from graphsync.relaxation.graph_rows import GraphRows
+from graphsync.results.verdict import Bound
 from graphsync.runtime.arrays import EPS, Array
 from graphsync.runtime.threads import ONE_THREAD, ThreadPool
 

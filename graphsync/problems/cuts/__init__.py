@@ -1,10 +1,10 @@
 """Max-Cut, QUBO and Ising problems: a relaxation for the bound, and a search for the cut."""
 
-from graphsync.problems.cuts.models import Qubo, as_ising, as_qubo
+from graphsync.problems.cuts.max_cut import Cut, max_cut, verify_cut
 from graphsync.problems.cuts.objective import relaxation_of
 from graphsync.problems.cuts.qubo import QuboResult, solve_ising, solve_qubo
-from graphsync.problems.cuts.search import search_cut
-from graphsync.problems.cuts.solve import Cut, max_cut, verify_cut
+from graphsync.problems.cuts.qubo_models import Qubo, as_ising, as_qubo
+from graphsync.problems.cuts.search.search import search_cut
 
 __all__ = [
     "Cut",

@@ -12,10 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from graphsync.errors import InputError
-from graphsync.model.partition import common_step, tol_by_size
-from graphsync.model.problem import LinearProblem
-from graphsync.model.rows import GraphRows
-from graphsync.model.sums import exact_sum
+from graphsync.linalg.exact_sums import exact_sum
+from graphsync.relaxation.graph_rows import GraphRows
+from graphsync.relaxation.problem import LinearProblem
+from graphsync.results.partition import common_step, tol_by_size
 from graphsync.runtime.arrays import EPS, Array
 from graphsync.runtime.communicator import ONE_PROCESS
 from graphsync.runtime.progress import Progress

@@ -11,14 +11,14 @@ from typing import Any, Unpack
 import numpy as np
 
 from graphsync.errors import InputError
-from graphsync.model.partition import common_step
-from graphsync.model.rows import GraphRows
-from graphsync.model.solution import Solution
-from graphsync.model.sums import exact_parts
-from graphsync.model.verdict import Explained
-from graphsync.problems.cuts.models import Qubo, as_ising, as_qubo
+from graphsync.linalg.exact_sums import exact_parts
+from graphsync.problems.cuts.max_cut import best_cut, check_search
 from graphsync.problems.cuts.objective import Edges, Objective, check_size, cut_step
-from graphsync.problems.cuts.solve import best_cut, check_search
+from graphsync.problems.cuts.qubo_models import Qubo, as_ising, as_qubo
+from graphsync.relaxation.graph_rows import GraphRows
+from graphsync.results.partition import common_step
+from graphsync.results.solution import Solution
+from graphsync.results.verdict import Explained
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.options import Options
 from graphsync.runtime.run import open_run

@@ -8,19 +8,19 @@ from typing import Any, Unpack
 import numpy as np
 
 from graphsync.errors import InputError, notice
-from graphsync.model.node_ids import NodeMap
-from graphsync.model.partition import as_ended
-from graphsync.model.solution import Solution
-from graphsync.model.verdict import Bound, Goal, Verdict
-from graphsync.problems.poses import refine as refinement
-from graphsync.problems.poses.candidates import candidate_poses, starting_rotations
-from graphsync.problems.poses.certified import Answer, certified_poses
-from graphsync.problems.poses.cost import plan
-from graphsync.problems.poses.graph import PoseGraph
-from graphsync.problems.poses.misfits import misfits, unweighed
-from graphsync.problems.poses.reduction import Reduction, Terms
+from graphsync.graphs.node_ids import NodeMap
+from graphsync.problems.poses.certified.anchoring import Reduction, Terms
+from graphsync.problems.poses.certified.cost import plan
+from graphsync.problems.poses.certified.given_poses import candidate_poses, starting_rotations
+from graphsync.problems.poses.certified.solve import Answer, certified_poses
+from graphsync.problems.poses.graph.graph import PoseGraph
+from graphsync.problems.poses.least_squares import refine as refinement
+from graphsync.problems.poses.outliers.partial_priors import misfits, unweighed
+from graphsync.problems.poses.outliers.reject import reject, untrusted
 from graphsync.problems.poses.result import PoseResult
-from graphsync.problems.poses.robust import reject, untrusted
+from graphsync.results.partition import as_ended
+from graphsync.results.solution import Solution
+from graphsync.results.verdict import Bound, Goal, Verdict
 from graphsync.runtime.options import Options
 from graphsync.runtime.run import Run, open_run
 

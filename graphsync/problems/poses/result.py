@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from graphsync.errors import InputError
-from graphsync.model.node_ids import Labels, NodeMap
-from graphsync.model.verdict import Explained
-from graphsync.problems.poses.graph import PoseGraph
-from graphsync.problems.poses.gtsam_bridge import as_values
-from graphsync.problems.poses.motions import homogeneous
+from graphsync.graphs.node_ids import Labels, NodeMap
+from graphsync.problems.poses.graph.from_gtsam import as_values
+from graphsync.problems.poses.graph.graph import PoseGraph
+from graphsync.problems.poses.graph.lie_group import homogeneous
+from graphsync.results.verdict import Explained
 
 if TYPE_CHECKING:
-    from graphsync.model.solution import Solution
+    from graphsync.results.solution import Solution
 
 
 @dataclass(frozen=True, eq=False, repr=False)

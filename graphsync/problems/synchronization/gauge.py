@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from graphsync.model.components import component_roots
-from graphsync.model.measurements import Measurements
+from graphsync.graphs.matrix_edges import Measurements
+from graphsync.linalg.components import component_roots
 from graphsync.problems.synchronization.groups import Group, nearest_permutation, nearest_rotation
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.communicator import Communicator

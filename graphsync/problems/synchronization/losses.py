@@ -5,13 +5,13 @@ from math import ceil, log10, sqrt
 
 import numpy as np
 
+from graphsync.graphs.matrix_edges import Measurements
 from graphsync.linalg.blockcsr import BlockCSR, incidence
-from graphsync.model.embedding import Embedding
-from graphsync.model.measurements import Measurements
-from graphsync.model.problem import Problem
-from graphsync.model.relaxation import relax
-from graphsync.model.solution import OPTIMAL_GAP, Solution
 from graphsync.problems.synchronization.squared import SquaredProblem, squared_residuals
+from graphsync.relaxation.embedding import Embedding
+from graphsync.relaxation.problem import Problem
+from graphsync.relaxation.relax import relax
+from graphsync.results.solution import OPTIMAL_GAP, Solution
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.communicator import ONE_PROCESS, Communicator
 from graphsync.runtime.run import Run

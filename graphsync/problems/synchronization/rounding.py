@@ -6,12 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from graphsync.linalg.ordering import inverse
-from graphsync.model.pairs import merge_pairs
-from graphsync.model.problem import Problem
-from graphsync.model.rows import links_of
-from graphsync.model.solution import Solution
-from graphsync.model.verdict import Goal
+from graphsync.graphs.repeated_edges import merge_pairs
+from graphsync.linalg.cholesky.ordering import inverse
 from graphsync.problems.cuts import search_cut
 from graphsync.problems.synchronization.gauge import (
     Components,
@@ -22,6 +18,10 @@ from graphsync.problems.synchronization.gauge import (
 from graphsync.problems.synchronization.groups import Group, nearest_orthogonal
 from graphsync.problems.synchronization.losses import Loss
 from graphsync.problems.synchronization.squared import noise_of
+from graphsync.relaxation.graph_rows import links_of
+from graphsync.relaxation.problem import Problem
+from graphsync.results.solution import Solution
+from graphsync.results.verdict import Goal
 from graphsync.runtime.arrays import EPS, Array
 from graphsync.runtime.run import Run
 from graphsync.sdp.cost import Cost

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse as sp
 
+from graphsync.graphs.matrix_edges import Measurements
 from graphsync.kernels.compensated import add_products
 from graphsync.linalg.blockcsr import BlockCSR
-from graphsync.model.embedding import Embedding
-from graphsync.model.measurements import Measurements
-from graphsync.model.problem import LinearProblem
+from graphsync.relaxation.embedding import Embedding
+from graphsync.relaxation.problem import LinearProblem
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.communicator import ONE_PROCESS, Communicator
 from graphsync.sdp.noise import explained

@@ -8,19 +8,19 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from graphsync.distributed.problem import DistributedProblem, over_all_nodes
 from graphsync.errors import InputError
-from graphsync.model.distributed.problem import DistributedProblem, over_all_nodes
-from graphsync.model.measurements import Measurements
-from graphsync.model.node_ids import NodeMap
-from graphsync.model.partition import as_ended
-from graphsync.model.solution import Solution
-from graphsync.model.verdict import Bound, Explained, Goal
+from graphsync.graphs.matrix_edges import Measurements
+from graphsync.graphs.node_ids import NodeMap
 from graphsync.problems.synchronization.gauge import Components, from_first
 from graphsync.problems.synchronization.groups import GROUPS, Group
-from graphsync.problems.synchronization.levels import clusters, with_light_edges
+from graphsync.problems.synchronization.light_edges import clusters, with_light_edges
 from graphsync.problems.synchronization.losses import STAGE_TOL, Loss, relax_in_stages
 from graphsync.problems.synchronization.rounding import SHARP, Rounding, descend
 from graphsync.problems.synchronization.validation import checked_measurements
+from graphsync.results.partition import as_ended
+from graphsync.results.solution import Solution
+from graphsync.results.verdict import Bound, Explained, Goal
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.mpi import MPICommunicator
 from graphsync.runtime.options import Options, is_number

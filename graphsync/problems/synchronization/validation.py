@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from graphsync.errors import InputError, notice
-from graphsync.model.graph import is_networkx
-from graphsync.model.measurements import Measurements
+from graphsync.graphs.graph import is_networkx
+from graphsync.graphs.matrix_edges import Measurements
 from graphsync.problems.poses import WORLD, PoseGraph
 
 LARGEST = 1e60  # of a weight or an entry: the cost and its squares then stay within float64

@@ -8,8 +8,8 @@ from math import sqrt
 
 import numpy as np
 
-from graphsync.kernels import huber, products
 from graphsync.linalg.blockcsr import BlockCSR
+from graphsync.linalg.kernels import products
 from graphsync.runtime.arrays import Array, aligned
 from graphsync.runtime.communicator import Communicator
 from graphsync.runtime.run import Run
@@ -17,6 +17,7 @@ from graphsync.runtime.threads import ThreadPool
 from graphsync.sdp.cost import Point
 from graphsync.sdp.costs.layout import natural_unit
 from graphsync.sdp.costs.sparse import SLOW_STEP, PatternCost
+from graphsync.sdp.kernels import huber
 
 PIECE = 1 << 20  # entries of the temporaries, where NumPy does the kernels' work
 

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from graphsync.kernels.compensated import block_product
-from graphsync.kernels.patterns import join_components
-from graphsync.linalg.cholesky import Cholesky
+from graphsync.linalg.cholesky.factor import Cholesky
+from graphsync.linalg.kernels.patterns import join_components
 from graphsync.runtime.arrays import EPS, Array
 from graphsync.sdp.cost import Factored, Point, block_trace
 from graphsync.sdp.costs.sparse import PatternCost, SparseCost

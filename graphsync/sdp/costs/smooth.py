@@ -9,9 +9,9 @@ import scipy.sparse as sp
 
 from graphsync.errors import InputError
 from graphsync.linalg.blockcsr import BlockCSR
-from graphsync.linalg.cholesky import Cholesky
-from graphsync.linalg.dense import dense_blocks, symmetric_part
-from graphsync.linalg.ordering import Analysis, analyse
+from graphsync.linalg.cholesky.factor import Cholesky
+from graphsync.linalg.cholesky.ordering import Analysis, analyse
+from graphsync.linalg.from_dense import dense_blocks, symmetric_part
 from graphsync.runtime.arrays import EPS, Array
 from graphsync.runtime.communicator import ONE_PROCESS
 from graphsync.runtime.threads import ONE_THREAD

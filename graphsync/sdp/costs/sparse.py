@@ -6,11 +6,11 @@ from math import inf, isfinite, sqrt
 import numpy as np
 
 from graphsync.errors import InputError
-from graphsync.kernels.patterns import join_components
-from graphsync.kernels.products import LADDER
 from graphsync.linalg.blockcsr import BlockCSR
-from graphsync.linalg.cholesky import Cholesky
-from graphsync.linalg.ordering import Analysis, analyse
+from graphsync.linalg.cholesky.factor import Cholesky
+from graphsync.linalg.cholesky.ordering import Analysis, analyse
+from graphsync.linalg.kernels.patterns import join_components
+from graphsync.linalg.kernels.products import LADDER
 from graphsync.linalg.subspace import CHUNK
 from graphsync.runtime.arrays import EPS, Array
 from graphsync.runtime.communicator import Communicator

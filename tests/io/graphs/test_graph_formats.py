@@ -13,7 +13,7 @@ import pytest
 import scipy.io
 
 from graphsync import InputError, read_graph
-from graphsync.io.text import table
+from graphsync.tables import table
 
 pytestmark = pytest.mark.filterwarnings("ignore::graphsync.errors.InputWarning")
 

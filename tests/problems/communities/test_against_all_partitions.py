@@ -10,10 +10,10 @@ import pytest
 import scipy.optimize
 
 import graphsync as gs
-from graphsync.model.rows import GraphRows, links_of
-from graphsync.problems.communities.flows import Flows
-from graphsync.problems.communities.leiden_locale import Search
+from graphsync.problems.communities.bounds.flows import Flows
 from graphsync.problems.communities.modularity import Modularity
+from graphsync.problems.communities.search.leiden_locale import Search
+from graphsync.relaxation.graph_rows import GraphRows, links_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 WEIGHTS = {

@@ -11,7 +11,7 @@ import pytest
 import scipy.sparse as sp
 
 import graphsync as gs
-from graphsync.problems.communities import passes
+from graphsync.problems.communities.search import threads as passes
 
 KARATE = nx.Graph(nx.karate_club_graph().edges)
 

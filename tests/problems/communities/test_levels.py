@@ -4,12 +4,12 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from graphsync.model.rows import GraphRows
-from graphsync.problems.communities.kernels import memberships
-from graphsync.problems.communities.levels import Level
 from graphsync.problems.communities.limits import Limits
 from graphsync.problems.communities.modularity import Modularity
-from graphsync.problems.communities.passes import scratch
+from graphsync.problems.communities.search.kernels import memberships
+from graphsync.problems.communities.search.levels import Level
+from graphsync.problems.communities.search.threads import scratch
+from graphsync.relaxation.graph_rows import GraphRows
 
 G = nx.convert_node_labels_to_integers(nx.les_miserables_graph())
 A = nx.to_scipy_sparse_array(G, dtype=float)

@@ -7,11 +7,11 @@ import pytest
 import scipy.sparse as sp
 from cut_scenes import torus
 
-from graphsync.problems.cuts import annealing
-from graphsync.problems.cuts.annealing import Annealer
-from graphsync.problems.cuts.kernels.flips import DRAW_BITS
-from graphsync.problems.cuts.kernels.replicas import REPLICAS
-from graphsync.problems.cuts.replica_graph import ReplicaGraph
+from graphsync.problems.cuts.search import annealing
+from graphsync.problems.cuts.search.annealing import Annealer
+from graphsync.problems.cuts.search.kernels.flips import DRAW_BITS
+from graphsync.problems.cuts.search.kernels.replicas import REPLICAS
+from graphsync.problems.cuts.search.replica_graph import ReplicaGraph
 
 TABLE = 2**DRAW_BITS + REPLICAS
 WEIGHTS = {

@@ -10,8 +10,8 @@ from cut_scenes import WEIGHTS, best_cut, graph, torus
 
 import graphsync as gs
 from graphsync.cli.main import main
-from graphsync.problems.cuts.cycles import CycleBound
-from graphsync.problems.cuts.kernels.triangles import reweighted
+from graphsync.problems.cuts.cycles.bound import CycleBound
+from graphsync.problems.cuts.exact.kernels import reweighted
 from graphsync.runtime.run import open_run
 
 

@@ -10,11 +10,13 @@ import scipy.sparse as sp
 from cut_scenes import WEIGHTS, best_cut, graph, torus, weight
 
 import graphsync as gs
-from graphsync.problems.cuts import branching, exact, subproblem, tightening
-from graphsync.problems.cuts.branching import Tree, whole_problem
-from graphsync.problems.cuts.cycles import CycleBound
+from graphsync.problems.cuts import stages as tightening
+from graphsync.problems.cuts.cycles.bound import CycleBound
+from graphsync.problems.cuts.exact import branching, subproblem
+from graphsync.problems.cuts.exact import by_parts as exact
+from graphsync.problems.cuts.exact.branching import Tree, whole_problem
+from graphsync.problems.cuts.exact.subproblem import TOTAL_BITS, TriangleBound
 from graphsync.problems.cuts.objective import Edges
-from graphsync.problems.cuts.subproblem import TOTAL_BITS, TriangleBound
 from graphsync.runtime.run import open_run
 
 pytestmark = pytest.mark.filterwarnings("ignore:the search is complete")

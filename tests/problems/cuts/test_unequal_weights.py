@@ -8,7 +8,7 @@ from cut_scenes import WEIGHTS, best_cut, graph, weight
 
 import graphsync as gs
 from graphsync.problems.cuts import search_cut
-from graphsync.problems.cuts.blocks import Block
+from graphsync.problems.cuts.exact.biconnected import Block
 from graphsync.problems.cuts.objective import Edges
 from graphsync.problems.cuts.reductions import Reduction
 from graphsync.runtime.run import open_run

@@ -8,7 +8,7 @@ import pytest
 from pose_scenes import array_cost, drive, pose, scene
 
 import graphsync as gs
-from graphsync.problems.poses.live_solver import LiveSolver
+from graphsync.problems.poses.incremental.solver import LiveSolver
 
 STEP = pose([0.1], [1.0, 0.0])
 

@@ -10,9 +10,9 @@ from scipy.linalg import expm
 
 import graphsync as gs
 from graphsync.errors import InputWarning
-from graphsync.problems.poses import motions
-from graphsync.problems.poses.odometry import dead_reckoning, odometry
-from graphsync.problems.poses.residuals import Residuals
+from graphsync.problems.poses.graph import lie_group as motions
+from graphsync.problems.poses.graph.odometry import dead_reckoning, odometry
+from graphsync.problems.poses.least_squares.residuals import Residuals
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -7,11 +7,11 @@ import pytest
 from pose_scenes import random_pose
 
 import graphsync as gs
-from graphsync.linalg import supernodes
-from graphsync.problems.poses import preconditioners
-from graphsync.problems.poses.cost import plan
-from graphsync.problems.poses.kernels import tangents
-from graphsync.problems.poses.motions import homogeneous
+from graphsync.linalg.cholesky import analysis as supernodes
+from graphsync.problems.poses.certified import preconditioners
+from graphsync.problems.poses.certified.cost import plan
+from graphsync.problems.poses.certified.kernels import tangents
+from graphsync.problems.poses.graph.lie_group import homogeneous
 from graphsync.runtime.single_use import single_use
 from graphsync.sdp.cost import Point
 

@@ -11,8 +11,8 @@ from pose_scenes import array_cost, drive, pose, random_pose
 
 import graphsync as gs
 from graphsync.errors import InputWarning
-from graphsync.problems.poses.reduction import Reduction
-from graphsync.problems.poses.studentized import studentize
+from graphsync.problems.poses.certified.anchoring import Reduction
+from graphsync.problems.poses.outliers.studentized import studentize
 from graphsync.runtime.run import open_run
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -1,0 +1,78 @@
+"""From the edges that each rank was given to each rank's rows of the whole graph."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from graphsync.distributed.ownership import all_nodes, picks_for_owners
+from graphsync.distributed.problem import DistributedProblem, as_rows
+from graphsync.errors import notice
+from graphsync.graphs.graph import as_graph
+from graphsync.graphs.repeated_edges import merge_pairs
+from graphsync.relaxation.graph_rows import GraphRows
+from graphsync.runtime.arrays import Array
+from graphsync.runtime.communicator import Communicator
+from graphsync.runtime.mpi import MPICommunicator
+
+
+def graph_rows(G: Any, weight: Hashable | None, comm: Communicator) -> GraphRows:
+    """This process's rows of the checked graph. Under MPI, that is the sum of the ranks' graphs."""
+    if isinstance(G, DistributedRows):
+        return replace(G, comm=comm)
+    with comm.together():
+        graph = as_graph(G, weight)
+    if not isinstance(comm, MPICommunicator):
+        return GraphRows.of(graph)
+    nodes, place = all_nodes(graph.nodes, comm)
+    upper = sp.triu(graph.adjacency, format="coo")
+    i, j = place[upper.row], place[upper.col]
+    return DistributedRows.from_edges(nodes, i, j, upper.data, True, comm)
+
+
+@dataclass(frozen=True, eq=False)
+class DistributedRows(GraphRows):
+    """`edge_count` is the whole graph's, as in `Graph`."""
+
+    edge_count: int = field(kw_only=True)
+
+    def problem(self, factor: float, diagonal: Array, u: Array | None = None) -> DistributedProblem:
+        assert isinstance(self.comm, MPICommunicator)
+        links, diagonal = self.links, diagonal.reshape(-1, 1, 1)
+        rows = as_rows(links.indptr, links.indices, links.data.reshape(-1, 1, 1))
+        return DistributedProblem.of_rows(self.nodes, rows, factor, diagonal, u, True, self.comm)
+
+    def gathered(self) -> GraphRows:
+        """All rows, on every rank."""
+        links, join, m = self.links, self.comm.concatenate, len(self.nodes)
+        indptr = np.append(0, np.cumsum(join(np.diff(links.indptr).astype(np.int64))))
+        arrays = join(links.data), join(links.indices.astype(np.int32)), indptr.astype(np.int32)
+        return GraphRows(self.nodes, sp.csr_array(arrays, (m, m)), join(self.loops))
+
+    @classmethod
+    def from_edges(
+        cls,
+        nodes: Sequence[Hashable],
+        i: Array,
+        j: Array,
+        weight: Array | None,
+        parallel: bool,
+        comm: MPICommunicator,
+    ) -> "DistributedRows":
+        """Both ends' owners get each edge, and apply `merge_pairs`' rule for repeats."""
+        m, own = len(nodes), comm.owned(len(nodes))
+        columns = [i.astype(np.int32, copy=False), j.astype(np.int32, copy=False)]
+        columns += [] if weight is None else [weight]
+        i, j, *weights = comm.route(picks_for_owners(m, comm, i, j), *columns)
+        whole, remark = merge_pairs(m, i, j, weights[0] if weights else None, parallel, comm)
+        if remark and not parallel and not comm.rank:
+            notice(remark)
+        links = whole[own]
+        rows = np.repeat(np.arange(own.start, own.stop, dtype=np.int32), np.diff(links.indptr))
+        on, loops = np.flatnonzero(rows == links.indices), np.zeros(own.stop - own.start)
+        loops[rows[on] - own.start], links.data[on] = links.data[on], 0
+        edge_count = int(comm.allreduce(links.nnz - len(on))) // 2
+        links.eliminate_zeros()
+        return cls(nodes, links, loops, comm, edge_count=edge_count)

@@ -1,0 +1,1 @@
+"""The user's graph as checked arrays, with its node labels."""

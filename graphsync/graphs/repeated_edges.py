@@ -1,0 +1,132 @@
+"""From edge arrays to a symmetric adjacency matrix, by one rule for repeated pairs."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from graphsync.errors import InputError
+from graphsync.graphs.matrices import compact
+from graphsync.runtime.communicator import ONE_PROCESS, Communicator
+
+# Files are often written with six digits or six decimals, and rounding may change the last one.
+SIXTH_DIGIT, SIXTH_DECIMAL = 1e-5, 1.5e-6
+
+
+@dataclass(frozen=True)
+class RawEdges:
+    """Edge k joins `nodes[i[k]]` and `nodes[j[k]]`. Pairs may repeat."""
+
+    nodes: Sequence[Hashable]
+    i: np.ndarray
+    j: np.ndarray
+    weight: np.ndarray | None
+    directed: bool | None = None  # None where the input does not say
+    parallel: bool = False  # the input declares that repeats are edges of their own
+    two_way: np.ndarray | None = None  # marks the undirected edges of a directed graph
+
+
+class Merged(NamedTuple):
+    """`remark` tells the user what became of repeated weights. It is empty if nothing did."""
+
+    adjacency: sparse.csr_array
+    remark: str
+
+
+def merge_pairs(
+    n: int,
+    i: np.ndarray,
+    j: np.ndarray,
+    weight: np.ndarray | None,
+    parallel: bool = False,
+    comm: Communicator = ONE_PROCESS,
+) -> Merged:
+    """The adjacency matrix of the edges i–j.
+
+    Without weights a pair counts once. With weights, one rule holds for all edges: if every pair
+    weighs the same both ways, to rounding, it counts once, and otherwise all weights add up.
+    With `parallel` they always add up. The ranks of `comm` choose the rule together.
+    """
+    index = np.int32 if max(n, 2 * len(i)) < 2**31 else np.int64
+    i, j = i.astype(index, copy=False), j.astype(index, copy=False)
+    pairs = np.minimum(i, j), np.maximum(i, j)
+    if weight is None and not parallel:
+        upper = sparse.csr_array((np.ones(len(i), bool), pairs), shape=(n, n))
+        return Merged(_mirrored(upper), "")
+    weight = np.ones(len(i)) if weight is None else weight
+    upper, remark = sparse.csr_array((weight, pairs), shape=(n, n)), ""
+    added = len(i) - upper.nnz
+    if comm.allreduce(added):
+        rule = "they are parallel edges" if parallel else "not every pair weighs the same both ways"
+        if not parallel and (both := _both_ways(n, i, j, weight, comm)) is not None:
+            forward, backward = both.data.real, both.data.imag
+            upper.data = np.where(forward == backward, forward, forward / 2 + backward / 2)
+            added = len(i) - 2 * upper.nnz + len(np.unique(i[i == j]))  # a loop needs one row
+            rule = "each pair stands both ways, and the two directions count once"
+            if comm.allreduce(np.count_nonzero(forward != backward)):
+                remark = "the weights are symmetric only to rounding, so each pair got their mean."
+        if comm.allreduce(max(added, 0)):
+            count = "some" if comm.size > 1 else f"{added:,}"
+            remark = f"{count} edges repeat a pair, and their weights were added up: {rule}."
+        with comm.together():
+            _require_finite(upper)
+    return Merged(_mirrored(upper), remark)
+
+
+def merge_arcs(n: int, i: np.ndarray, j: np.ndarray, weight: np.ndarray | None) -> sparse.csr_array:
+    """The matrix of the arcs i → j. Repeated weights add up; without weights an arc counts once."""
+    values = np.ones(len(i), bool) if weight is None else weight
+    arcs = sparse.csr_array((values, (i, j)), shape=(n, n)).astype(np.float64, copy=False)
+    _require_finite(arcs)
+    return compact(arcs)
+
+
+def is_symmetric(n: int, i: np.ndarray, j: np.ndarray, weight: np.ndarray) -> bool:
+    """Does every pair weigh the same both ways, to rounding?"""
+    return _both_ways(n, i, j, weight, ONE_PROCESS) is not None
+
+
+def repeats_an_arc(n: int, i: np.ndarray, j: np.ndarray) -> bool:
+    """Does a pair stand twice in the same direction?"""
+    return bool(merge_arcs(n, i, j, None).nnz < len(i))
+
+
+def _both_ways(
+    n: int, i: np.ndarray, j: np.ndarray, weight: np.ndarray, comm: Communicator
+) -> sparse.csr_array | None:
+    """Each pair's two directions as the parts of a complex number, if all agree to rounding."""
+    parts = weight * (i <= j) + 1j * (weight * (i >= j))  # a self-loop runs both ways
+    both = sparse.csr_array((parts, (np.minimum(i, j), np.maximum(i, j))), shape=(n, n))
+    with comm.together():
+        _require_finite(both)
+    unequal = both.data[both.data.real != both.data.imag]
+    forward, backward = unequal.real, unequal.imag
+    largest = comm.allreduce_max(float(np.abs(weight).max(initial=0)))
+    allowed = SIXTH_DIGIT * np.abs(forward) + SIXTH_DECIMAL * min(largest, 1)
+    whole = (forward == np.round(forward)) & (backward == np.round(backward))
+    apart = whole | (np.abs(forward / 2 - backward / 2) > allowed / 2)
+    return None if comm.allreduce(np.count_nonzero(apart)) else both
+
+
+def _require_finite(A: sparse.csr_array) -> None:
+    if not np.isfinite(A.data).all():
+        raise InputError("the weights of a repeated pair add up to infinity. Scale them down.")
+
+
+def _mirrored(upper: sparse.csr_array) -> sparse.csr_array:
+    """Both triangles, the diagonal once. An edge of weight zero stays an entry."""
+    if upper.dtype == bool:
+        A = upper + upper.T
+        A.data = np.ones(A.nnz)
+    elif upper.data.all() and not upper.diagonal().any():
+        A = upper + upper.T
+    else:
+        half = upper.tocoo()
+        off = half.row != half.col
+        rows = np.concatenate([half.col[off], half.row])
+        columns = np.concatenate([half.row[off], half.col])
+        values = np.concatenate([half.data[off], half.data])
+        A = sparse.csr_array((values, (rows, columns)), shape=upper.shape)
+    return compact(A)

@@ -1,1 +1,0 @@
-"""What all text formats share: encodings, tables, numbers, limits and safe writing."""

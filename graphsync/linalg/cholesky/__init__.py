@@ -1,0 +1,1 @@
+"""Sparse block Cholesky: ordering, symbolic analysis, factorization and updates."""

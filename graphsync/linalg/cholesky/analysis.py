@@ -1,0 +1,266 @@
+"""The symbolic analysis that every factor on one pattern shares, and its split among threads."""
+
+import heapq
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from graphsync.kernels.small_blocks import padded_width
+from graphsync.linalg.cholesky.kernels import symbolic
+from graphsync.runtime.arrays import Array
+
+Pattern = tuple[Array, Array, Array]  # indptr, indices and slots, as from `blockcsr.incidence`
+
+MOST_COLUMNS = 2**32 - 1  # positions are uint32
+SHORT_ROW = 64  # scalar entries up to which a row is faster in blocks than in a panel
+PADDING = 0.5  # zeros, in rows of a supernode, that cost as much as keeping it apart
+PANEL_ROWS = 96  # three strips of this height, and their sums, stay in the first-level cache
+# Panels are worth their analysis and compilation only where they save this many seconds in one
+# factorization, and a fifth of its time.
+PANEL_GAIN = 1e-3
+IMBALANCE = 1.04  # of the threads' subtrees; less would leave more panels above them
+
+# A rough model of one core. It only ranks alternatives, and keeps them independent of the clock.
+PANEL_SECONDS = 3e-11  # per multiply-add in a panel
+SCATTER_SECONDS = 6e-10  # per entry of a product that is added to a later panel
+ENTRY_SECONDS = 4e-9  # per entry of a panel
+DENSE_SECONDS = 5e-11  # per multiply-add in LAPACK
+
+
+def update_seconds(b: int) -> float:
+    """The time of one update of a b×b block by a short row."""
+    return 1.2e-9 + 1.2e-10 * b * b * padded_width(b)
+
+
+class Work(NamedTuple):
+    """The size of a factor and of its computation, in blocks."""
+
+    blocks: int
+    short_updates: float
+    panel_updates: float
+    scattered: float
+
+    @classmethod
+    def of(cls, counts: Array, short: float) -> "Work":
+        """Estimated from the rows' lengths. A row is in its successor's supernode if it can be."""
+        updates, long = counts * (counts + 1.0) / 2, counts > short
+        if not long.any():
+            return cls(int(counts.sum()), float(updates.sum()), 0.0, 0.0)
+        ends = long[:-1] & (counts[:-1] != counts[1:] + 1)
+        sums = (float(part.sum()) for part in (updates[~long], updates[long], updates[:-1][ends]))
+        return cls(int(counts.sum()), *sums)
+
+    def seconds(self, b: int) -> float:
+        per_entry = self.scattered * SCATTER_SECONDS + self.blocks * ENTRY_SECONDS
+        panels = self.panel_updates * b**3 * PANEL_SECONDS + per_entry * b * b
+        return self.short_updates * update_seconds(b) + (panels if self.panel_updates else 0)
+
+
+class Fill(NamedTuple):
+    """Where U has blocks, for A = UᵀU.
+
+    Node `order[k]` is eliminated at step k, and `place` is the inverse of `order`. Unit j holds the
+    rows of the steps from `firsts[j]` to `firsts[j + 1]`: one short row, or a panel. Its later
+    columns are `nodes[starts[j]:starts[j + 1]]`, in the order of their steps but named by node, so
+    that a solve permutes nothing. `reach[reach_starts[k]:reach_starts[k + 1]]` lists step k's
+    column in all earlier units, as pairs of a unit and a position in `nodes`.
+    """
+
+    order: Array
+    place: Array
+    firsts: Array
+    starts: Array
+    nodes: Array
+    reach_starts: Array
+    reach: Array
+
+
+class Units(NamedTuple):
+    """Some units, ascending: the short rows and the panels."""
+
+    rows: Array
+    panels: Array
+
+
+class Schedule(NamedTuple):
+    """Whole subtrees for each thread, and the units above them.
+
+    In a solve, each thread writes to a copy of its own of the `shared` nodes, which are those of
+    `top`. The copies are numbered on from the last node, and `nodes` is `Fill.nodes` with them.
+    """
+
+    subtrees: list[Units]
+    top: Units
+    shared: Array
+    nodes: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """The plan of a factor. The first `short` units are short rows. With no `fill`, it is dense."""
+
+    pattern: Pattern
+    order: Array
+    place: Array
+    work: Work
+    fill: Fill | None = None
+    short: int = 0
+    parent: Array = field(default_factory=lambda: np.empty(0, np.uint32))
+    schedules: dict[int, Schedule] = field(default_factory=dict)
+
+    @property
+    def blocks(self) -> int:
+        """How many blocks a factor stores."""
+        return self.work.blocks
+
+    @property
+    def paneled(self) -> bool:
+        return self.short < len(self.parent)
+
+    def seconds(self, b: int) -> float:
+        """The modelled time of one factorization in b×b blocks."""
+        if self.fill is None:
+            return (b * len(self.order)) ** 3 / 6 * DENSE_SECONDS
+        return self.work.seconds(b)
+
+    @cached_property
+    def shapes(self) -> tuple[Array, Array]:
+        """Each unit's height and length, in blocks."""
+        assert self.fill is not None
+        height = np.diff(self.fill.firsts).astype(np.int64)
+        return height, height + np.diff(self.fill.starts)
+
+    @cached_property
+    def effort(self) -> Array:
+        """Each unit's part of the work, in block updates, with an allowance for each block."""
+        height, length = self.shapes
+        return height * length * (length / 2 + 20)
+
+    def schedule(self, threads: int) -> Schedule:
+        if threads not in self.schedules:
+            self.schedules[threads] = self._scheduled(threads)
+        return self.schedules[threads]
+
+    def units(self, chosen: Array) -> Units:
+        """From one bool for each unit."""
+        units = np.flatnonzero(chosen).astype(np.uint32)
+        rows = np.count_nonzero(chosen[: self.short])
+        return Units(units[:rows], units[rows:])
+
+    def _scheduled(self, threads: int) -> Schedule:
+        assert self.fill is not None
+        fill = self.fill
+        if threads == 1:
+            everything = self.units(np.ones(len(self.parent), bool))
+            return Schedule([], everything, fill.order[:0], fill.nodes)
+        owner = subtree_owners(self.parent, self.effort, threads)
+        shared = fill.order[np.repeat(owner == threads, self.shapes[0])]
+        copy = np.zeros(len(fill.order), np.uint32)
+        copy[shared] = len(copy) + np.arange(len(shared))
+        writer, copies = np.repeat(owner, np.diff(fill.starts)), copy[fill.nodes]
+        nodes = np.where(
+            (writer < threads) & (copies > 0), copies + writer * len(shared), fill.nodes
+        )
+        *subtrees, top = (self.units(owner == thread) for thread in range(threads + 1))
+        return Schedule(subtrees, top, shared, nodes.astype(np.uint32))
+
+
+def subtree_owners(parent: Array, effort: Array, threads: int) -> Array:
+    """Each unit's thread, or `threads` for the units above all subtrees (Geist and Ng, 1989)."""
+    weight = np.append(effort, 0.0)
+    symbolic.add_up_subtrees(parent, weight)
+    for limit in weight[-1] / threads * 0.7 ** np.arange(8):
+        owner = np.where(weight > limit, threads, -1).astype(np.int32)
+        roots = np.flatnonzero((owner[:-1] < 0) & (owner[parent] == threads))
+        loads = [(0.0, thread) for thread in range(threads)]
+        for root in roots[np.argsort(-weight[roots], kind="stable")].tolist():
+            load, owner[root] = loads[0]
+            heapq.heapreplace(loads, (load + weight[root], loads[0][1]))
+        if max(loads)[0] * threads <= IMBALANCE * weight[roots].sum():
+            break
+    symbolic.inherit(parent, owner)
+    return owner[:-1]
+
+
+def inverse(order: Array) -> Array:
+    place = np.empty(len(order), np.uint32)
+    place[order] = np.arange(len(order), dtype=np.uint32)
+    return place
+
+
+class Tree(NamedTuple):
+    """An order with its elimination tree, and the blocks right of each diagonal."""
+
+    order: Array
+    parent: Array
+    counts: Array
+
+
+def elimination_tree(
+    pattern: Pattern, order: Array, most: int = MOST_COLUMNS, unit_of: Array | None = None
+) -> Tree | None:
+    """None past `most` blocks. Each step is a unit, unless `unit_of` gives each node's."""
+    m, unit_of = len(order), inverse(order) if unit_of is None else unit_of
+    units = int(unit_of[order[-1]]) + 1 if m else 0
+    tree = Tree(order, np.full(units, units, np.uint32), np.zeros(units, np.uint32))
+    unused = np.empty(0, np.uint32), np.empty(m + 1, np.uint32), np.empty((0, 2), np.uint32)
+    given = *pattern[:2], order, unit_of, most, tree.parent, np.full(units, m, np.uint32)
+    return tree if symbolic.trace_fill(*given, tree.counts, *unused) else None
+
+
+def short_rows(counts: Array, b: int) -> tuple[int, Work]:
+    """Up to how many blocks a row stays out of the panels, and the work then."""
+    plain, short = Work.of(counts, len(counts)), SHORT_ROW // b
+    if plain.seconds(b) > PANEL_GAIN:
+        work = Work.of(counts, short)
+        if work.seconds(b) < min(plain.seconds(b) - PANEL_GAIN, plain.seconds(b) * 0.8):
+            return short, work
+    return len(counts), plain
+
+
+def in_panels(pattern: Pattern, tree: Tree, short: int, b: int) -> tuple[Array, Array]:
+    """(order, whether each step starts a unit), with the same fill but for some padding."""
+    (indptr, indices, slots), m = pattern, len(tree.order)
+    work = np.zeros((5, m + 1), np.int64)
+    symbolic.find_supernodes(tree.parent, tree.counts, short, PADDING, work)
+    post, supernode = work[:2, :m]
+    # Within a supernode, steps that the same subtree reaches first become neighbours, so that the
+    # products of earlier panels fall on long runs of columns.
+    step = inverse(tree.order)
+    touched = np.minimum.reduceat(np.append(post[step][indices[: len(slots)]], m), indptr[:-1])
+    steps = np.argsort(
+        supernode * (m + 1) + np.where(supernode > 0, touched[tree.order], post), kind="stable"
+    )
+    supernode, steps_so_far = supernode[steps], np.arange(m)
+    new = (np.diff(supernode, prepend=-1) != 0) | (supernode == 0)
+    within = steps_so_far - np.maximum.accumulate(steps_so_far * new)
+    return tree.order[steps], np.where(supernode > 0, 2, 1) * (within % -(-PANEL_ROWS // b) == 0)
+
+
+def analysis_of(pattern: Pattern, tree: Tree, b: int, short: int | None = None) -> Analysis:
+    """The plan that suits b×b blocks. It serves other sizes too."""
+    m = len(tree.order)
+    short, work = (
+        short_rows(tree.counts, b) if short is None else (short, Work.of(tree.counts, short))
+    )
+    firsts, rows = np.arange(m + 1, dtype=np.uint32), m
+    place = unit_of = inverse(tree.order)
+    if work.panel_updates:
+        order, kinds = in_panels(pattern, tree, short, b)
+        firsts, place = firsts[np.append(kinds > 0, True)], inverse(order)
+        unit_of, rows = (np.cumsum(kinds > 0, dtype=np.uint32) - 1)[place], int((kinds == 1).sum())
+        grouped = elimination_tree(pattern, order, unit_of=unit_of)
+        assert grouped is not None  # it has no more columns than the tree of single steps
+        tree, height = grouped, np.diff(firsts)[rows:].astype(np.int64)
+        stored = tree.counts[:rows].sum() + height @ (height + tree.counts[rows:])
+        work = work._replace(blocks=int(stored))
+    starts = np.zeros(len(firsts), np.uint32)
+    np.cumsum(tree.counts, out=starts[1:])
+    columns = np.empty(starts[-1], np.uint32), np.zeros(m + 1, np.uint32)
+    fill = Fill(tree.order, place, firsts, starts, *columns, np.empty((starts[-1], 2), np.uint32))
+    scratch = np.full(len(tree.parent), m, np.uint32), starts[:-1].copy()
+    given = *pattern[:2], tree.order, unit_of, MOST_COLUMNS, tree.parent
+    symbolic.trace_fill(*given, *scratch, *columns, fill.reach)
+    return Analysis(pattern, tree.order, place, work, fill, rows, tree.parent)

@@ -1,0 +1,354 @@
+"""The long rows of a sparse Cholesky factor, as left-looking supernodes (Ng and Peyton, 1993).
+
+`linalg.supernodes.Fill` explains the arrays. A panel's columns are its own steps and then its
+`nodes`. It is stored in P as *strips* of V columns, where V numbers are one *line*, the size of a
+vector register: row r of strip s is line `lines[unit] + s * height + r`. Products and solves read
+that form in order, so nothing is ever repacked. P holds only what lies right of the diagonal,
+and `inverse` the reciprocals of the diagonal, by scalar step.
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from graphsync.kernels import small_blocks as triangles
+from graphsync.kernels import strips, tiles
+from graphsync.kernels.jit import Kernel, kernel
+from graphsync.kernels.strips import GROUP
+from graphsync.runtime.arrays import Array
+
+signed: Any = np.int64
+unsigned: Any = np.uint64  # an index of this type spares Numba's test for a negative one
+
+
+@cache
+def assembly(b: int, V: int) -> Kernel:
+    """Fill the panels `units` with their entries of A, less the products of the short rows."""
+    B = triangles.padded_width(b)
+
+    @kernel
+    def assemble(
+        units: Array,
+        pattern: tuple[Array, ...],
+        fill: tuple[Array, ...],
+        diagonal: Array,
+        blocks: Array,
+        U: Array,
+        short: int,
+        lines: Array,
+        P: Array,
+        where: Array,
+        block: Array,
+    ) -> None:
+        indptr, indices, slots = pattern
+        order, place, firsts, starts, nodes, reach_starts, reach = fill
+        for unit in units:
+            first, last = signed(firsts[unit]), signed(firsts[unit + 1])
+            height = (last - first) * b
+            for line in range(lines[unit], lines[unit + 1]):
+                tiles.store(P, line, tiles.zeros(P, 1, V))
+            for k in range(first, last):
+                where[order[k]] = (k - first) * b
+            for r in range(starts[unit], starts[unit + 1]):
+                where[nodes[r]] = height + (r - starts[unit]) * b
+            for k in range(first, last):
+                node, top = order[k], lines[unit] + (k - first) * b
+                for c in range(b):
+                    column = where[node] + c
+                    at = (top + column // V * height) * V + column % V
+                    for a in range(c + 1):
+                        P[unsigned(at + a * V)] = diagonal[node, c, a]
+                for q in range(indptr[node], indptr[node + 1]):
+                    if place[indices[q]] > k:
+                        e, odd = slots[q] >> 1, slots[q] & 1
+                        for c in range(b):
+                            column = where[indices[q]] + c
+                            at = (top + column // V * height) * V + column % V
+                            for a in range(b):
+                                P[unsigned(at + a * V)] += (
+                                    blocks[e, c, a] if odd else blocks[e, a, c]
+                                )
+                for q in range(reach_starts[k], reach_starts[k + 1]):
+                    if reach[q, 0] < short:
+                        left = tiles.transposed(triangles.load_padded(U, reach[q, 1], b))
+                        for r in range(reach[q, 1], starts[reach[q, 0] + 1]):
+                            zero, right = tiles.zeros(U, b, B), tiles.load(U, r, b, B)
+                            tiles.store(block, 0, tiles.add_product(zero, left, right))
+                            start = where[nodes[r]]
+                            for c in range(b):
+                                at = (top + (start + c) // V * height) * V + (start + c) % V
+                                for a in range(b):
+                                    if a <= c or r != reach[q, 1]:  # not under the diagonal
+                                        P[unsigned(at + a * V)] -= block[a * B + c]
+
+    return assemble
+
+
+@cache
+def update(V: int, R: int) -> Kernel:
+    """Subtract earlier panels' products from one of `parts` ranges of columns of each of `units`.
+
+    With `finish`, each is then factored. Returns the scalar step whose pivot failed, or −1.
+    A `part` equal to `parts` is empty. R rows of a product are summed at once, into `sums`, whose
+    first line is spare. `target` takes the column of this panel for each column of an earlier one.
+    """
+    one, two, three = V, 2 * V, GROUP * V
+
+    @kernel
+    def eliminate(
+        units: Array,
+        part: int,
+        parts: int,
+        finish: bool,
+        b: int,
+        fill: tuple[Array, ...],
+        short: int,
+        lines: Array,
+        P: Array,
+        inverse: Array,
+        where: Array,
+        target: Array,
+        sums: Array,
+    ) -> int:
+        order, place, firsts, starts, nodes, reach_starts, reach = fill
+        for unit in units:
+            first, last = signed(firsts[unit]), signed(firsts[unit + 1])
+            height, base = (last - first) * b, lines[unit]
+            count = (lines[unit + 1] - base) // height
+            low, high = count * part // parts * V, count * (part + 1) // parts * V
+            for k in range(first, last):
+                where[order[k]] = (k - first) * b
+            for r in range(starts[unit], starts[unit + 1]):
+                where[nodes[r]] = height + (r - starts[unit]) * b
+            for q in range(reach_starts[first], reach_starts[last] if part < parts else 0):
+                source, position = reach[q, 0], reach[q, 1]
+                if source < short or (
+                    position > starts[source] and place[nodes[position - 1]] >= first
+                ):
+                    continue
+                # The source's columns from `top` to `bottom` are rows of this panel, and those
+                # from `begin` to `end` fall into this part's range.
+                depth = signed(firsts[source + 1] - firsts[source]) * b
+                top = bottom = begin = end = depth + signed(position - starts[source]) * b
+                for r in range(position, starts[source + 1]):
+                    start = signed(where[nodes[r]])
+                    for column in range(start, min(start + b, high)):
+                        target[unsigned(end)] = column
+                        end += 1
+                        bottom += column < height
+                        begin += column < low
+                origin, above = lines[source], top - top % R
+                for s in range(begin // V, (end + V - 1) // V, GROUP):
+                    c, stop = max(begin, s * V), min(end, (s + GROUP) * V)
+                    right = origin + s * depth
+                    for i in range(above, min(bottom, stop), R):
+                        left, to = (origin + i // V * depth) * V + i % V, (i - above) * GROUP + 1
+                        if stop > (s + 2) * V:
+                            shape3 = tiles.zeros(P, R, three)
+                            strips.multiply(P, left, right, depth, depth, sums, to, shape3)
+                        elif stop > (s + 1) * V:
+                            shape2 = tiles.zeros(P, R, two)
+                            strips.multiply(P, left, right, depth, depth, sums, to, shape2)
+                        else:
+                            shape1 = tiles.zeros(P, R, one)
+                            strips.multiply(P, left, right, depth, depth, sums, to, shape1)
+                    while c < stop:  # one run of adjacent columns within a strip of this panel
+                        column = target[unsigned(c)]
+                        lane, strip = column % V, base + column // V * height
+                        run = min(V - lane, stop - c)
+                        while target[unsigned(c + run - 1)] != column + run - 1:
+                            run -= 1
+                        at = ((top - above) * GROUP + 1 - s) * V + c - lane
+                        c += run
+                        for i in range(top, min(bottom, c)):
+                            line = strip + target[unsigned(i)]
+                            less = strips.window(sums, at, V, lane, lane + run)
+                            tiles.store(
+                                P, line, tiles.add_scaled(tiles.load(P, line, 1, V), -1, less)
+                            )
+                            at += three
+
+            # Each R rows lose the product of the rows above them, and are then solved one by one.
+            for s in range(0, count if finish else 0, GROUP):
+                right, stop = base + s * height, min(s + GROUP, count)
+                for i in range(0, min(height, stop * V), R):
+                    left = (base + i // V * height) * V + i % V
+                    if stop == s + GROUP:
+                        strips.multiply(
+                            P, left, right, height, i, sums, 0, tiles.zeros(P, R, three)
+                        )
+                    else:
+                        for t in range(stop - s):
+                            shape1 = tiles.zeros(P, R, one)
+                            strips.multiply(P, left, right + t * height, height, i, sums, t, shape1)
+                    for t in range(max(s, i // V), stop):
+                        strip = base + t * height
+                        for row in range(i, min(i + R, height)):
+                            less = tiles.load(sums, (row - i) * GROUP + t - s, 1, V)
+                            rest = tiles.add_scaled(tiles.load(P, strip + row, 1, V), -1, less)
+                            for k in range(i, row):
+                                entry = P[unsigned(left + k * V + row - i)]
+                                rest = tiles.add_scaled(
+                                    rest, -entry, tiles.load(P, strip + k, 1, V)
+                                )
+                            step = unsigned(first * b + row)
+                            if t == i // V:
+                                tiles.store(P, strip + row, rest)
+                                pivot = P[unsigned((strip + row) * V + row % V)]
+                                if not 0 < pivot < np.inf:
+                                    return first * b + row
+                                inverse[step] = 1 / np.sqrt(pivot)
+                                rest = strips.window(P, (strip + row) * V, V, row % V + 1, V)
+                            tiles.store(P, strip + row, tiles.scaled(inverse[step], rest))
+        return -1
+
+    return eliminate
+
+
+@cache
+def substitution(V: int, p: int) -> Kernel:
+    """Z ← U⁻ᵀZ over the panels `down`, then Z ← U⁻¹Z over the panels `up`, last first.
+
+    `x` takes a panel's rows of Z as one p×V tile for each strip.
+    """
+
+    @kernel
+    def substitute(
+        down: Array,
+        up: Array,
+        b: int,
+        order: Array,
+        firsts: Array,
+        starts: Array,
+        nodes: Array,
+        lines: Array,
+        P: Array,
+        inverse: Array,
+        Z: Array,
+        x: Array,
+        sums: Array,
+    ) -> None:
+        zero, size, lanes, tile = tiles.zeros(P, p, V), unsigned(b), unsigned(V), unsigned(p * V)
+        for turn in range(len(down) + len(up)):
+            forward = turn < len(down)
+            unit = down[turn] if forward else up[len(down) - 1 - turn]
+            first, base = signed(firsts[unit]), lines[unit]
+            width = firsts[unit + 1] - first
+            height, beyond = width * b, starts[unit] - width
+            count, columns = (lines[unit + 1] - base) // height, starts[unit + 1] - beyond
+            for s in range(0 if forward else count - 1, count):
+                tiles.store(x, s, zero)
+            column = unsigned(0)
+            for j in range(width if forward else columns):
+                node = order[unsigned(first + j)] if j < width else nodes[unsigned(beyond + j)]
+                for row in range(node * size, node * size + size):
+                    at = column if p == 1 else column // lanes * tile + column % lanes
+                    for c in range(unsigned(p)):
+                        x[at + c * lanes] = Z[row, c]
+                    column += unsigned(1)
+            if forward:  # `sums` holds minus the solved rows
+                for s in range(count):
+                    strip, total = base + s * height, tiles.load(x, s, p, V)
+                    solved, other = min(height, s * V), zero  # two sums hide each other's latency
+                    for row in range(0, solved - 1, 2):
+                        line, below = tiles.load(P, strip + row, 1, V), row + 1
+                        total = strips.add_outer(total, sums, row, line)
+                        line = tiles.load(P, strip + below, 1, V)
+                        other = strips.add_outer(other, sums, below, line)
+                    if solved % 2:
+                        line = tiles.load(P, strip + solved - 1, 1, V)
+                        other = strips.add_outer(other, sums, solved - 1, line)
+                    total = tiles.add_scaled(total, 1, other)
+                    for row in range(s * V, min(height, s * V + V)):
+                        tiles.store(x, s, total)
+                        scale = -inverse[first * b + row]
+                        for c in range(p):
+                            sums[unsigned(row * p + c)] = (
+                                scale * x[unsigned((s * p + c - s) * V + row)]
+                            )
+                        total = strips.add_outer(total, sums, row, tiles.load(P, strip + row, 1, V))
+                    tiles.store(x, s, total)
+            else:
+                for row in range(height):
+                    tiles.store(sums, row, zero)
+                for s in range(count - 1, -1, -1):
+                    strip, known = base + s * height, tiles.load(x, s, p, V)
+                    for row in range(min(height, s * V + V) - 1, -1, -1):
+                        line = tiles.load(P, strip + row, 1, V)
+                        total = strips.add_lanewise(tiles.load(sums, row, p, V), known, line)
+                        tiles.store(sums, row, total)
+                        if row >= s * V:
+                            less, scale = strips.row_sums(total), inverse[first * b + row]
+                            for c in range(p):
+                                own = unsigned((s * p + c - s) * V + row)
+                                x[own] = scale * (x[own] - less[c])
+                            known = tiles.load(x, s, p, V)
+            column = unsigned(0)
+            for j in range(columns if forward else width):
+                node = order[unsigned(first + j)] if j < width else nodes[unsigned(beyond + j)]
+                for row in range(node * size, node * size + size):
+                    at = column if p == 1 else column // lanes * tile + column % lanes
+                    for c in range(unsigned(p)):
+                        if j >= width:
+                            Z[row, c] += x[at + c * lanes]
+                        elif forward:
+                            Z[row, c] = -sums[column * unsigned(p) + c]
+                        else:
+                            Z[row, c] = x[at + c * lanes]
+                    column += unsigned(1)
+
+    return substitute
+
+
+@cache
+def absolute_gram(V: int) -> Kernel:
+    """out += |U|ᵀ|U| w over the panels `units`. Both vectors have one row for each node."""
+
+    @kernel
+    def multiply(
+        units: Array,
+        fill: tuple[Array, ...],
+        lines: Array,
+        P: Array,
+        inverse: Array,
+        w: Array,
+        out: Array,
+        x: Array,
+        sums: Array,
+    ) -> None:
+        order, _, firsts, starts, nodes, _, _ = fill
+        b, zero = w.shape[1], tiles.zeros(P, 1, V)
+        for unit in units:
+            first, base = signed(firsts[unit]), lines[unit]
+            width = firsts[unit + 1] - first
+            height, beyond = width * b, starts[unit] - width
+            count, columns = (lines[unit + 1] - base) // height, starts[unit + 1] - beyond
+            tiles.store(x, count - 1, zero)
+            for j in range(columns):
+                node = order[first + j] if j < width else nodes[beyond + j]
+                for a in range(b):
+                    x[j * b + a] = w[node, a]
+            for row in range(height):
+                tiles.store(sums, row, zero)
+            for s in range(count):
+                for row in range(height):
+                    line = strips.absolute(tiles.load(P, base + s * height + row, 1, V))
+                    so_far, weights = tiles.load(sums, row, 1, V), tiles.load(x, s, 1, V)
+                    tiles.store(sums, row, strips.add_lanewise(so_far, weights, line))
+            for row in range(height):
+                size = strips.row_sums(tiles.load(sums, row, 1, V))[0]
+                sums[row] = size + x[row] / inverse[first * b + row]
+                out[order[first + row // b], row % b] += sums[row] / inverse[first * b + row]
+            for s in range(count):
+                total = zero
+                for row in range(height):
+                    line = strips.absolute(tiles.load(P, base + s * height + row, 1, V))
+                    total = strips.add_outer(total, sums, row, line)
+                tiles.store(x, s, total)
+            for j in range(columns):
+                node = order[first + j] if j < width else nodes[beyond + j]
+                for a in range(b):
+                    out[node, a] += x[j * b + a]
+
+    return multiply

@@ -1,1 +1,0 @@
-"""What all problems share: checked input, node ids, `Problem`, `relax` and the verdict."""

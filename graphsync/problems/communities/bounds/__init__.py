@@ -1,0 +1,1 @@
+"""Upper bounds on modularity: the relaxation, flows, and branch and cut."""

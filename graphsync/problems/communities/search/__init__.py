@@ -1,0 +1,1 @@
+"""The search for a good partition: the Leiden method with Locale embeddings."""

@@ -1,0 +1,1 @@
+"""The upper bound on a cut that comes from odd-cycle inequalities."""

@@ -1,0 +1,1 @@
+"""Proving a cut optimal: biconnected components, and branch and bound."""

@@ -1,0 +1,1 @@
+"""The search for a good cut: rounding, local search and annealing."""

@@ -1,0 +1,1 @@
+"""Pose-graph costs that are linear in X, solved on the staircase, and their proof."""

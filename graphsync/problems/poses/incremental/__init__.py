@@ -1,0 +1,1 @@
+"""A pose graph that grows while a robot drives: `IncrementalPoses`."""

@@ -1,0 +1,1 @@
+"""Finding and rejecting false measurements. The choice is a heuristic and has no proof."""

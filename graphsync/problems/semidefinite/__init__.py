@@ -1,0 +1,1 @@
+"""The plain semidefinite program: solving it, judging a factor, and its geometry."""

@@ -1,0 +1,1 @@
+"""What the solving calls return, and the one rule that decides `gap` and `optimal`."""

@@ -1,0 +1,1 @@
+"""Numba loops for the staircase: retractions, sweeps and the pseudo-Huber cost."""

@@ -1,0 +1,1 @@
+"""Numba loops that scan text for fields, numbers and names."""
