@@ -5,6 +5,7 @@ import json
 import subprocess
 import sys
 import time
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -41,6 +42,14 @@ class Worker:
 
     def close(self):
         self.process.communicate()
+
+
+def installed(package):
+    """Whether a peer can be imported. If not, say that its columns are skipped."""
+    if find_spec(package) is None:
+        print(f"{package} is not installed, so the comparison with it is skipped.", file=sys.stderr)
+        return False
+    return True
 
 
 def package_folder(text):

@@ -10,8 +10,14 @@ import pytest
 import graphsync
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+OPTIONAL = {"dimod", "gtsam", "igraph", "mpi4py", "pandas", "polars", "pyarrow"}
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
+
+
+def skip_without_its_packages(code):
+    for package in OPTIONAL.intersection(re.findall(r"^(?:import|from) (\w+)", code, re.M)):
+        pytest.importorskip(package)
 
 
 def snippets(page):
@@ -24,8 +30,7 @@ def test_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     for code in snippets(page):
-        if "mpi4py" in code:
-            pytest.importorskip("mpi4py")
+        skip_without_its_packages(code)
         exec(compile(code, page.name, "exec"), names)
     assert names["gs"] is graphsync
 
@@ -33,6 +38,7 @@ def test_snippets_run(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.name)
 def test_examples_run(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    skip_without_its_packages(script.read_text(encoding="utf-8"))
     monkeypatch.setattr(sys, "argv", [str(script)])
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out

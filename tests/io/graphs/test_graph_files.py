@@ -219,12 +219,14 @@ def test_read_without_a_word(read, text, expected):
 
 
 @pytest.mark.parametrize(("text", "expected", "said"), NOTICED)
+@pytest.mark.filterwarnings("ignore::graphsync.errors.InputWarning")
 def test_debatable_readings_get_a_notice(read, text, expected, said):
     with pytest.warns(InputWarning, match=said):
         assert edges(read(text)) == expected
 
 
 @pytest.mark.parametrize(("text", "cause"), REFUSED, ids=[cause for _, cause in REFUSED])
+@pytest.mark.filterwarnings("ignore::graphsync.errors.InputWarning")
 def test_refused_with_the_cause(read, text, cause):
     with pytest.raises(InputError, match=cause):
         read(text)

@@ -69,6 +69,7 @@ def test_other_records_are_kept_and_vertices_come_first(tmp_path):
         "EDGE_SE2 0 1 1 2 0.5",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*does not say what its matrices are")
 def test_other_dialects_are_written_as_plain_g2o(tmp_path, text):
     graph, lines = rewritten(tmp_path, text)
     assert (lines[2].split()[0], len(lines[2].split())) in (("EDGE_SE2", 12), ("EDGE_SE3:QUAT", 31))

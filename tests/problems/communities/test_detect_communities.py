@@ -123,6 +123,7 @@ def test_a_directed_graph_is_made_undirected_with_a_notice():
     check(KARATE, found)
 
 
+@pytest.mark.filterwarnings("ignore:the graph is undirected")
 def test_directions_that_were_lost_in_reading_are_reported(tmp_path):
     (tmp_path / "arcs.txt").write_text("a b\nb c\nc a\nc d\n")
     with pytest.warns(UserWarning, match="read as undirected"):

@@ -23,7 +23,7 @@ def reference(data):
         }
 
 
-@pytest.mark.filterwarnings("ignore:.*no information")
+@pytest.mark.filterwarnings("ignore:.*no information", "ignore:a gap of")
 def test_every_reference_file_is_solved_and_bounded(data, reference):
     for name, row in reference.items():
         edges = judges.read_g2o(data / "poses" / name)
@@ -56,7 +56,7 @@ def test_rotations_only(data, reference):
 def test_every_other_file_solves_with_all_its_measurements(data, reference):
     folder = data / "poses"
     others = [[path] for path in sorted(folder.glob("*.*")) if path.name not in reference]
-    others.remove([folder / "reference.csv"])
+    others = [paths for paths in others if paths[0].suffix != ".csv"]
     others.remove([folder / "fastlio2_hilti.g2o"])
     for paths in [*others, sorted(folder.glob("four_robots/*"))]:
         lines = [line for path in paths for line in path.read_text().splitlines()]
@@ -157,7 +157,7 @@ def test_the_result_is_frozen_short_and_picklable():
 
 @pytest.mark.parametrize("options", [{"time_limit": 0}, {"tol": 0.5}])
 @pytest.mark.parametrize("extra", [{}, {"robust": True, "refine": True}])
-@pytest.mark.filterwarnings("ignore:.*stopped")
+@pytest.mark.filterwarnings("ignore:.*stopped", "ignore:all 20 edges")
 def test_an_early_end_gives_poses_and_a_true_bound(options, extra):
     arrays, _ = drive(3, 60, 0, noise=0.3)
     graph = gs.PoseGraph.from_arrays(*arrays)
