@@ -38,7 +38,7 @@ class Degrees(NamedTuple):
         ends = sign * A.data.min(initial=np.inf), sign * A.data.max(initial=-np.inf)
         least, most = sorted(ends) if A.nnz else (np.inf, 0.0)
         least, most = -comm.allreduce_max(-least), comm.allreduce_max(most)
-        if least == most and not comm.allreduce_max(loops.any()):
+        if least == most > 0 and not comm.allreduce_max(loops.any()):
             return cls(comm.concatenate(np.diff(A.indptr) + 0.0)[None], 0, Fraction(most))
         bits = 52 - int(comm.allreduce(A.nnz + len(loops))).bit_length()
         scale = 2.0 ** (bits - frexp(max(most, comm.allreduce_max(loops.max(initial=0))))[1])

@@ -169,3 +169,12 @@ def test_a_heavy_edge_does_not_erase_the_light_ones_in_the_search():
     for seed in range(4):
         found, best = judged(random_graph(seed, "one heavy", False, False))
         assert found.value == pytest.approx(float(best), rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("directed", [False, True])
+@pytest.mark.parametrize("resolution", [0, 1])
+def test_equal_negative_weights_have_no_positive_degrees(resolution, directed):
+    G = nx.cycle_graph(6, nx.DiGraph if directed else nx.Graph)
+    nx.set_edge_attributes(G, -1.0, "weight")
+    found, best = judged(G, resolution, exact=True)
+    assert found.optimal and found.value == float(best) >= 0
