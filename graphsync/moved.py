@@ -13,7 +13,7 @@ from typing import Any
 
 # Where each class that stored pickles refer to is now, by the name that it had in a release.
 PRESENT_PLACES = {
-    "Bound": "results.verdict.Bound",
+    "Bound": "results.result.Bound",
     "Certificate": "results.solution.Certificate",
     "Cut": "problems.cuts.max_cut.Cut",
     "DerivativeErrors": "problems.semidefinite.derivatives.DerivativeErrors",

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
+from graphsync.results.result import solved_relaxation
 from graphsync.results.solution import Solution
 from graphsync.tables.decoding import display_name
 
@@ -47,7 +48,8 @@ class Report:
     @property
     def status(self) -> int:
         """The command's exit status."""
-        return INTERRUPTED if self.result.relaxation.status == "interrupted" else 0
+        relaxation = solved_relaxation(self.result)
+        return INTERRUPTED if relaxation and relaxation.status == "interrupted" else 0
 
     def to_save(self) -> Any:
         """The result, whose task also says how the input was read."""
@@ -84,7 +86,7 @@ class Report:
             size = f"{result.gap:.2%}" if result.gap >= 1e-3 else f"{result.gap:.2g}"
             verdict = f"{size}, {verdict}"
         lines = {self.quantity: f"{result.value:.{DIGITS}g}", "bound": bound, "gap": verdict}
-        lines |= {**self.caveats, "relaxation": _described(self.result.relaxation)}
+        lines |= {**self.caveats, "relaxation": _described(solved_relaxation(result))}
         lines |= {"time": f"{self.seconds:.3g} s", **self.remarks}
         heading = f"{self.subject}: {self.nodes:,} nodes, {self.edges:,} edges"
         return "\n".join([heading, *(f"  {name:<12}{text}" for name, text in lines.items())])
@@ -110,7 +112,11 @@ def _chance(probability: float) -> str:
     return f", wrong with a chance under {outward(probability, True, 2)}" if probability else ""
 
 
-def _described(solution: Solution) -> str:
+def _described(solution: Solution | None) -> str:
+    if solution is None:
+        return "not needed for the proof"
+    if solution.status == "skipped":
+        return "skipped"
     method, chance = solution.certificate.method, solution.certificate.failure_probability
     proof = f"proof by {method.replace('lanczos', 'Lanczos')}{_chance(chance)}"
     gap = "" if solution.gap is None else f", gap {solution.gap:.2g}"

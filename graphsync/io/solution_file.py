@@ -18,8 +18,9 @@ from graphsync.tables.decoding import PathLike, unreadable
 from graphsync.tables.limits import check_limit
 from graphsync.tables.writing import whole_file
 
-# Version 2 adds the task and the answer. All earlier versions stay readable.
-FORMAT_VERSION = 2
+# Version 1 holds the relaxation. Version 2 adds the task and the answer, and version 3 the evidence
+# for every kind of proof. All versions stay readable.
+FORMAT_VERSION = 3
 NUMBERS = ("value", "bound", "gap", "seconds", "rounding", "noise")
 DAMAGE = (
     *(ValueError, TypeError, LookupError, AttributeError, EOFError, OSError, OverflowError),
@@ -73,6 +74,7 @@ def _answer(result: Any) -> dict[str, Any]:
     if result.proof is not None:
         arrays |= {"answer_bound": result.bound, "answer_proof": result.proof.proof}
         arrays["answer_failure_probability"] = result.proof.failure_probability
+        arrays["answer_evidence_capped"] = result.proof.capped
         arrays |= {f"evidence_{key}": part for key, part in (result.proof.evidence or {}).items()}
     return arrays
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from graphsync.errors import InputError
+from graphsync.results.result import Result
 from graphsync.results.solution import Solution
-from graphsync.results.verdict import Explained
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.communicator import ONE_PROCESS, Communicator
 from graphsync.runtime.options import is_number
@@ -21,7 +21,7 @@ MOST_EFFORT = 1e9  # months of work; the bound only keeps counts of it within in
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Partition(Explained):
+class Partition(Result):
     """`labels[i]` is the group of `nodes[i]`. No partition has a value above `bound`."""
 
     nodes: Sequence[Hashable]

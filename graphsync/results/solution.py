@@ -1,4 +1,4 @@
-"""What a solve returns."""
+"""The solution of a semidefinite program, with the certificate of its bound."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
@@ -7,7 +7,7 @@ from math import inf
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.progress import Step
 
-# `optimal` needs a proof to this relative gap, or to a tighter `tol`.
+# An answer is optimal if it is proven to this relative gap, or to a tighter `tol`.
 OPTIMAL_GAP = 1e-6
 
 
@@ -28,9 +28,22 @@ class Certificate:
 class Solution:
     """A feasible X = factor·factorᵀ, its value, and a proven bound on the optimum.
 
-    `rounding` is about the least |value − bound| that float64 can prove on this input. It is in
-    the bound already, and excuses nothing. `noise` is the size of a value that the input's own
-    last digits explain.
+    Attributes:
+        factor: The thin factor Y of X, with its rows in the order of `nodes`.
+        nodes: The labels of the diagonal blocks.
+        value: The cost of X.
+        bound: No feasible X has a better cost. None if the cost is not convex, as is `gap`.
+        gap: The distance between `value` and `bound`, relative to the larger of the two.
+        rank: The numerical rank of X. The factor may have more columns.
+        status: How the solve ended: "converged", "time_limit", "rank_limit", "stalled" or
+            "interrupted". It is "skipped" if the relaxation was not solved at all; the factor and
+            the bound are then trivial ones.
+        certificate: The dual solution that proves `bound`.
+        history: The steps of the solve.
+        seconds: The time that the solve took.
+        rounding: About the smallest |value − bound| that float64 can prove on this input. It is
+            for information only, since `bound` already allows for it.
+        noise: The size of a value that the rounding of the input's own numbers explains.
     """
 
     factor: Array

@@ -62,7 +62,7 @@ def test_format_version_1_stays_readable():
 
 @pytest.mark.parametrize(
     ("changes", "cause"),
-    [({"format_version": 3}, "Upgrade"), ({"factor": np.array([{}])}, "not a saved solution")],
+    [({"format_version": 4}, "Upgrade"), ({"factor": np.array([{}])}, "not a saved solution")],
 )
 def test_later_versions_and_pickles_are_refused(tmp_path, changes, cause):
     with np.load(Path(__file__).with_name("solution_v1.npz")) as arrays:

@@ -1,5 +1,6 @@
 """The one verdict, and the sums under it."""
 
+import pickle
 from fractions import Fraction
 from math import inf, nextafter
 from types import SimpleNamespace
@@ -7,9 +8,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+import graphsync as gs
 from graphsync.errors import InputWarning
 from graphsync.linalg.exact_sums import exact_sum
 from graphsync.results.partition import common_step
+from graphsync.results.result import Deferred, solved_relaxation
 from graphsync.results.verdict import Bound, Goal
 
 UNBOUNDED = SimpleNamespace(bound=None)
@@ -65,3 +68,26 @@ def test_sums_are_rounded_once(count):
 def test_the_common_step():
     steps = [common_step(np.array(w, float)) for w in ([6, -9], [2e20, 4e20], [1, 0.5], [])]
     assert steps == [3, 2e20, 0, 1]
+
+
+@pytest.mark.parametrize("constant", [0, 2e9, -1e30])
+@pytest.mark.parametrize(("bound", "optimal"), [(7 + 1e-10, True), (7 + 1e-8, False)])
+def test_a_constant_does_not_change_what_is_optimal(constant, bound, optimal):
+    goal = Goal(True, absolute=1e-9, constant=constant)
+    verdict = goal.judge(7.0, [Bound(bound, "test")], UNBOUNDED)
+    assert verdict.optimal == optimal and verdict.value == 7.0 + constant
+    assert Fraction(verdict.bound) >= Fraction(bound) + Fraction(constant)
+
+
+def test_a_deferred_relaxation_is_solved_once_and_only_when_it_is_needed():
+    solution, calls = gs.solve(gs.Problem.from_matrix(np.eye(2))), []
+
+    def verdict():
+        deferred = Deferred(lambda: calls.append(1) or solution)
+        return Goal(True).judge(2.0, [Bound(3.0, "test")], deferred)
+
+    cut = gs.Cut([0, 1], np.array([0, 1]), seconds=0.0, **vars(verdict()))
+    assert repr(cut) and solved_relaxation(cut) is None and not calls
+    assert cut.relaxation is cut.relaxation is solved_relaxation(cut) is solution
+    assert len(calls) == 1
+    assert pickle.loads(pickle.dumps(verdict())).relaxation.value == solution.value

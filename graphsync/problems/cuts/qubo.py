@@ -17,8 +17,8 @@ from graphsync.problems.cuts.objective import Edges, Objective, check_size, cut_
 from graphsync.problems.cuts.qubo_models import Qubo, as_ising, as_qubo
 from graphsync.relaxation.graph_rows import GraphRows
 from graphsync.results.partition import common_step
+from graphsync.results.result import Result
 from graphsync.results.solution import Solution
-from graphsync.results.verdict import Explained
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.options import Options
 from graphsync.runtime.run import open_run
@@ -27,7 +27,7 @@ ANCHOR = "graphsync", "anchor"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class QuboResult(Explained):
+class QuboResult(Result):
     """`labels[i]` is the value of the variable `nodes[i]`. No energy is better than `bound`.
 
     The last node of `relaxation` is the anchor, which stands for x = 0 or s = 1.

@@ -11,14 +11,14 @@ from graphsync.graphs.node_ids import Labels, NodeMap
 from graphsync.problems.poses.graph.from_gtsam import as_values
 from graphsync.problems.poses.graph.graph import PoseGraph
 from graphsync.problems.poses.graph.lie_group import homogeneous
-from graphsync.results.verdict import Explained
+from graphsync.results.result import Result
 
 if TYPE_CHECKING:
     from graphsync.results.solution import Solution
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PoseResult(Explained):
+class PoseResult(Result):
     """Poses, and what is proven about them.
 
     Attributes:

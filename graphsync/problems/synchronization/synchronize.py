@@ -19,8 +19,9 @@ from graphsync.problems.synchronization.losses import STAGE_TOL, Loss, relax_in_
 from graphsync.problems.synchronization.rounding import SHARP, Rounding, descend
 from graphsync.problems.synchronization.validation import checked_measurements
 from graphsync.results.partition import as_ended
+from graphsync.results.result import Result
 from graphsync.results.solution import Solution
-from graphsync.results.verdict import Bound, Explained, Goal
+from graphsync.results.verdict import Bound, Goal
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.mpi import MPICommunicator
 from graphsync.runtime.options import Options, is_number
@@ -32,7 +33,7 @@ START_TIME = 0.8  # of a time limit, for the start of a redescending loss
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SyncResult(Explained):
+class SyncResult(Result):
     """Group elements, and what is proven about them.
 
     Attributes:
