@@ -11,9 +11,11 @@ from graphsync.plot.groups import plot_groups
 from graphsync.results.partition import Partition
 
 
-def add_effort(parser: ArgumentParser) -> None:
+def add_search_flags(parser: ArgumentParser) -> None:
     summary = "multiply the search's work (default 1)"
     parser.add_argument("--effort", type=float, default=1, metavar="N", help=summary)
+    summary = "go on until the answer is proven optimal, or until --time-limit or Ctrl-C"
+    parser.add_argument("--exact", action="store_true", help=summary)
 
 
 def refuse_distributed_plot(args: Namespace) -> None:

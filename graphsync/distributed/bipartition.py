@@ -13,11 +13,10 @@ import numpy as np
 from graphsync.distributed.cost import DistributedCost
 from graphsync.distributed.graph import DistributedRows
 from graphsync.distributed.signs import flip_signs
-from graphsync.linalg.cholesky.ordering import inverse
 from graphsync.linalg.subspace import weighted_gram
 from graphsync.relaxation.graph_rows import GraphRows
 from graphsync.relaxation.problem import Problem
-from graphsync.runtime.arrays import Array
+from graphsync.runtime.arrays import Array, inverse_permutation
 from graphsync.runtime.communicator import ONE_PROCESS
 from graphsync.runtime.run import Run
 
@@ -61,7 +60,9 @@ def best_signs(cost: DistributedCost, Y: Array, effort: float, run: Run) -> Arra
     """±1 for the own nodes, from the own rows of the factor."""
     comm, order, rng = cost.comm, cost.halo.order, np.random.default_rng(run.options.seed)
     planes = rng.standard_normal((Y.shape[1], PLANES))
-    planes[:, 0] = np.linalg.eigh(weighted_gram(Y, cost.D[inverse(order)], comm))[1][:, -1]
+    planes[:, 0] = np.linalg.eigh(weighted_gram(Y, cost.D[inverse_permutation(order)], comm))[1][
+        :, -1
+    ]
     sides = np.where((Y @ planes)[order] < 0, -1.0, 1.0)
     start = sides[:, [comm.allreduce(np.einsum("ik,ik->k", sides, cost.apply(sides))).argmin()]]
 
@@ -86,7 +87,7 @@ def best_signs(cost: DistributedCost, Y: Array, effort: float, run: Run) -> Arra
             break
     candidates = start, signs[: cost.m].astype(float)
     values = [cost.at(candidate).value for candidate in candidates]
-    return candidates[int(np.argmin(values))][inverse(order), 0]
+    return candidates[int(np.argmin(values))][inverse_permutation(order), 0]
 
 
 def sweep(

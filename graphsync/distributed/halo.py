@@ -8,8 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from graphsync.linalg.blockcsr import BlockCSR
-from graphsync.linalg.cholesky.ordering import inverse
-from graphsync.runtime.arrays import Array, aligned
+from graphsync.runtime.arrays import Array, aligned, inverse_permutation
 from graphsync.runtime.mpi import MPICommunicator
 
 # Sweeps exchange rows after each of this many chunks. Rows that move at the same time on two ranks
@@ -51,7 +50,7 @@ class Halo:
         self.received = self.m + np.searchsorted(ghosts, marks)
         picks = [np.arange(a, b) - self.m for a, b in self.received[:, [0, -1]]]
         asked, asker = comm.route(picks, ghosts, np.full(len(ghosts), comm.rank, np.int32))
-        place = inverse(self.order)
+        place = inverse_permutation(self.order)
         self.sent = []
         for ids in np.split(asked, np.searchsorted(asker, np.arange(1, comm.size))):
             cuts = np.searchsorted(ids, marks[comm.rank, 1:-1])

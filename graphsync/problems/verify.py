@@ -17,7 +17,7 @@ from graphsync.relaxation.graph_rows import GraphRows
 from graphsync.relaxation.problem import Problem
 from graphsync.results.partition import as_labels
 from graphsync.results.verdict import Verdict
-from graphsync.runtime.options import RULES, Options
+from graphsync.runtime.options import RULES, Options, for_one_process
 
 # The keywords that define each objective, beside the options of every solving call.
 KEYWORDS = {
@@ -57,8 +57,7 @@ def verify(problem: Any, candidate: Any, objective: str | None = None, **options
     common: Options = options  # type: ignore[assignment]
     if objective == "poses":
         return verify_poses(problem, candidate, **defining, **common)
-    if common.get("comm") is not None:
-        raise InputError("verify runs in one process. Leave comm out.")
+    common = for_one_process(common, "verify")
     if objective == "modularity":
         return verify_communities(problem, candidate, **_as_found(candidate) | defining, **common)
     if objective == "cut":

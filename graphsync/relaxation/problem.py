@@ -240,8 +240,7 @@ class SmoothProblem(Problem):
     def build_cost(
         self, comm: Communicator = ONE_PROCESS, pool: ThreadPool = ONE_THREAD
     ) -> SmoothCost:
-        if comm.distributed:
-            raise InputError("a cost from Problem.from_cost sees all of Y at once. Leave comm out.")
+        comm.require_one_process("a cost from Problem.from_cost, which sees all of Y at once,")
         return SmoothCost(self.cost, len(self.nodes), self.d)
 
 

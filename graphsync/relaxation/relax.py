@@ -16,7 +16,7 @@ from graphsync.runtime.run import Run
 from graphsync.sdp import manifold
 from graphsync.sdp.costs.sharp import SharpCost
 from graphsync.sdp.costs.sparse import SparseCost
-from graphsync.sdp.faces import leading_columns
+from graphsync.sdp.manifold import leading_columns
 from graphsync.sdp.staircase import Outcome, staircase
 
 # A factor in float64 and in float32, and about twenty columns' worth of other vectors.

@@ -4,11 +4,10 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from graphsync.linalg.cholesky.ordering import inverse
 from graphsync.linalg.exact_sums import exact_sum
 from graphsync.linalg.kernels.patterns import gather_rows
 from graphsync.results.solution import Certificate, Solution, relative_gap
-from graphsync.runtime.arrays import Array
+from graphsync.runtime.arrays import Array, inverse_permutation
 from graphsync.runtime.communicator import Communicator
 from graphsync.sdp.staircase import Outcome
 
@@ -41,7 +40,7 @@ def as_solution(outcome: Outcome, nodes: Sequence[Hashable]) -> Solution:
             gap, status = (0.0, status) if certifier.is_zero(point) else (gap, "stalled")
     rank = numerical_rank(Y, cost.d, max(gap or 0, certifier.tol), cost.comm)
     if cost.order is not None:
-        place, slices = inverse(cost.order), Y.reshape(cost.m, cost.d * Y.shape[1])
+        place, slices = inverse_permutation(cost.order), Y.reshape(cost.m, cost.d * Y.shape[1])
         dual = dual.take(place, axis=0)
         if Y.size <= COPIED:
             Y = slices.take(place, axis=0).reshape(Y.shape)

@@ -71,7 +71,7 @@ def earlier_factor(problem: Problem, init: Any, rng: np.random.Generator) -> Arr
 def in_cost_order(rows: Array, cost: Cost, p: int) -> Array:
     """Rows in the problem's order as the nearest factor of p columns in the cost's."""
     if rows.shape[1] > p:
-        rows = rows @ np.linalg.eigh(cost.comm.gram(rows, rows))[1][:, ::-1][:, :p]
+        rows = manifold.leading_columns(rows, p, cost.comm)
     rows = np.pad(rows, [(0, 0), (0, p - rows.shape[1])])
     if cost.order is not None:
         rows = rows.reshape(cost.m, cost.d * p)[cost.order].reshape(-1, p)

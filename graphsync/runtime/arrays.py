@@ -26,3 +26,10 @@ def add_scaled(U: Array, scale: float, V: Array) -> None:
     """U += scale·V, with no temporary."""
     if U.size:
         daxpy(V.ravel(), U.ravel(), a=scale)
+
+
+def inverse_permutation(order: Array) -> Array:
+    """The position of each element in `order`, as uint32."""
+    place = np.empty(len(order), np.uint32)
+    place[order] = np.arange(len(order), dtype=np.uint32)
+    return place

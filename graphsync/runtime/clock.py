@@ -11,9 +11,22 @@ from time import perf_counter
 class Clock:
     """Moments are those of `time.perf_counter`."""
 
-    def __init__(self, start: float, limit: float | None) -> None:
+    def __init__(
+        self, start: float, limit: float | None, stop: threading.Event | None = None
+    ) -> None:
         self.start, self.deadline = start, inf if limit is None else start + limit
-        self.interrupted = False
+        self._stop = stop
+        self._interrupted = False
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether Ctrl-C was pressed, or the caller has set the `stop` event."""
+        if self._stop is not None and self._stop.is_set():
+            self._interrupted = True
+        return self._interrupted
+
+    def interrupt(self) -> None:
+        self._interrupted = True
 
     def elapsed(self) -> float:
         return perf_counter() - self.start
@@ -39,9 +52,9 @@ class Clock:
         """Inside, Ctrl-C only sets `interrupted`. A second one raises, unless signals `repeats`."""
 
         def handle(*_: object) -> None:
-            if self.interrupted and not repeats:
+            if self._interrupted and not repeats:
                 raise KeyboardInterrupt
-            self.interrupted = True
+            self.interrupt()
 
         main = threading.current_thread() is threading.main_thread()
         if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:

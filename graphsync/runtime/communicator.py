@@ -6,9 +6,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from graphsync.errors import InputError
 from graphsync.runtime.arrays import Array
 
 T = TypeVar("T")
+
+
+def one_process_error(what: str) -> InputError:
+    """The error for asking MPI ranks to do `what`, which only one process can do."""
+    return InputError(f"{what} can only run in one process. Leave out comm (--distributed).")
 
 
 class Communicator:
@@ -19,6 +25,18 @@ class Communicator:
 
     def close(self, error: BaseException | None = None) -> None:
         """Called once, with the error that ended the solve, if any."""
+
+    def require_one_process(self, what: str) -> None:
+        """Refuse `what` under MPI. Call it inside `together` unless all ranks are sure to."""
+        if self.distributed:
+            raise one_process_error(what)
+
+    def require_equal(self, **options: object) -> None:
+        """Refuse options whose values differ between the ranks. All ranks call this together.
+
+        Ranks with different options would take different collective steps, and then hang or
+        return nonsense. Each problem passes its own options, once they have been checked.
+        """
 
     @contextmanager
     def together(self) -> Iterator[None]:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from graphsync.errors import InputError
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.communicator import Communicator
 
@@ -61,6 +62,17 @@ class MPICommunicator(Communicator):
         if errors:
             self.all_know = True
             raise error or errors[0]
+
+    def require_equal(self, **options: Any) -> None:
+        first, *others = self.allgather(options)
+        for rank, other in enumerate(others, start=1):
+            for name, value in first.items():
+                if not np.array_equal(value, other[name]):
+                    self.all_know = True
+                    raise InputError(
+                        f"the ranks differ in {name}: it is {value!r} on rank 0 and "
+                        f"{other[name]!r} on rank {rank}. Pass the same options on every rank."
+                    )
 
     def allgather(self, value: T) -> list[T]:
         self.wait(self.comm.Ibarrier())

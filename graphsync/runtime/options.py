@@ -3,9 +3,13 @@
 from collections.abc import Callable
 from math import inf
 from numbers import Integral, Real
+from threading import Event
 from typing import Any, NamedTuple, TypedDict
 
+import numpy as np
+
 from graphsync.errors import InputError
+from graphsync.runtime.communicator import one_process_error
 from graphsync.runtime.progress import Step
 
 
@@ -21,6 +25,7 @@ class Options(TypedDict, total=False):
     max_rank: int | None
     method: str
     comm: Any
+    stop: Event | None
 
 
 class Settings(NamedTuple):
@@ -47,6 +52,7 @@ RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "max_rank": (lambda v: is_number(v, Integral) and v >= 1, "a whole number from 1"),
     "method": (lambda v: isinstance(v, str) and v in ("auto", "rtr"), '"auto" or "rtr"'),
     "comm": (lambda v: hasattr(v, "Allgather"), "an mpi4py communicator"),
+    "stop": (lambda v: callable(getattr(v, "is_set", None)), "a threading.Event"),
 }
 
 
@@ -57,3 +63,23 @@ def check(options: Options) -> None:
         allowed, wanted = RULES[name]
         if value is not None and not allowed(value):
             raise InputError(f"{name}={value!r} is out of range: give {wanted}, or leave it out")
+
+
+def check_flags(**flags: object) -> None:
+    """Refuse each argument that is not True or False. The text "no" would count as true."""
+    for name, value in flags.items():
+        if not isinstance(value, bool | np.bool_):
+            raise InputError(f"{name}={value!r} is out of range: give True or False")
+
+
+def for_one_process(options: Options, what: str) -> Options:
+    """The options of a job that never runs across MPI ranks, which `what` names in the error.
+
+    A communicator of a single rank is harmless, and is dropped.
+    """
+    comm = options.get("comm")
+    if comm is None or not hasattr(comm, "Get_size"):
+        return options  # `check` refuses what is not a communicator
+    if comm.Get_size() > 1:
+        raise one_process_error(what)
+    return {**options, "comm": None}

@@ -79,7 +79,7 @@ class Progress:
             try:
                 self.show(step)
             except KeyboardInterrupt:
-                self.clock.interrupted = True
+                self.clock.interrupt()
         elif self.show or (self.show is None and step.seconds > BAR_DELAY):
             self._draw(step)
 

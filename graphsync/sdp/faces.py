@@ -20,11 +20,6 @@ def pataki_rank(m: int, d: int) -> float:
     return (sqrt(1 + 4 * m * d * (d + 1)) - 1) / 2
 
 
-def leading_columns(Y: Array, count: int, comm: Communicator) -> Array:
-    """A factor of the best approximation of that rank to Y Yᵀ, its longest column first."""
-    return Y @ np.linalg.eigh(comm.gram(Y.conj(), Y))[1][:, ::-1][:, :count]
-
-
 def face_directions(Y: Array, d: int, comm: Communicator, null: float = NULL) -> Array:
     """A basis of the kernel of L, as symmetric p×p matrices, the surest first."""
     # In an orthonormal basis of span(Y), a short column cannot pass for a direction of the face.

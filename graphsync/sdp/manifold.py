@@ -6,6 +6,7 @@ import numpy as np
 
 from graphsync.linalg.kernels.products import in_registers
 from graphsync.runtime.arrays import Array, aligned
+from graphsync.runtime.communicator import ONE_PROCESS, Communicator
 from graphsync.sdp.kernels import stiefel
 
 NO_DUAL = np.empty((0, 1, 1))
@@ -66,3 +67,37 @@ def as_factor(rows: Array, d: int) -> Array:
     Y = aligned(rows.shape)
     Y[:] = rows
     return orthonormalize(Y, d)
+
+
+def leading_columns(Y: Array, count: int, comm: Communicator = ONE_PROCESS) -> Array:
+    """A factor of the best approximation of rank `count` to Y Yᵀ, with its longest column first."""
+    axes = np.linalg.eigh(comm.gram(Y.conj(), Y))[1]
+    return Y @ axes[:, ::-1][:, :count]
+
+
+def determinants(M: Array) -> Array:
+    """The determinant of each matrix in a stack. The closed forms are far faster than LAPACK."""
+    d = M.shape[1]
+    if d == 2:
+        return M[:, 0, 0] * M[:, 1, 1] - M[:, 0, 1] * M[:, 1, 0]
+    if d == 3:
+        (a, b, c), (e, f, g), (h, i, j) = M.transpose(1, 2, 0)
+        return a * (f * j - g * i) - b * (e * j - g * h) + c * (e * i - f * h)
+    return np.linalg.det(M)
+
+
+def nearest_rotations(M: Array) -> Array:
+    """For each d×d matrix in the stack M, the nearest orthogonal matrix of determinant one."""
+    d = M.shape[1]
+    R = aligned(M.shape)
+    R[:] = M
+    # Where the determinant is positive, the polar factor is the answer. Elsewhere the direction
+    # of the smallest singular value has to be reversed, which takes an SVD.
+    mirrored = np.flatnonzero(~(determinants(R) > 1e-200))
+    if len(mirrored):
+        U, _, Vt = np.linalg.svd(R[mirrored])
+        U[:, :, -1] *= np.sign(determinants(U @ Vt))[:, None]
+        R[mirrored] = U @ Vt
+    orthonormalize(R.reshape(-1, d), d)
+    R[determinants(R) < 0, -1] *= -1  # a matrix so near to singular that rounding flipped it
+    return R

@@ -119,6 +119,10 @@ def fails_together():
     if comm.size > 1:
         with pytest.raises(gs.InputError, match="ranks differ"):
             gs.max_cut(G, comm=comm, time_limit=9 if last else None)
+        with pytest.raises(gs.InputError, match="ranks differ in effort"):
+            gs.max_cut(G, effort=1 + last, comm=comm)
+        with pytest.raises(gs.InputError, match="ranks differ in resolution"):
+            gs.detect_communities(G, k=2, resolution=1 + last, comm=comm)
 
     def interrupt(_):
         if last:

@@ -5,7 +5,7 @@ from typing import Any
 
 from graphsync.cli.arguments import LABELS, SOLUTION, add_common, solver_options
 from graphsync.cli.graph_input import GRAPH_FILE, add_graph_flags, graph_reading, read_graph_input
-from graphsync.cli.partitions import add_effort, partition_report, refuse_distributed_plot
+from graphsync.cli.partitions import add_search_flags, partition_report, refuse_distributed_plot
 from graphsync.cli.report import Report, short_name
 from graphsync.io.graphs.read import FORMATS
 from graphsync.problems import communities
@@ -37,9 +37,7 @@ def modularity_options(args: Namespace) -> dict[str, Any]:
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help=GRAPH_FILE)
     add_modularity_flags(parser)
-    add_effort(parser)
-    summary = "go on until the answer is proven optimal, or until --time-limit or Ctrl-C"
-    parser.add_argument("--exact", action="store_true", help=summary)
+    add_search_flags(parser)
     add_graph_flags(parser)
     add_common(parser, f"{LABELS}, {SOLUTION}", "the groups", FORMATS)
 

@@ -6,8 +6,7 @@ from functools import partial
 import numpy as np
 
 from graphsync.cli.arguments import SOLUTION, add_common, solver_options
-from graphsync.cli.commands.maxcut import add_exact
-from graphsync.cli.partitions import add_effort
+from graphsync.cli.partitions import add_search_flags
 from graphsync.cli.report import Report, short_name
 from graphsync.errors import InputError
 from graphsync.io.labels import write_labels
@@ -27,8 +26,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     add("--maximize", action="store_true", help="seek the largest energy, not the least")
     add("--ising", action="store_true", help="the variables are spins, and i i h is a field")
-    add_effort(parser)
-    add_exact(parser)
+    add_search_flags(parser)
     add_common(parser, f"FILE.csv for each variable's value, {SOLUTION}", None, FORMATS)
 
 

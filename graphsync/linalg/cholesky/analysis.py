@@ -9,7 +9,7 @@ import numpy as np
 
 from graphsync.kernels.small_blocks import padded_width
 from graphsync.linalg.cholesky.kernels import symbolic
-from graphsync.runtime.arrays import Array
+from graphsync.runtime.arrays import Array, inverse_permutation
 
 Pattern = tuple[Array, Array, Array]  # indptr, indices and slots, as from `blockcsr.incidence`
 
@@ -184,12 +184,6 @@ def subtree_owners(parent: Array, effort: Array, threads: int) -> Array:
     return owner[:-1]
 
 
-def inverse(order: Array) -> Array:
-    place = np.empty(len(order), np.uint32)
-    place[order] = np.arange(len(order), dtype=np.uint32)
-    return place
-
-
 class Tree(NamedTuple):
     """An order with its elimination tree, and the blocks right of each diagonal."""
 
@@ -202,7 +196,7 @@ def elimination_tree(
     pattern: Pattern, order: Array, most: int = MOST_COLUMNS, unit_of: Array | None = None
 ) -> Tree | None:
     """None past `most` blocks. Each step is a unit, unless `unit_of` gives each node's."""
-    m, unit_of = len(order), inverse(order) if unit_of is None else unit_of
+    m, unit_of = len(order), inverse_permutation(order) if unit_of is None else unit_of
     units = int(unit_of[order[-1]]) + 1 if m else 0
     tree = Tree(order, np.full(units, units, np.uint32), np.zeros(units, np.uint32))
     unused = np.empty(0, np.uint32), np.empty(m + 1, np.uint32), np.empty((0, 2), np.uint32)
@@ -228,7 +222,7 @@ def in_panels(pattern: Pattern, tree: Tree, short: int, b: int) -> tuple[Array, 
     post, supernode = work[:2, :m]
     # Within a supernode, steps that the same subtree reaches first become neighbours, so that the
     # products of earlier panels fall on long runs of columns.
-    step = inverse(tree.order)
+    step = inverse_permutation(tree.order)
     touched = np.minimum.reduceat(np.append(post[step][indices[: len(slots)]], m), indptr[:-1])
     steps = np.argsort(
         supernode * (m + 1) + np.where(supernode > 0, touched[tree.order], post), kind="stable"
@@ -246,10 +240,10 @@ def analysis_of(pattern: Pattern, tree: Tree, b: int, short: int | None = None) 
         short_rows(tree.counts, b) if short is None else (short, Work.of(tree.counts, short))
     )
     firsts, rows = np.arange(m + 1, dtype=np.uint32), m
-    place = unit_of = inverse(tree.order)
+    place = unit_of = inverse_permutation(tree.order)
     if work.panel_updates:
         order, kinds = in_panels(pattern, tree, short, b)
-        firsts, place = firsts[np.append(kinds > 0, True)], inverse(order)
+        firsts, place = firsts[np.append(kinds > 0, True)], inverse_permutation(order)
         unit_of, rows = (np.cumsum(kinds > 0, dtype=np.uint32) - 1)[place], int((kinds == 1).sum())
         grouped = elimination_tree(pattern, order, unit_of=unit_of)
         assert grouped is not None  # it has no more columns than the tree of single steps

@@ -1,6 +1,6 @@
 """Block Cholesky factors, with the worst case of their rounding."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,14 @@ PIVOT_ROUNDINGS = 5
 ROUNDOFF = 0.505 * EPS
 
 
+def damping_ladder(least: float, most: float) -> list[float]:
+    """Dampings for `Cholesky.damped`: `least`, then a hundred times as much, up to `most`."""
+    ladder = [least]
+    while 100 * ladder[-1] <= most * (1 + 1e-9):
+        ladder.append(100 * ladder[-1])
+    return ladder
+
+
 class Cholesky:
     """A = UᵀU, for the symmetric matrix with these `diagonal` blocks and off-diagonal `blocks`.
 
@@ -26,6 +34,8 @@ class Cholesky:
     `stop` may end the work early, and then `failure` is None although `definite` is false. A
     `single` factor can precondition but proves nothing: it is in float32, where it has panels.
     """
+
+    damping = 0.0  # the fraction by which `damped` raised the diagonal
 
     def __init__(
         self,
@@ -51,6 +61,34 @@ class Cholesky:
         step = self.numbers.eliminate(diagonal, blocks, stop)
         self.definite = step == -1
         self.failure = None if self.definite else step  # the scalar step of a pivot not positive
+
+    @classmethod
+    def damped(
+        cls,
+        analysis: Analysis,
+        diagonal: Array,
+        blocks: Array,
+        ladder: Sequence[float],
+        stop: Callable[[], object] = lambda: None,
+        pool: ThreadPool = ONE_THREAD,
+    ) -> "Cholesky":
+        """Factor a semidefinite matrix, raising its diagonal until rounding fails no pivot.
+
+        Each fraction in `ladder` is tried in turn, and `damping` is the one that was used. A zero
+        on the diagonal (a variable that nothing determines) is replaced by one. If every attempt
+        fails, or `stop` ends the work, the factor that is returned is not `definite`.
+        """
+        original = np.einsum("iaa->ia", diagonal)
+        raised = diagonal.copy()
+        for damping in ladder:
+            factor = None  # free the failed factor before the next one is allocated
+            np.einsum("iaa->ia", raised)[:] = np.where(original > 0, original * (1 + damping), 1)
+            factor = cls(analysis, raised, blocks, stop, pool)
+            factor.damping = damping
+            if factor.definite or stop():
+                break
+        assert factor is not None
+        return factor
 
     def solve(self, Z: Array) -> Array:
         """A⁻¹Z, written over Z, which is C-contiguous with m·b rows."""

@@ -11,7 +11,6 @@ from graphsync.linalg.cholesky.analysis import (
     Pattern,
     Work,
     elimination_tree,
-    inverse,
     short_rows,
 )
 from graphsync.linalg.cholesky.kernels.minimum_degree import WORK_ROWS, minimum_degree
@@ -19,7 +18,7 @@ from graphsync.runtime import memory
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.single_use import is_single_use
 
-__all__ = ["Analysis", "Pattern", "analyse", "inverse"]
+__all__ = ["Analysis", "Pattern", "analyse"]
 
 LARGEST_DENSE = 8192  # scalar rows: 512 MB, and a few seconds that Ctrl-C cannot break
 SMALL_DENSE = 192  # scalar rows that LAPACK factors faster than they can be ordered

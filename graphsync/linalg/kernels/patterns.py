@@ -95,9 +95,11 @@ def gather_rows(Y: Array, place: Array, pending: Array) -> None:
 
 
 @kernel
-def join_components(source: Array, target: Array, root: Array) -> int:
-    """Turn `root`, given as 0…m−1, into the lowest node of each component. Returns their number."""
-    count = root.shape[0]
+def join_components(source: Array, target: Array, root: Array) -> None:
+    """Join the ends of each edge in the union-find forest `root`, and point each node at its root.
+
+    The root of a component is its lowest node.
+    """
     for e in range(source.shape[0]):
         i, j = source[e], target[e]
         while root[i] != i:
@@ -106,12 +108,9 @@ def join_components(source: Array, target: Array, root: Array) -> int:
         while root[j] != j:
             root[j] = root[root[j]]
             j = root[j]
-        if i != j:
-            count -= 1
-            if i < j:
-                root[j] = i
-            else:
-                root[i] = j
+        if i < j:
+            root[j] = i
+        else:
+            root[i] = j
     for i in range(root.shape[0]):
         root[i] = root[root[i]]
-    return count

@@ -19,12 +19,12 @@ from graphsync.problems.communities.modularity import Modularity
 from graphsync.problems.communities.search.budget import is_quick, new_search, starts
 from graphsync.problems.communities.search.levels import renumbered
 from graphsync.relaxation.graph_rows import GraphRows, links_of
-from graphsync.results.partition import Partition, as_ended, as_labels, check_effort
+from graphsync.results.partition import Partition, as_labels, check_effort
 from graphsync.results.solution import Solution
 from graphsync.results.verdict import Bound, Goal, Verdict
 from graphsync.runtime.arrays import Array
-from graphsync.runtime.options import Options, is_number
-from graphsync.runtime.run import Run, open_run
+from graphsync.runtime.options import Options, check_flags, is_number
+from graphsync.runtime.run import Run, as_ended, open_run
 
 MOST_RESOLUTION = 1e12  # beyond it, edges vanish in the rounding of the degrees' term
 
@@ -134,11 +134,10 @@ def _checked(
                 f"resolution={task.resolution!r} is out of range: give a number from 0 to "
                 f"{MOST_RESOLUTION:.0e}; above 1 it favours smaller communities"
             )
-        for name, flag in ("directed", task.directed), ("exact", exact):
-            if not isinstance(flag, bool | np.bool_):
-                raise InputError(f"{name}={flag!r} is out of range: give True or False")
+        check_flags(directed=task.directed, exact=exact)
         if run.comm.distributed:
             check_distributed(task.k, task._asdict() | {"exact": exact})
+    run.comm.require_equal(effort=effort, **task._asdict())
     arcs = None
     if task.directed:
         if isinstance(G, Graph) and G.arcs is None:
@@ -153,10 +152,8 @@ def _checked(
         graph = graph_rows(G, task.weight, run.comm)
     modularity = Modularity.of(graph, task.resolution, arcs is not None, run.pool)
     with run.comm.together():
-        if run.comm.distributed and modularity.signed:
-            raise InputError(
-                "negative weights do not run across ranks. Leave comm (--distributed) out."
-            )
+        if modularity.signed:
+            run.comm.require_one_process("modularity with negative weights")
         return (
             graph,
             modularity,

@@ -11,7 +11,7 @@ from graphsync.distributed.bipartition import search_anywhere
 from graphsync.distributed.graph import graph_rows
 from graphsync.errors import InputError, notice
 from graphsync.graphs.graph import Graph
-from graphsync.linalg.components import component_roots
+from graphsync.linalg.components import components
 from graphsync.problems.cuts.incumbent import RELAXATION_TIME, ROUGH, Bracket
 from graphsync.problems.cuts.objective import Objective
 from graphsync.problems.cuts.search.search import search_cut
@@ -20,15 +20,14 @@ from graphsync.relaxation.graph_rows import GraphRows
 from graphsync.relaxation.relax import relax
 from graphsync.results.partition import (
     Partition,
-    as_ended,
     as_labels,
     check_effort,
     check_two_sides,
 )
 from graphsync.results.verdict import Verdict
 from graphsync.runtime.arrays import Array
-from graphsync.runtime.options import Options
-from graphsync.runtime.run import Run, open_run
+from graphsync.runtime.options import Options, check_flags
+from graphsync.runtime.run import Run, as_ended, open_run
 
 # A relaxation that is this near to the sum of the positive weights may have a cut of them all.
 NEARLY_PERFECT = 1e-6
@@ -65,6 +64,7 @@ def max_cut(
     """
     with open_run(**options) as run:
         check_search(effort, exact, run)
+        run.comm.require_equal(weight=weight)
         graph = graph_rows(G, weight, run.comm)
         _notice_loops(graph)
         with run.comm.together():
@@ -94,10 +94,10 @@ def verify_cut(graph: Graph, candidate: Any, **options: Unpack[Options]) -> Verd
 def check_search(effort: float, exact: bool, run: Run) -> None:
     with run.comm.together():
         check_effort(effort)
-        if not isinstance(exact, bool | np.bool_):
-            raise InputError(f"exact={exact!r} is out of range: give True or False")
-        if exact and run.comm.distributed:
-            raise InputError("exact runs in one process. Leave out comm (--distributed), or exact.")
+        check_flags(exact=exact)
+        if exact:
+            run.comm.require_one_process("exact=True")
+    run.comm.require_equal(effort=effort)
 
 
 def best_cut(
@@ -181,5 +181,5 @@ def _perfect(objective: Objective, bound: float) -> Array | None:
     rows = np.repeat(np.arange(n)[graph.own], np.diff(A.indptr))
     ends = A.indices + n * (A.data > 0)
     source, target = np.r_[rows, rows + n], np.r_[ends, (ends + n) % max(2 * n, 1)]
-    left, right = component_roots(2 * n, source, target, graph.comm).reshape(2, n)
+    left, right = components(2 * n, source, target, comm=graph.comm).reshape(2, n)
     return None if (left == right).any() else left < right

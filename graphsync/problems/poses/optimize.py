@@ -18,11 +18,10 @@ from graphsync.problems.poses.least_squares import refine as refinement
 from graphsync.problems.poses.outliers.partial_priors import misfits, unweighed
 from graphsync.problems.poses.outliers.reject import reject, untrusted
 from graphsync.problems.poses.result import PoseResult
-from graphsync.results.partition import as_ended
 from graphsync.results.solution import Solution
 from graphsync.results.verdict import Bound, Goal, Verdict
-from graphsync.runtime.options import Options
-from graphsync.runtime.run import Run, open_run
+from graphsync.runtime.options import Options, for_one_process
+from graphsync.runtime.run import Run, as_ended, open_run
 
 # Fractions of the time left under a limit: for finding outliers, and for the certified solve
 # when a refinement follows.
@@ -196,10 +195,7 @@ def _as_pose_graph(G: Any, weight: str | None, measurement: str) -> PoseGraph:
 
 
 def _run(options: Options) -> AbstractContextManager[Run]:
-    comm = options.get("comm")
-    if hasattr(comm, "Get_size") and options.pop("comm").Get_size() > 1:
-        raise InputError("pose graphs are solved by one process. Leave out comm (--distributed)")
-    return open_run(**options)
+    return open_run(**for_one_process(options, "a pose graph"))
 
 
 def _goal(relaxation: Solution, run: Run) -> Goal:

@@ -9,19 +9,19 @@ import numpy as np
 from scipy.linalg import eigh
 
 from graphsync.errors import InputError
-from graphsync.linalg.cholesky.ordering import inverse
 from graphsync.relaxation.embedding import Embedding, block_sizes
 from graphsync.relaxation.problem import Problem
 from graphsync.relaxation.relax import relax
 from graphsync.relaxation.warm_start import checked_factor, in_cost_order
 from graphsync.results.solution import OPTIMAL_GAP, Solution, relative_gap
 from graphsync.runtime import memory
-from graphsync.runtime.arrays import Array
+from graphsync.runtime.arrays import Array, inverse_permutation
 from graphsync.runtime.communicator import ONE_PROCESS
 from graphsync.runtime.options import Options, is_number
 from graphsync.runtime.run import open_run
 from graphsync.sdp import faces
 from graphsync.sdp.cost import Cost, Point
+from graphsync.sdp.manifold import leading_columns
 
 __all__ = ["face_dimension", "is_unique", "rank_bounds", "reduce_rank", "round_to_rank"]
 
@@ -91,7 +91,7 @@ def reduce_rank(problem: Problem, answer: Any) -> Array:
         if lowest is None or (lowest.value > highest and not cost.concave):
             return Y
         feasible = problem.outer_factor(in_node_order(lowest.Y, cost))
-        Y = full_rank(faces.leading_columns(feasible, Y.shape[1] - 1, ONE_PROCESS), FLAT**2)
+        Y = full_rank(leading_columns(feasible, Y.shape[1] - 1, ONE_PROCESS), FLAT**2)
 
 
 def is_unique(problem: Problem, answer: Any) -> bool:
@@ -141,7 +141,7 @@ def round_to_rank(
         )
     options["max_rank"] = q * (problem.d // least)  # a complex column is two real ones
     with open_run(**options) as run:
-        start = faces.leading_columns(Y, q, run.comm)
+        start = leading_columns(Y, q, run.comm)
         rounded = relax(problem, run, OPTIMAL_GAP, init=start)
     if rounded.factor.shape[1] > q:
         rounded = complex_rank(problem, rounded, q)
@@ -156,12 +156,12 @@ def round_to_rank(
 def complex_rank(problem: Problem, solution: Solution, q: int) -> Solution:
     """2q real columns may hold more than q complex ones. This keeps q, and tells their value."""
     cost = problem.build_cost()
-    point = point_at(problem, cost, faces.leading_columns(solution.factor, q, cost.comm))
+    point = point_at(problem, cost, leading_columns(solution.factor, q, cost.comm))
     factor = problem.outer_factor(in_node_order(point.Y, cost))
     value, bound = cost.unit * point.value, solution.bound
     return replace(
         solution,
-        factor=faces.leading_columns(factor, q, cost.comm),
+        factor=leading_columns(factor, q, cost.comm),
         value=value,
         gap=None if bound is None else relative_gap(value, bound, solution.noise),
         rank=min(solution.rank, q),
@@ -181,7 +181,7 @@ def sharpened(problem: Problem, answer: Any) -> Array:
     Y, cutoff = given_factor(problem, answer), FLAT**2
     if isinstance(answer, Solution) and answer.status == "converged":
         with open_run(progress=False) as run:
-            start = faces.leading_columns(Y, answer.rank, run.comm)
+            start = leading_columns(Y, answer.rank, run.comm)
             Y, cutoff = relax(problem, run, SHARP_GAP, init=start).factor, FLAT
     else:
         check_feasible(problem, Y)
@@ -231,4 +231,4 @@ def point_at(problem: Problem, cost: Cost, Y: Array) -> Point:
 def in_node_order(rows: Array, cost: Cost) -> Array:
     if cost.order is None:
         return rows
-    return rows.reshape(cost.m, -1)[inverse(cost.order)].reshape(rows.shape)
+    return rows.reshape(cost.m, -1)[inverse_permutation(cost.order)].reshape(rows.shape)

@@ -10,10 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from graphsync.graphs.matrix_edges import Measurements
-from graphsync.linalg.components import component_roots
-from graphsync.problems.synchronization.groups import Group, nearest_permutation, nearest_rotation
+from graphsync.linalg.components import components
+from graphsync.problems.synchronization.groups import Group, nearest_permutation
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.communicator import Communicator
+from graphsync.sdp.manifold import nearest_rotations
 
 ALIGNMENTS = 3  # rounds of fitting the common factor to the permutations that it gave
 
@@ -34,7 +35,7 @@ class Components:
     @classmethod
     def of(cls, edges: Measurements, comm: Communicator) -> "Components":
         m, joined = len(edges.nodes), edges.weight > 0
-        root = component_roots(m, edges.source[joined], edges.target[joined], comm)
+        root = components(m, edges.source, edges.target, joined, comm)
         first, own = root == np.arange(m), comm.owned(m)
         label = (np.cumsum(first) - 1)[root]
         return cls(label[own], first[own], label[edges.source], int(first.sum()), comm)
@@ -81,7 +82,7 @@ def into_group(M: Array, group: Group, parts: Components, luck: Array | float = 
 
     `luck` favours some nodes as the one that decides that turn.
     """
-    if group.nearest is nearest_rotation:
+    if group.nearest is nearest_rotations:
         mirrored = parts.sum(np.linalg.det(M)) < 0
         M = M.copy()
         M[mirrored[parts.label], :, -1] *= -1

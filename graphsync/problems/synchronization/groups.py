@@ -17,16 +17,6 @@ def nearest_orthogonal(M: Array) -> Array:
     return manifold.as_factor(M.reshape(-1, d), d).reshape(M.shape)
 
 
-def nearest_rotation(M: Array) -> Array:
-    Q = nearest_orthogonal(M)
-    mirrored = np.flatnonzero(np.linalg.det(Q) < 0)
-    if len(mirrored):
-        U, _, Vt = np.linalg.svd(M[mirrored])
-        U[:, :, -1] *= np.sign(np.linalg.det(U @ Vt))[:, None]
-        Q[mirrored] = U @ Vt
-    return Q
-
-
 def nearest_permutation(M: Array) -> Array:
     d, columns = M.shape[1], M.argmax(axis=2)
     clashing = np.flatnonzero((np.sort(columns, axis=1) != np.arange(d)).any(axis=1))
@@ -45,8 +35,8 @@ class Group(NamedTuple):
 
 GROUPS = {
     "O": Group(nearest_orthogonal, False),
-    "SO": Group(nearest_rotation, False),
+    "SO": Group(manifold.nearest_rotations, False),
     "permutation": Group(nearest_permutation, True),
-    "phase": Group(nearest_rotation, False),  # a + ib is the matrix [[a, −b], [b, a]]
+    "phase": Group(manifold.nearest_rotations, False),  # a + ib is the matrix [[a, −b], [b, a]]
     "sign": Group(nearest_orthogonal, True),
 }

@@ -17,7 +17,7 @@ from graphsync.runtime.communicator import ONE_PROCESS, Communicator
 from graphsync.runtime.run import Run
 from graphsync.runtime.threads import ONE_THREAD, ThreadPool
 from graphsync.sdp.costs.huber import HuberCost, Profile, geman_mcclure, pseudo_huber
-from graphsync.sdp.faces import leading_columns
+from graphsync.sdp.manifold import leading_columns
 
 RELAXATION_TIME = 0.8  # of a time limit; the rest is for rounding
 STAGE_TIME = 0.4  # of the time that is left, for a stage before the last

@@ -7,7 +7,6 @@ from itertools import pairwise
 import numpy as np
 
 from graphsync.graphs.repeated_edges import merge_pairs
-from graphsync.linalg.cholesky.ordering import inverse
 from graphsync.problems.cuts import search_cut
 from graphsync.problems.synchronization.gauge import (
     Components,
@@ -22,7 +21,7 @@ from graphsync.relaxation.graph_rows import links_of
 from graphsync.relaxation.problem import Problem
 from graphsync.results.solution import Solution
 from graphsync.results.verdict import Goal
-from graphsync.runtime.arrays import EPS, Array
+from graphsync.runtime.arrays import EPS, Array, inverse_permutation
 from graphsync.runtime.run import Run
 from graphsync.sdp.cost import Cost
 from graphsync.sdp.costs.sparse import SparseCost
@@ -60,7 +59,7 @@ def move_locally(cost: SparseCost, Q: Array, group: Group, run: Run) -> Array:
             moved |= bool(better.any())
         if not run.comm.allreduce_max(moved) or run.stopped():
             break
-    return Q[inverse(cost.order)]
+    return Q[inverse_permutation(cost.order)]
 
 
 def descend(cost: Cost, Q: Array, fraction: float, run: Run) -> Array:
@@ -69,7 +68,7 @@ def descend(cost: Cost, Q: Array, fraction: float, run: Run) -> Array:
     point = cost.at(Q[order].reshape(-1, cost.d))
     # Where the value drowns in the cost's rounding, the gradient still leads to the last digit.
     target = fraction * max(point.value - cost.rounding(point), 0) + EPS**2 * cost.trace
-    return trust_region(cost, point, target, run)[0].Y.reshape(Q.shape)[inverse(order)]
+    return trust_region(cost, point, target, run)[0].Y.reshape(Q.shape)[inverse_permutation(order)]
 
 
 class Rounding:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from graphsync.kernels.compensated import block_product
 from graphsync.linalg.cholesky.factor import Cholesky
-from graphsync.linalg.kernels.patterns import join_components
+from graphsync.linalg.components import components
 from graphsync.runtime.arrays import EPS, Array
 from graphsync.sdp.cost import Factored, Point, block_trace
 from graphsync.sdp.costs.sparse import PatternCost, SparseCost
@@ -85,9 +85,9 @@ class SharpCost(PatternCost):
     @cached_property
     def components(self) -> tuple[Array, Array]:
         """(each node's component, the heaviest node of each)."""
-        C, root = self.matrix, np.arange(self.m)
+        C = self.matrix
         used = np.flatnonzero(C.blocks.any(axis=(1, 2)))
-        join_components(C.rows[used].astype(np.int64), C.indices[used].astype(np.int64), root)
+        root = components(self.m, C.rows[used], C.indices[used])
         part = np.unique(root, return_inverse=True)[1]
         return part, best_of_each(-self.sizes, part)
 

@@ -9,7 +9,7 @@ from graphsync.errors import InputError
 from graphsync.linalg.blockcsr import BlockCSR
 from graphsync.linalg.cholesky.factor import Cholesky
 from graphsync.linalg.cholesky.ordering import Analysis, analyse
-from graphsync.linalg.kernels.patterns import join_components
+from graphsync.linalg.components import components
 from graphsync.linalg.kernels.products import LADDER
 from graphsync.linalg.subspace import CHUNK
 from graphsync.runtime.arrays import EPS, Array
@@ -169,8 +169,8 @@ class SparseCost(PatternCost):
         """The nodes of those components on which the point's S is diagonally dominant, so ⪰ 0."""
         if self.d > 1 or self.u is not None or self.comm.distributed:
             return np.zeros(self.m, bool)
-        root, weak = np.arange(self.m), np.zeros(self.m, bool)
-        join_components(self.matrix.rows, self.matrix.indices, root)
+        root = components(self.m, self.matrix.rows, self.matrix.indices)
+        weak = np.zeros(self.m, bool)
         weak[root[~(-point.dual.ravel() >= self._size_bounds() * (1 + 2 * EPS))]] = True
         return ~weak[root]
 

@@ -23,10 +23,10 @@ from graphsync.linalg.exact_sums import exact_sum
 from graphsync.problems.communities.bounds.inequalities import VIOLATION, Inequality, violated
 from graphsync.problems.communities.limits import Limits
 from graphsync.problems.communities.modularity import Modularity, rounded_up
-from graphsync.results.partition import common_step, seconds_left
+from graphsync.results.partition import common_step
 from graphsync.results.verdict import Goal
 from graphsync.runtime.arrays import EPS, Array
-from graphsync.runtime.run import Run
+from graphsync.runtime.run import Run, seconds_left
 
 SCALE = 1e3  # all that could be gained, in the units of the linear programs
 # A branch is a price on a pair, not a constraint. So every program is feasible and has a dual.

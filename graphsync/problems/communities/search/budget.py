@@ -11,9 +11,8 @@ from graphsync.problems.communities.limits import Limits
 from graphsync.problems.communities.modularity import Modularity
 from graphsync.problems.communities.search.leiden_locale import Search
 from graphsync.problems.communities.search.levels import Level
-from graphsync.results.partition import seconds_left
 from graphsync.runtime.arrays import Array
-from graphsync.runtime.run import Run
+from graphsync.runtime.run import Run, seconds_left
 
 # At effort 1, a search makes this many visits to edges, within these numbers of cycles. Three
 # cycles with Locale find more than ten of Leiden alone.

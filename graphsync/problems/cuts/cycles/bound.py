@@ -20,6 +20,7 @@ from graphsync.relaxation.relax import relax
 from graphsync.results.verdict import Bound
 from graphsync.runtime.arrays import Array, aligned
 from graphsync.runtime.run import Run
+from graphsync.sdp.manifold import leading_columns
 
 SAMPLED_ROOTS = 128
 # The edges that a search may scan, by turns. The longer searches start from fewer roots.
@@ -224,7 +225,7 @@ class CycleBound:
 
 def narrowed(factor: Array, width: int, rng: np.random.Generator) -> Array:
     """Unit rows of float32 near the factor's leading directions, disturbed so that all are used."""
-    leading = factor @ np.linalg.eigh(factor.T @ factor)[1][:, ::-1][:, :width]
+    leading = leading_columns(factor, width)
     Y = aligned((len(factor), width), np.float32)
     Y[:] = 0.02 * rng.standard_normal(Y.shape, np.float32)
     Y[:, : leading.shape[1]] += leading

@@ -13,9 +13,8 @@ from graphsync.problems.cuts.reductions import REDUCED_UP_TO, Reduction, reducib
 from graphsync.problems.cuts.search.annealing import MOST_SPEEDUP, Annealer, Candidate, crossed
 from graphsync.problems.cuts.search.kernels import flips
 from graphsync.problems.cuts.search.replica_graph import ReplicaGraph, visits
-from graphsync.results.partition import seconds_left
 from graphsync.runtime.arrays import EPS, Array
-from graphsync.runtime.run import Run
+from graphsync.runtime.run import Run, seconds_left
 
 # At effort 1, a search makes this many visits to edges, within these numbers of sweeps. Past the
 # most, a doubling gains about 0.02%; the fewest take less time than the relaxation to 1e-2.

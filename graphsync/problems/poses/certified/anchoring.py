@@ -10,7 +10,7 @@ import numpy as np
 
 from graphsync.errors import InputError, notice
 from graphsync.graphs.node_ids import Labels, chosen
-from graphsync.linalg.kernels.patterns import join_components
+from graphsync.linalg.components import components
 from graphsync.problems.poses.graph.edges import WORLD
 from graphsync.problems.poses.graph.graph import PoseGraph
 from graphsync.problems.poses.graph.lie_group import identities, inverse, turned
@@ -54,12 +54,6 @@ class Terms(NamedTuple):
         )
 
 
-def components(size: int, source: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, int]:
-    """The lowest node of each node's component, and the number of components."""
-    root = np.arange(size)
-    return root, join_components(source, target, root)
-
-
 class Reduction:
     """`terms` has one row for each edge of `graph`, over nodes 0…size−1.
 
@@ -101,7 +95,7 @@ class Reduction:
 
     def _merge(self) -> None:
         graph, terms, count = self.graph, self.terms, self.size
-        root, _ = components(count, *np.array(graph.same, np.int64).reshape(-1, 2).T.copy())
+        root = components(count, *np.array(graph.same, np.int64).reshape(-1, 2).T)
         held = {int(root[node]): pose for node, pose in graph.fixed.items()}
         for node, pose in graph.fixed.items():
             if not np.allclose(pose, held[root[node]], rtol=1e-9, atol=1e-9):
@@ -187,9 +181,10 @@ class Reduction:
     def restore(self, poses: np.ndarray, terms: Terms) -> np.ndarray:
         """A pose for each of the graph's nodes, in its final frame, from a minimiser of `terms`."""
         d, kappa, tau = self.graph.dimension, terms.rotation_weight, terms.translation_weight
-        origin, pieces = self._joined_by(terms, tau)
-        root = origin if pieces == 1 else self._joined_by(terms, kappa + tau)[0]
-        if pieces == 1:  # the usual case, as one matrix product over all poses
+        origin = self._joined_by(terms, tau)
+        connected = not origin.any()
+        root = origin if connected else self._joined_by(terms, kappa + tau)
+        if connected:  # the usual case, as one matrix product over all poses
             back, eye = np.linalg.inv(poses[0]), np.eye(d + 1)
             action = (back.T[:, None, :, None] * eye[:, None]).reshape(eye.size, eye.size)
             poses = (poses.reshape(-1, eye.size) @ action).reshape(poses.shape)
@@ -233,18 +228,16 @@ class Reduction:
 
     def tell_of_freedom(self, terms: Terms) -> None:
         """Notices for the parts that the terms of positive weight leave free to move."""
-        root, count = self._joined_by(terms, terms.rotation_weight + terms.translation_weight)
-        if count > 1:
+        root = self._joined_by(terms, terms.rotation_weight + terms.translation_weight)
+        if root.any():
             self._tell_of_components(root)
         if self.anchored:
             self._tell_of_headings(terms)
         elif self.frame == "input" and self.graph.estimate is None:
             notice("the input has no vertices to take a frame from, so it starts at the origin")
 
-    def _joined_by(self, terms: Terms, weights: np.ndarray) -> tuple[np.ndarray, int]:
-        if weights.min() > 0:
-            return components(self.size, terms.source, terms.target)
-        return components(self.size, terms.source[weights > 0], terms.target[weights > 0])
+    def _joined_by(self, terms: Terms, weights: np.ndarray) -> np.ndarray:
+        return components(self.size, terms.source, terms.target, weights > 0)
 
     def _tell_of_components(self, root: np.ndarray) -> None:
         poses = np.arange(self.graph.pose_count) if self.slot is None else self.slot
@@ -265,7 +258,7 @@ class Reduction:
         used = terms.rotation_weight + terms.translation_weight > 0
         tails, heads = terms.source == 0, terms.target == 0
         inner, ties = used & ~tails & ~heads, used & (tails != heads)
-        root, _ = components(size, terms.source[inner], terms.target[inner])
+        root = components(size, terms.source[inner], terms.target[inner])
         part = root[(terms.source + terms.target)[ties]]
         has_pose = np.zeros(size, bool)
         has_pose[root[self.slot[: self.graph.pose_count]]] = True  # type: ignore[index]

@@ -16,7 +16,8 @@ from graphsync.errors import InputError
 from graphsync.linalg.blockcsr import incidence
 from graphsync.linalg.cholesky.factor import Cholesky
 from graphsync.linalg.cholesky.ordering import Analysis, analyse
-from graphsync.problems.poses.certified.anchoring import Terms, components
+from graphsync.linalg.components import components
+from graphsync.problems.poses.certified.anchoring import Terms
 from graphsync.problems.poses.certified.kernels import pose_cost
 from graphsync.problems.poses.certified.kernels.tangents import turns
 from graphsync.problems.poses.certified.preconditioners import DataMatrix, Preconditioner
@@ -108,11 +109,11 @@ class PoseCost(Cost):
         """The first node of each node's component, over the edges of positive weight."""
         if not len(weights) or weights.min() > 0:
             return self.roots_by_all_edges
-        return components(self.m, *(ends[weights > 0] for ends in self.edges[:2]))[0]
+        return components(self.m, *self.edges[:2], weights > 0)
 
     @cached_property
     def roots_by_all_edges(self) -> Array:
-        return components(self.m, *self.edges[:2])[0]
+        return components(self.m, *self.edges[:2])
 
     def degrees(self, weights: Array) -> Array:
         source, target = self.edges[:2]
@@ -124,11 +125,11 @@ class PoseCost(Cost):
         degrees = self.degrees(weights)
         held = best_of_each(-degrees, root)
         degrees[held] += np.where(degrees[held] > 0, degrees[held], self.scale[held])
-        for guard in 0, 4 * EPS, 1e2 * EPS, 1e6 * EPS:  # weights too far apart can cancel a pivot
-            diagonal = (degrees * (1 + guard)).reshape(-1, 1, 1)
-            factor = Cholesky(self.analysis, diagonal, -weights.reshape(-1, 1, 1), pool=self.pool)
-            if factor.definite:
-                return factor
+        ladder = 0, 4 * EPS, 1e2 * EPS, 1e6 * EPS  # weights too far apart can cancel a pivot
+        diagonal, blocks = degrees.reshape(-1, 1, 1), -weights.reshape(-1, 1, 1)
+        factor = Cholesky.damped(self.analysis, diagonal, blocks, ladder, pool=self.pool)
+        if factor.definite:
+            return factor
         raise InputError("the weights lie too far apart for float64. Narrow their range.")
 
     def step(self, V: Array, t: Array) -> Array:

@@ -12,9 +12,10 @@ from graphsync.problems.poses.certified.anchoring import Reduction, Terms
 from graphsync.problems.poses.graph.edges import as_points, as_poses, floats
 from graphsync.problems.poses.graph.graph import PoseGraph
 from graphsync.problems.poses.graph.kernels import spread_rotations
-from graphsync.problems.poses.graph.lie_group import identities, nearest_rotations, turned
+from graphsync.problems.poses.graph.lie_group import identities, turned
 from graphsync.problems.poses.result import PoseResult
 from graphsync.results.solution import Solution
+from graphsync.sdp.manifold import leading_columns, nearest_rotations
 
 # How far a fixed pose may have moved, for its size, in an answer printed with six digits.
 PRINTED = 1e-5
@@ -69,7 +70,7 @@ def _rotations_in(init: Any, reduction: Reduction) -> tuple[Labels, np.ndarray]:
     if not np.isfinite(factor).all():
         raise InputError("init holds a NaN or an infinity. Leave it out")
     # A factor stacks the transposed rotations, up to one orthogonal map.
-    slices = (factor @ np.linalg.eigh(factor.T @ factor)[1][:, -d:]).reshape(-1, d, d)
+    slices = leading_columns(factor, d).reshape(-1, d, d)
     slices[:, :, 0] *= np.copysign(1, np.linalg.det(slices).sum())
     rotations = nearest_rotations(slices.transpose(0, 2, 1))
     return nodes, rotations[0].T @ rotations if nodes[0] is None else rotations

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphsync.linalg.cholesky.factor import Cholesky
+from graphsync.linalg.cholesky.factor import Cholesky, damping_ladder
 from graphsync.linalg.cholesky.ordering import Analysis
 from graphsync.problems.poses.certified.kernels import tangents
 from graphsync.runtime import memory
@@ -110,19 +110,20 @@ class Preconditioner:
         self, diagonal: Array, blocks: Array, pinned: Array, insist: bool
     ) -> Cholesky | None:
         """With `insist`, the matrix is semidefinite, and only rounding can fail a pivot."""
-        entries, guard = np.einsum("iaa->ia", diagonal), 4 * EPS
+        entries = np.einsum("iaa->ia", diagonal)
         nodes, rows = np.nonzero(pinned)
         entries[nodes, rows] += entries[nodes, rows] + self.M.scale[nodes]
-        while guard < 1 and not self.stop():
-            factor = Cholesky(self.M.analysis, diagonal, blocks, self.stop, self.pool, self.single)
-            if factor.definite or not insist:
-                return factor if factor.definite else None
-            if not factor.single:
-                entries *= 1 + guard
-                guard *= 100
+        if self.stop():
+            return None
+        factor = Cholesky(self.M.analysis, diagonal, blocks, self.stop, self.pool, self.single)
+        if insist and not factor.definite and not self.stop():
+            ladder = ([0.0] if factor.single else []) + damping_ladder(4 * EPS, 0.1)
             self.single = False
             del factor
-        return None
+            factor = Cholesky.damped(
+                self.M.analysis, diagonal, blocks, ladder, self.stop, self.pool
+            )
+        return factor if factor.definite else None
 
     def _on_motions(self, point: Point, shift: float, newton: bool) -> Cholesky | None:
         M, d, r = self.M, self.d, tangents.turns(self.d)

@@ -11,6 +11,7 @@ from graphsync.problems.poses.certified.kernels import pose_cost
 from graphsync.runtime.arrays import EPS, Array
 from graphsync.sdp.cost import Factored
 from graphsync.sdp.held import HeldSystem, Image, best_of_each, held_proof
+from graphsync.sdp.manifold import determinants
 
 SIMILAR = 2.5  # the proof's factor rounds at most so many times worse than the preconditioner's
 
@@ -37,10 +38,10 @@ class PoseProof:
     @cached_property
     def stiffness(self) -> Array:
         """About the least eigenvalue of each rotation block: how firmly holding it holds others."""
-        blocks, out = self.diagonal[:, :-1, :-1].copy(), np.empty(self.m)
+        blocks = self.diagonal[:, :-1, :-1]
         size = np.einsum("iaa->i", blocks) + 1e-300
-        pose_cost.determinants(blocks / size[:, None, None], out)
-        return np.maximum(out, EPS) * np.maximum(size, 1e-300)
+        volumes = determinants(blocks / size[:, None, None])
+        return np.maximum(volumes, EPS) * np.maximum(size, 1e-300)
 
     def anchors(self, t: Array) -> tuple[Array, Array]:
         """(the pose to hold in each component, the rows to pin).

@@ -10,7 +10,6 @@ from graphsync.linalg.cholesky.factor import Cholesky
 from graphsync.linalg.cholesky.ordering import Analysis
 from graphsync.problems.poses.certified.anchoring import Terms
 from graphsync.problems.poses.certified.cost import PoseCost
-from graphsync.problems.poses.certified.kernels.pose_cost import determinants
 from graphsync.problems.poses.certified.lower_weights import softenings, stand_in
 from graphsync.problems.poses.graph.kernels import spread_rotations
 from graphsync.relaxation.to_solution import as_solution
@@ -62,7 +61,8 @@ def certified_poses(
         if outcome.status == "stalled" and not cost.lean:
             outcome = with_softer_edges(cost, terms, outcome, most)
     point = outcome.point
-    if point.Y.shape[1] > cost.d or (determinant(point.Y, cost.d) < 0).any():
+    slices = point.Y.reshape(cost.m, cost.d, -1)
+    if point.Y.shape[1] > cost.d or (manifold.determinants(slices) < 0).any():
         point = descend(cost, rounded(cost, point.Y), min(tol, OPTIMAL_GAP) / 10, run)
     relaxation = as_solution(outcome, nodes)
     if relaxation.status == "stalled" and (relaxation.gap or 0) > max(tol, OPTIMAL_GAP):
@@ -148,12 +148,12 @@ def start(cost: PoseCost, rotations: Array | None, run: Run) -> Array:
     if rotations is None:
         Y = None if cost.lean else chordal(cost, run)
         if Y is not None:
-            return nearest_rotations(Y, cost.d)
+            return manifold.nearest_rotations(Y.reshape(-1, cost.d, cost.d)).reshape(Y.shape)
         rotations, known = np.tile(np.eye(cost.d), (cost.m, 1, 1)), np.zeros(cost.m, bool)
         indptr, _, slots = cost.analysis.pattern
         tree = indptr.astype(np.int64), slots.astype(np.int64) >> 1
         spread_rotations(*cost.edges[:3], *tree, known, rotations)
-    return nearest_rotations(rotations.transpose(0, 2, 1).reshape(-1, cost.d).copy(), cost.d)
+    return manifold.nearest_rotations(rotations.transpose(0, 2, 1)).reshape(-1, cost.d)
 
 
 def chordal(cost: PoseCost, run: Run) -> Array | None:
@@ -176,24 +176,6 @@ def chordal(cost: PoseCost, run: Run) -> Array | None:
     return None
 
 
-def determinant(Y: Array, d: int) -> Array:
-    out = np.empty(len(Y) // d)
-    determinants(Y.reshape(-1, d, d), out)
-    return out
-
-
-def nearest_rotations(Y: Array, d: int) -> Array:
-    """Each d×d slice's nearest matrix of determinant one, in place."""
-    slices, mirrored = Y.reshape(-1, d, d), np.flatnonzero(~(determinant(Y, d) > 1e-200))
-    if len(mirrored):
-        U, _, Vt = np.linalg.svd(slices[mirrored])
-        U[:, :, -1] *= np.linalg.det(U @ Vt)[:, None]
-        slices[mirrored] = U @ Vt
-    manifold.orthonormalize(Y, d)
-    slices[determinant(Y, d) < 0, -1] *= -1  # a slice so near singular that rounding flipped it
-    return Y
-
-
 def rounded(cost: PoseCost, Y: Array) -> Array:
     """Each component's d leading axes, mirrored if most of its slices are, then made rotations."""
     d, (kappa, tau) = cost.d, cost.edges[4:]
@@ -201,6 +183,6 @@ def rounded(cost: PoseCost, Y: Array) -> Array:
     slices, gram = Y.reshape(cost.m, d, -1), np.zeros((part.max() + 1, Y.shape[1], Y.shape[1]))
     np.add.at(gram, part[cost.turning], (slices.transpose(0, 2, 1) @ slices)[cost.turning])
     flat = slices @ np.linalg.eigh(gram)[1][part, :, -d:]
-    votes = np.bincount(part, np.sign(determinant(flat.reshape(-1, d), d)) * cost.turning)
+    votes = np.bincount(part, np.sign(manifold.determinants(flat)) * cost.turning)
     flat[votes[part] < 0, :, 0] *= -1
-    return nearest_rotations(flat.reshape(-1, d), d)
+    return manifold.nearest_rotations(flat).reshape(-1, d)

@@ -41,13 +41,6 @@ def inverse(poses: np.ndarray) -> np.ndarray:
     return homogeneous(back, -turned(back, poses[:, :-1, -1]))
 
 
-def nearest_rotations(matrices: np.ndarray) -> np.ndarray:
-    """The proper rotation nearest to each square matrix."""
-    left, _, right = np.linalg.svd(matrices)
-    left[:, :, -1] *= np.sign(np.linalg.det(left @ right))[:, None]
-    return left @ right
-
-
 def from_angles(angles: np.ndarray) -> np.ndarray:
     """Rotations from one column of headings, or from roll, pitch and yaw as Rz·Ry·Rx."""
     cos, sin = np.cos(angles.T), np.sin(angles.T)

@@ -12,7 +12,7 @@ import numpy as np
 
 from graphsync.errors import InputError
 from graphsync.linalg.blockcsr import incidence
-from graphsync.linalg.cholesky.factor import Cholesky
+from graphsync.linalg.cholesky.factor import Cholesky, damping_ladder
 from graphsync.linalg.cholesky.ordering import analyse
 from graphsync.linalg.cholesky.updatable import RowFactor
 from graphsync.problems.poses.graph.lie_group import freedom
@@ -27,7 +27,7 @@ SETTLED = 2e-4
 FAITHFUL = 0.3
 MOST_STEPS = 30  # a descent that needs more is lost, and the graph is better solved afresh
 # Damping, as a fraction of the diagonal, for directions that nothing measures.
-LEAST_DAMPING, MOST_DAMPING = 1e-13, 1e-3
+LEAST_DAMPING, MOST_DAMPING = 1e-13, 0.1
 
 # A model of time, in visits to a block during a solve. It keeps the answer free of the clock.
 UPDATE_VISITS = 6  # for each block on a loop's path
@@ -185,13 +185,9 @@ class LiveSolver:
         analysis = analyse(incidence(m, ends[:, 0].copy(), ends[:, 1].copy()), k, copies=5)
         if analysis is None:
             raise InputError("not enough memory for the factor of this graph. Remove some edges")
-        entries, damping = np.einsum("iaa->ia", diagonal), LEAST_DAMPING
-        stiffness = entries.copy()
-        while True:
-            entries[:] = np.where(stiffness > 0, stiffness * (1 + damping), 1)
-            if (factor := Cholesky(analysis, diagonal, blocks)).definite or damping > MOST_DAMPING:
-                break
-            damping *= 100
+        stiffness = np.einsum("iaa->ia", diagonal)
+        ladder = damping_ladder(LEAST_DAMPING, MOST_DAMPING)
+        factor = Cholesky.damped(analysis, diagonal, blocks, ladder)
         self.factor = RowFactor(factor, 256 + m // 4, 20_000 + 3 * analysis.blocks)
         self.factored, self.factored_nodes = self.count, m
         self.fresh_blocks, self.waste, self.shortest_path = self.factor.blocks, 0.0, inf

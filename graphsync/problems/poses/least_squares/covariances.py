@@ -72,16 +72,16 @@ class Marginals:
 
         # This is −damping times the derivative of each variance by the damping.
         self.by_damping = np.where(stiffness > 0, 0.0, np.inf)
-        for damping in 0.0, *DAMPINGS:
-            factor = equations.factor(damping, lambda: None)
-            if factor.definite and (damping or is_faithful(factor)):
-                for _ in range(SAMPLES if damping else 0):
-                    self.by_damping += damping / SAMPLES * response(factor)[:, :, 0] ** 2
-                self.factor = RowFactor(factor)
-                return
-        raise InputError(
-            "the information matrices lie too far apart for float64. Narrow their range"
-        )
+        factor = equations.first_definite([0.0])
+        if not (factor.definite and is_faithful(factor)):
+            factor = equations.first_definite(list(DAMPINGS))
+            if not factor.definite:
+                raise InputError(
+                    "the information matrices lie too far apart for float64. Narrow their range"
+                )
+            for _ in range(SAMPLES):
+                self.by_damping += factor.damping / SAMPLES * response(factor)[:, :, 0] ** 2
+        self.factor = RowFactor(factor)
 
     def of(self, nodes: Iterable[Hashable] | None) -> dict[Hashable, Array]:
         graph, d = self.graph, self.graph.dimension

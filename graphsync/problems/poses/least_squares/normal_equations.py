@@ -9,7 +9,7 @@ from graphsync.errors import InputError
 from graphsync.linalg.blockcsr import incidence
 from graphsync.linalg.cholesky.factor import Cholesky
 from graphsync.linalg.cholesky.ordering import analyse
-from graphsync.problems.poses.certified.anchoring import components
+from graphsync.linalg.components import components
 from graphsync.problems.poses.least_squares.residuals import Curvature
 
 # Damping, as a fraction of the diagonal. The least must stay under the softest mode of a long
@@ -22,7 +22,7 @@ class NormalEquations:
 
     def __init__(self, m: int, source: np.ndarray, target: np.ndarray, k: int) -> None:
         ends, ones, edge = (source, target), np.ones(len(source)), np.arange(len(source))
-        self.ends, self.root = ends, components(m, *ends)[0]
+        self.ends, self.root = ends, components(m, *ends)
         self.held = [(self.root[end] == end) | (source == target) for end in ends]
         self.gather = [sp.csr_array((ones, (end, edge)), (m, len(edge))) for end in ends]
         analysis = analyse(incidence(m, *ends), k)
@@ -65,6 +65,12 @@ class NormalEquations:
         entries = np.einsum("iaa->ia", diagonal)
         entries += np.where(self.stiffness > 0, damping * self.stiffness, 1)
         return Cholesky(self.analysis, diagonal, self.blocks, stop)
+
+    def first_definite(
+        self, ladder: Sequence[float], stop: Callable[[], object] = lambda: None
+    ) -> Cholesky:
+        """The factor at the first damping of `ladder` that succeeds; see `Cholesky.damped`."""
+        return Cholesky.damped(self.analysis, self.diagonal, self.blocks, ladder, stop)
 
     def _summed(self, parts: list[np.ndarray]) -> np.ndarray:
         tail, head = (G @ part.reshape(len(part), -1) for G, part in zip(self.gather, parts))

@@ -8,7 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from graphsync.problems.poses.certified.anchoring import Reduction, components
+from graphsync.linalg.components import components
+from graphsync.problems.poses.certified.anchoring import Reduction
 from graphsync.problems.poses.graph import lie_group as motions
 from graphsync.problems.poses.graph.edges import Edges
 from graphsync.problems.poses.least_squares.residuals import Residuals
@@ -35,7 +36,7 @@ class Parts:
         slot = np.append(reduction.slot, 0)  # the world is −1
         source, target = slot[edges.source], slot[edges.target]
         inner = (source > 0) & (target > 0)
-        root, _ = components(reduction.size, source[inner], target[inner])
+        root = components(reduction.size, source[inner], target[inner])
         owner = np.where((source > 0) != (target > 0), root[np.maximum(source, target)], 0)
         self.slots = np.setdiff1d(owner[edges.partial()], [0])
         rows = np.flatnonzero(np.isin(owner, self.slots))

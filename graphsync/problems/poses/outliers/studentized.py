@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from graphsync.linalg.cholesky.factor import damping_ladder
 from graphsync.problems.poses.certified.anchoring import Terms
 from graphsync.problems.poses.graph.edges import WORLD, Edges
 from graphsync.problems.poses.graph.graph import PoseGraph
@@ -104,10 +105,9 @@ def studentize(terms: Terms, kept: np.ndarray, poses: np.ndarray, run: Run) -> S
         return None
     equations = NormalEquations(len(poses), terms.source[kept], terms.target[kept], k)
     equations.linearise([J[kept] for J in jacobians], None)
-    damping = LEAST_DAMPING
-    while not (factor := equations.factor(damping, run.stopped)).definite:
-        if run.stopped() or (damping := 100 * damping) > 1:
-            return None
+    factor = equations.first_definite(damping_ladder(LEAST_DAMPING, 1), run.stopped)
+    if not factor.definite:
+        return None
 
     # Twists are zero at the roots, and an edge from a node to itself pulls on nothing.
     ends = np.column_stack([terms.source, terms.target])

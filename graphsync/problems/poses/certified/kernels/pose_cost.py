@@ -8,8 +8,6 @@ first d rows weigh κ and the last τ. `edges` is (source, target, T, A, κ, τ)
 from functools import cache
 from typing import Any
 
-import numpy as np
-
 from graphsync.kernels import tiles
 from graphsync.kernels.compensated import add_product
 from graphsync.kernels.jit import Kernel, kernel
@@ -175,14 +173,3 @@ def bounded_image(d: int) -> Kernel:
                 product_error[j, k] += EPS * ahead
 
     return image
-
-
-@kernel
-def determinants(R: Array, out: Array) -> None:
-    """Of 2×2 or 3×3 matrices."""
-    for i in range(np.uint64(len(R))):
-        out[i] = R[i, 0, 0] * R[i, 1, 1] - R[i, 0, 1] * R[i, 1, 0]
-        if R.shape[1] == 3:
-            out[i] *= R[i, 2, 2]
-            out[i] += R[i, 2, 0] * (R[i, 0, 1] * R[i, 1, 2] - R[i, 0, 2] * R[i, 1, 1])
-            out[i] += R[i, 2, 1] * (R[i, 0, 2] * R[i, 1, 0] - R[i, 0, 0] * R[i, 1, 2])
