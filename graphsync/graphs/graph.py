@@ -1,7 +1,6 @@
 """The light graph that cuts and communities work on, and the validation that leads to it."""
 
 import os
-import sys
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,13 +12,13 @@ from scipy import sparse
 
 from graphsync.errors import InputError, notice
 from graphsync.graphs.igraph_pandas import (
-    checked_weights,
     frame_edges,
     frame_matrix,
     igraph_edges,
-    report_absent,
 )
+from graphsync.graphs.labelled import is_instance
 from graphsync.graphs.matrices import checked_square, checked_symmetric, compact
+from graphsync.graphs.reals import edge_attribute, edge_place
 from graphsync.graphs.repeated_edges import RawEdges, merge_arcs, merge_pairs, repeats_an_arc
 
 __all__ = ["Graph", "as_graph", "checked_symmetric", "graph_of", "is_networkx"]
@@ -63,7 +62,7 @@ class Graph:
 
 
 def is_networkx(G: Any) -> bool:
-    return _is_instance(G, "networkx", "Graph")
+    return is_instance(G, "networkx", "Graph")
 
 
 def as_graph(G: Any, weight: Hashable | None = "weight", directed: bool = False) -> Graph:
@@ -74,9 +73,9 @@ def as_graph(G: Any, weight: Hashable | None = "weight", directed: bool = False)
     """
     if is_networkx(G):
         graph = _from_networkx(G, weight, directed)
-    elif _is_instance(G, "igraph", "Graph"):
+    elif is_instance(G, "igraph", "Graph"):
         graph = graph_of(igraph_edges(G, weight), "the graph", directed)
-    elif _is_instance(G, "pandas", "DataFrame"):
+    elif is_instance(G, "pandas", "DataFrame"):
         if (square := frame_matrix(G)) is None:
             graph = graph_of(frame_edges(G, weight), "the frame", directed)
         else:
@@ -121,11 +120,6 @@ def graph_of(edges: RawEdges, name: str, directed: bool = False) -> Graph:
     return Graph(edges.nodes, adjacency)
 
 
-def _is_instance(G: Any, package: str, kind: str) -> bool:
-    """Whoever has an object of this package has imported it, so we need not."""
-    return isinstance(G, getattr(sys.modules.get(package), kind, ()))
-
-
 def _from_matrix(
     matrix: Any, nodes: Sequence[Hashable] | None, weight: Hashable | None, directed: bool
 ) -> Graph:
@@ -161,11 +155,7 @@ def _from_networkx(G: Any, weight: Hashable | None, directed: bool) -> Graph:
         copies = np.fromiter(map(len, edges), np.int64, len(edges))
         i, j = np.repeat(i, copies), np.repeat(j, copies)
         edges = [edge for bundle in edges for edge in bundle.values()]
-    w = None
-    if weight is not None and any(weight in edge for edge in edges):
-        w = checked_weights([edge.get(weight, 1) for edge in edges], weight, nodes, i, j)
-    elif edges:
-        report_absent(weight, edges[0])
+    w = edge_attribute(edges, weight, edge_place(nodes, i, j))
     if G.is_directed():
         return graph_of(RawEdges(nodes, i, j, w, True, G.is_multigraph()), "the graph", directed)
     w = np.ones(len(edges)) if w is None else w

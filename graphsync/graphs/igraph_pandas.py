@@ -1,13 +1,14 @@
 """The edges of igraph graphs and pandas frames, and weights from any package's attributes."""
 
 import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from graphsync.errors import InputError, notice
+from graphsync.graphs.reals import edge_attribute, edge_place, report_absent
 from graphsync.graphs.repeated_edges import RawEdges
 from graphsync.tables.end_columns import (
     MOST_COLUMNS,
@@ -27,14 +28,17 @@ class NamedMatrix(NamedTuple):
     values: np.ndarray
 
 
-def igraph_edges(G: Any, weight: Hashable | None) -> RawEdges:
+def igraph_nodes(G: Any) -> Sequence[Hashable]:
     """Nodes go by the attribute `name`, or by what `Graph.from_networkx` keeps, or by number."""
-    nodes: Sequence[Hashable] = range(G.vcount())
     if key := next((key for key in ("name", "_nx_name") if key in G.vs.attributes()), None):
-        if len(set(G.vs[key]) - {None}) == len(nodes):
-            nodes = G.vs[key]
-        else:
-            notice("not every vertex has a name of its own, so all go by their numbers.")
+        if len(set(G.vs[key]) - {None}) == G.vcount():
+            return list(G.vs[key])
+        notice("not every vertex has a name of its own, so all go by their numbers.")
+    return range(G.vcount())
+
+
+def igraph_edges(G: Any, weight: Hashable | None) -> RawEdges:
+    nodes = igraph_nodes(G)
     i, j = np.array(G.get_edgelist(), np.int64).reshape(-1, 2).T
     weights = None
     if weight in G.es.attributes():
@@ -115,27 +119,12 @@ def frame_edges(frame: Any, weight: Hashable | None) -> RawEdges:
     return RawEdges(nodes, i, j, None)
 
 
-def report_absent(weight: Hashable | None, present: Iterable[Hashable]) -> None:
-    """Say that no edge has this attribute. The default may be absent, unless it is misspelt."""
-    if weight is not None and (weight != "weight" or "weight" in map(word, map(str, present))):
-        notice(
-            f"no edge has the attribute {weight!r}, so every edge weighs 1. "
-            f"With weight=, choose among: {', '.join(map(repr, present)) or 'none'}."
-        )
-
-
 def checked_weights(
     given: list[Any], key: Hashable, nodes: Sequence[Hashable], i: np.ndarray, j: np.ndarray
 ) -> np.ndarray:
     """The values of the attribute `key` as floats, or an error that names the edge."""
-    weights = _as_floats(given)
-    if not np.isfinite(weights).all():
-        k = int(np.argmin(np.isfinite(weights)))
-        raise InputError(
-            f"the edge ({nodes[i[k]]!r}, {nodes[j[k]]!r}) has {key}={given[k]!r}, which is "
-            "not a finite real number. Correct it, or pass weight=None to ignore weights."
-        )
-    return weights
+    weights = edge_attribute([{key: value} for value in given], key, edge_place(nodes, i, j))
+    return np.zeros(0) if weights is None else weights
 
 
 def _same_names(rows: Any, columns: Any) -> bool:
@@ -174,25 +163,3 @@ def _column(frame: Any, k: int) -> Column:
     if series.dtype.kind in "biuf":
         return Column.of_numbers(series.to_numpy(float, na_value=math.nan), title)
     return Column.of_words(list(map(str, series.tolist())), title)
-
-
-def _as_floats(values: list[Any]) -> np.ndarray:
-    """The values as float64, with NaN for whatever is not a real number."""
-    if set(map(type, values)) <= {int, float, np.float64, np.int64}:
-        try:
-            return np.array(values, np.float64)
-        except OverflowError:
-            pass
-    return np.fromiter(map(_as_float, values), np.float64, len(values))
-
-
-def _as_float(value: Any) -> float:
-    if (
-        isinstance(value, (str, bytes, complex, np.complexfloating))
-        or getattr(value, "shape", ()) != ()
-    ):
-        return math.nan
-    try:
-        return float(value)
-    except (TypeError, ValueError, OverflowError):
-        return math.nan

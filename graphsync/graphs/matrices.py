@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from graphsync.errors import InputError
+from graphsync.graphs.labelled import square_by_labels
 from graphsync.linalg.kernels.symmetry import is_clean
 
 # Below this many entries a transpose costs less than loading the kernel that avoids it.
@@ -50,6 +51,8 @@ def compact(A: sparse.csr_array) -> sparse.csr_array:
 
 def _as_csr(matrix: Any, name: str, allow_complex: bool) -> tuple[sparse.csr_array, float]:
     """A new CSR object over the matrix's values, and the precision in which they were given."""
+    if (named := square_by_labels(matrix, name)) is not None:
+        matrix = named.values
     if not sparse.issparse(matrix):
         try:
             matrix = np.asarray(matrix)

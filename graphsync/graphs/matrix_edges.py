@@ -11,7 +11,9 @@ import scipy.sparse as sp
 
 from graphsync.errors import InputError
 from graphsync.graphs.graph import is_networkx
+from graphsync.graphs.labelled import aligned_with
 from graphsync.graphs.node_ids import id_array, number
+from graphsync.graphs.reals import checked_reals, edge_attribute
 from graphsync.runtime.arrays import EPS, Array
 
 
@@ -58,10 +60,12 @@ class Measurements:
         given = [data.get(measurement) for _, _, data in edges]
         if default is not None and all(H is None for H in given):
             given = [default] * len(given)
-        weights = [1 if weight is None else data.get(weight, 1) for _, _, data in edges]
         place = partial(edge_name, nodes, source, target)
         H, scalar = stack(given, place, measurement), not given or np.ndim(given[0]) == 0
-        found = cls(nodes, source, target, H, numbers(weights, place), scalar)
+        weights = edge_attribute([data for _, _, data in edges], weight, place)
+        if weights is None:
+            weights = np.ones(len(edges))
+        found = cls(nodes, source, target, H, weights, scalar)
         found.check_finite()
         if not G.is_directed():
             skew = np.abs(found.H - found.H.conj().transpose(0, 2, 1)).max(axis=(1, 2))
@@ -76,6 +80,9 @@ class Measurements:
     @classmethod
     def from_arrays(cls, source: Any, target: Any, H: Any, weight: Any = None) -> "Measurements":
         """The nodes are the ids that occur: in rising order if numbers, else as they come."""
+        target = aligned_with(source, target, "target")
+        H = aligned_with(source, H, "measurement")
+        weight = aligned_with(source, weight, "weight")
         source, target = id_array(source, "source"), id_array(target, "target")
         count = len(source)
         weight = np.ones(count) if weight is None else weight
@@ -91,7 +98,10 @@ class Measurements:
             source, target = index[0::2].copy(), index[1::2].copy()
         place = partial(edge_name, nodes, source, target)
         blocks, scalar = stack(H, place, "measurement"), np.ndim(next(iter(H), 0)) == 0
-        found = cls(nodes, source, target, blocks, numbers(weight, place), scalar)
+        weights = checked_reals(weight, "weight", place)
+        if weights.ndim != 1:
+            raise InputError(f"{place(0)} has a weight that is not one number. Correct it.")
+        found = cls(nodes, source, target, blocks, weights, scalar)
         found.check_finite()
         return found
 
@@ -108,20 +118,6 @@ def numeric(values: Any, kinds: str) -> Array | None:
     except (TypeError, ValueError, OverflowError):
         return None
     return array if array.dtype.kind in kinds else None
-
-
-def numbers(weights: Any, place: Callable[[int], str]) -> Array:
-    array = numeric(weights, "biuf")
-    if array is not None and array.ndim == 1:
-        return array.astype(float)
-    for e, weight in enumerate(weights):
-        one = numeric(weight, "biuf")
-        if one is None or one.ndim:
-            raise InputError(
-                f"{place(e)} has the weight {weight!r}, which is not a real number. "
-                "Correct it, or pass weight=None to ignore weights."
-            )
-    return np.array([float(weight) for weight in weights])
 
 
 def stack(given: Any, place: Callable[[int], str], name: Hashable) -> Array:

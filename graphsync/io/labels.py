@@ -2,18 +2,19 @@
 
 import csv
 import io
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Container, Hashable, Iterator, Sequence
 
 import numpy as np
 
-from graphsync.errors import InputError
+from graphsync.errors import InputError, printable
 from graphsync.tables.decoding import PathLike, display_name, read_bytes
+from graphsync.tables.dialect import SEPARATORS, find_separator, top_lines
 from graphsync.tables.table import shown, split_fields
 from graphsync.tables.writing import whole_file
 
 # A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
 # The apostrophe itself is among them so that the guard can always be taken off again.
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
 
 def write_labels(path: PathLike, nodes: Sequence[Hashable], labels: np.ndarray) -> None:
@@ -31,7 +32,8 @@ def read_labels(path: PathLike, nodes: Sequence[Hashable]) -> np.ndarray:
     name = display_name(path)
     index = {str(node): k for k, node in enumerate(nodes)}
     index |= {str(_guarded(node)): k for k, node in enumerate(nodes)}
-    rows = list(_rows(read_bytes(path).decode(), name))
+    text = read_bytes(path)
+    rows = list(_rows(text.decode(), _separator(text, index), name))
     if rows and all(len(row) == 1 for _, row in rows):
         if len(rows) not in (len(nodes), len(nodes) + 1):
             raise InputError(
@@ -67,15 +69,24 @@ def read_labels(path: PathLike, nodes: Sequence[Hashable]) -> np.ndarray:
 def _guarded(node: Hashable) -> Hashable:
     if isinstance(node, (int, np.integer)):
         return node
-    text = str(node)
+    text = printable(node)
     return "'" + text if text.startswith(FORMULA_STARTS) or text.lstrip()[:1] == "=" else text
 
 
-def _rows(text: str, name: str) -> Iterator[tuple[int, list[str]]]:
+def _separator(text: bytes, names: Container[str]) -> str | None:
+    """The table's separator, unless another one yields more of the nodes' names."""
+    lines = [line.decode(errors="replace") for line in top_lines(text, comments="")]
+
+    def known_names(separator: str | None) -> int:
+        rows = (split_fields(line, separator) for line in lines)
+        return sum(len(row) > 1 and row[0] in names for row in rows)
+
+    return max([find_separator(text), *SEPARATORS, None], key=known_names)
+
+
+def _rows(text: str, separator: str | None, name: str) -> Iterator[tuple[int, list[str]]]:
     """The rows that are not empty, each with its line."""
-    sample = [line for line in text[: 1 << 16].split("\n")[:200] if line.strip()]
-    separator = max(",;\t", key=lambda mark: sum(mark in line for line in sample))
-    if 2 * sum(separator in line for line in sample) <= len(sample):
+    if separator is None:
         for line, content in enumerate(text.split("\n"), 1):
             if row := split_fields(content, None):
                 yield line, row

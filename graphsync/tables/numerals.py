@@ -5,6 +5,11 @@ import re
 
 import numpy as np
 
+from graphsync.errors import notice
+
+# float64 holds every integer up to this magnitude, and only some of those beyond it.
+EXACT_INTEGERS = 2**53
+
 NUMERAL = re.compile(
     r"[-+−]?((\d([\d.,]|['’ \u00a0\u202f]\d{3}(?!\d))*|[.,]\d+)([ed][-+]?\d+)?|nan|inf(inity)?)",
     re.IGNORECASE,
@@ -23,6 +28,14 @@ def is_numeral(field: str) -> bool:
 def is_count(field: str) -> bool:
     """Is this a whole number without a sign?"""
     return field.isascii() and field.isdigit() and len(field) < 100
+
+
+def report_rounded(place: str, integer: int) -> None:
+    """Give the notice that an integer in the input has no exact float64."""
+    notice(
+        f"{place}: {integer} is above 2^53 and was rounded to {int(float(integer))}, as were any "
+        "others like it. The result is about the rounded numbers."
+    )
 
 
 def parse_numbers(fields: list[str], decimal_comma: bool = False) -> np.ndarray:

@@ -27,7 +27,8 @@ def test_no_name_becomes_a_formula(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "text", ["3 b\n1 a\n2 b\n", "Sides\nid;side\n1;-1\n2;+1\n3;+1\n", "0\n1\n1\n"]
+    "text",
+    ["3 b\n1 a\n2 b\n", "Sides\nid;side\n1;-1\n2;+1\n3;+1\n", "0\n1\n1\n", "1|a\n3|b\n2|b\n"],
 )
 def test_other_programs_answers(tmp_path, text):
     (tmp_path / "in").write_text(text)

@@ -5,20 +5,22 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import islice
 
-import numpy as np
-
 from graphsync.errors import notice
 from graphsync.io.graphs.raw_edges import place_at
+from graphsync.tables.dialect import (
+    MOST_TITLES,
+    SAMPLE_LINE_BYTES,
+    SAMPLE_LINES,
+    content_pattern,
+    find_separator,
+    separator_of,
+    top_lines,
+)
 from graphsync.tables.end_columns import WEIGHTS, named_ends, usual_ends, word
 from graphsync.tables.numerals import is_count, is_numeral
 from graphsync.tables.table import shown, split_fields
 
-SAMPLE_LINES = 100
-SAMPLE_LINE_BYTES = 1 << 16
-MOST_TITLES = 20
-# A line with more than blanks and separators, which is no comment.
-CONTENT = re.compile(rb"^(?![ \t]*[#%])[ \t,;|]*[^\s,;|].*", re.MULTILINE)
-DECIMAL_COMMA = re.compile(r"\s*[^\s,]+\s+[^\s,]+(\s+[-+]?\d+(,\d+)?([eE][-+]?\d+)?)+\s*")
+CONTENT = content_pattern()
 EMPTY_CELLS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "."}
 DIGIT = re.compile(r"\d")
 
@@ -38,19 +40,10 @@ def is_cell(field: str) -> bool:
     return is_numeral(field) or field.lower() in EMPTY_CELLS
 
 
-def top_lines(text: bytes) -> list[bytes]:
-    """The first lines with content, as far as they stand near the top."""
-    end = text.find(b"\n", SAMPLE_LINE_BYTES) + 1 or len(text)
-    return [line[0] for line in islice(CONTENT.finditer(text, 0, end), SAMPLE_LINES)]
-
-
 def first_rows(text: bytes) -> tuple[str | None, list[list[str]]]:
     """The separator and the fields of the first lines, with no line taken for a title."""
     sample = [line[:SAMPLE_LINE_BYTES].decode(errors="replace") for line in top_lines(text)]
-    joined = [
-        line for line in sample if re.search(r"\S[\s,;|]+\S", line)
-    ]  # lone nodes tell nothing
-    separator = _separator(joined) if joined else None
+    separator = find_separator(text)
     return separator, [row for line in sample if (row := split_fields(line, separator))]
 
 
@@ -60,7 +53,7 @@ def find_layout(text: bytes, name: str) -> Layout:
     if not matches:
         return Layout(len(text), None, None)
     sample = _sample(text, matches)
-    separator = _separator(sample)
+    separator = separator_of(sample)
     rows = [split_fields(line, separator) for line in sample]
     if separator == "\t" and _only_numbers(sample[:1]) and len(rows[0]) == 1:
         rows[0] = sample[0].split()  # a count line, typed with a space
@@ -88,31 +81,6 @@ def find_layout(text: bytes, name: str) -> Layout:
 def _sample(text: bytes, matches: list[re.Match[bytes]]) -> list[str]:
     lines = (text[m.start() : min(m.end(), m.start() + SAMPLE_LINE_BYTES)] for m in matches)
     return [line.decode(errors="replace") for line in lines]
-
-
-def _separator(sample: list[str]) -> str | None:
-    body = sample[min(len(sample) // 2, MOST_TITLES) :]
-    for separator in "\t;,|":
-        split = [line for line in body if separator in line.strip()]
-        marked = [separator in line and len(split_fields(line, separator)) > 1 for line in sample]
-        if not split or max(np.mean(marked), np.mean(marked[-len(body) :])) <= 0.5:
-            continue
-        if separator == "," and all(map(DECIMAL_COMMA.fullmatch, split)):
-            continue
-        # "1,2,a;b" and "1 2 a,b" have the mark inside a further column.
-        heads = [line.partition(separator)[0].strip() for line in split]
-        if separator != "\t" and all(_holds_an_edge(head, separator) for head in heads):
-            continue
-        if separator == "\t" and all(head.endswith((",", ";")) for head in heads):
-            continue
-        return separator
-    return None
-
-
-def _holds_an_edge(head: str, separator: str) -> bool:
-    if separator != "," and head.count(",") >= 2 and not head.startswith('"'):
-        return True
-    return re.match(r"\d+ +\d+ +\S", head) is not None
 
 
 def _only_numbers(lines: list[str]) -> bool:

@@ -6,8 +6,8 @@ import numpy as np
 
 from graphsync.errors import notice
 from graphsync.graphs.repeated_edges import RawEdges
-from graphsync.io.graphs.layout import top_lines
 from graphsync.io.graphs.raw_edges import Weight, as_labels, wants_weights
+from graphsync.tables.dialect import top_lines
 from graphsync.tables.end_columns import AKIN
 from graphsync.tables.numerals import is_numeral
 from graphsync.tables.table import Table

@@ -2,8 +2,9 @@
 
 import re
 
-from graphsync.io.graphs.layout import CONTENT, top_lines
+from graphsync.io.graphs.layout import CONTENT
 from graphsync.io.graphs.raw_edges import ANY_WEIGHT, Weight
+from graphsync.tables.dialect import top_lines
 
 ATTRIBUTES = re.compile(rb"\{(?:'.*)?\}[ \t]*$", re.MULTILINE)
 WEIGHT = rb"(?:(?: ?:)?[ \t]+([-+.\d][-+.\deE]*))?"
