@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from graphsync.errors import InputError
 from graphsync.io.solution_file import as_saved, load_claims
 
-__all__ = ["as_saved", "kind_of", "load_claims", "read"]
+__all__ = ["InputError", "as_saved", "kind_of", "load_claims", "read"]
 
 
 def kind_of(problem: Any) -> str:

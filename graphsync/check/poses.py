@@ -12,8 +12,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from graphsync.check.definite import EPS, factor
+from graphsync.check import inputs
+from graphsync.check.definite import factor
+from graphsync.check.replay import EPS, Replay, require, total
 
+PROOFS = "relaxation", "sum of squares"
 CG_STEPS = 8  # the factor is exact but for a few soft modes, and each takes about a step
 LIFT = 64  # roundings of Sᵣ, within which a pivot that fails refutes nothing
 SOFTER = 1e2, 1e1, 1e3  # divisors of the translation weights, for an Sᵣ that is near singular
@@ -188,3 +191,36 @@ def pose_bound(graph: Any, kept: Any, rotations_only: bool, slot: Any, dual: Any
         far = ((t - centres[piece]) ** 2).sum(axis=1)
         score = (1 + far / (far.mean() or 1)) / np.maximum(stiffness, 1e-300) ** 0.25
     return best
+
+
+def check(replay: Replay, graph: Any) -> None:
+    saved, replay.sign = replay.saved, -1
+    kept, rotations_only = np.ones(len(graph.edges), bool), bool(replay.task.get("rotations_only"))
+    kept[saved.get("rejected", [])] = False
+    if not kept.all():
+        replay.check.not_replayed.append(f"the choice of the {(~kept).sum():,} edges left out")
+    if replay.has_answer:
+        points = np.tile(np.eye(graph.dimension + 1), (len(saved["landmarks"]), 1, 1))
+        points[:, :-1, -1] = saved["landmarks"]
+        placed = replay.by_node(np.r_[replay.array("answer"), points], "answer_nodes", graph.nodes)
+        found = pose_value(graph, kept, rotations_only, placed)
+        require(found, "the answer is not feasible: a pose is no rigid motion, or is not held")
+        replay.confirm_value(found[0], 1e-9 * found[0] + found[1])
+        replay.fits_exactly = found[0] <= float(saved.get("noise", 0))
+    dual = (saved["dual"] + saved["dual"].transpose(0, 2, 1)) / 2
+    slots = {node: k for k, node in enumerate(saved["nodes"])}
+    slot = np.array([slots.get(node, -1) for node in inputs.as_saved(graph.nodes)])
+    bound = total(np.einsum("iaa->ia", dual))
+    found = pose_bound(graph, kept, rotations_only, slot, dual) if dual.any() else (0.0, True)
+    require(found, "the dual is not feasible: its matrix is not positive semidefinite")
+    proven, clear = found
+    if not clear:
+        replay.check.not_replayed.append("the worst case of rounding: the factor is near singular")
+    close = bound - proven <= 1e-8 * abs(bound)
+    require(close, f"the dual proves only {proven:.12g}, and its traces add up to {bound:.12g}")
+    replay.scale = abs(bound) + abs(dual).sum()
+    replay.confirm_bound(
+        "relaxation", bound, bound - proven + 64 * EPS * abs(dual).sum(), "a Cholesky factor"
+    )
+    if replay.proof == "sum of squares":
+        replay.confirm_bound("sum of squares", 0, 0, "the form of the cost")

@@ -111,8 +111,10 @@ def load_claims(path: PathLike) -> dict[str, Any]:
     with _opened(path) as arrays:
         solution, claims = _solution(arrays), {key: arrays[key] for key in arrays}
         claims |= {"nodes": solution.nodes, "dual": solution.certificate.dual, "task": {}}
-        if "task" in arrays:
+        if any(key.startswith(("task", "answer", "evidence_")) for key in arrays):
             claims["task"] = dict(json.loads(arrays["task"].tobytes()))
+            if not isinstance(claims["task"].get("kind"), str):
+                raise ValueError("its task names no kind of problem")
             claims["answer_nodes"] = _saved_nodes(arrays, "answer_nodes")
         return claims
 

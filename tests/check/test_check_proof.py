@@ -9,6 +9,7 @@ import gallery
 import networkx as nx
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from dense import random_cost
 
 import graphsync as gs
@@ -134,12 +135,12 @@ def test_optimal_cannot_be_claimed_across_a_gap(tmp_path):
 
 
 @pytest.mark.parametrize("by_factor", [True, False])
-def test_the_ways_for_large_matrices_agree_with_eigenvalues(by_factor, monkeypatch):
-    monkeypatch.setattr(definite, "DENSE_ROWS", 0)
+def test_the_ways_for_large_matrices_agree_with_eigenvalues(by_factor):
     A, none = gallery.random_graph(200, 600, 0), np.zeros((200, 0))
     least = np.linalg.eigvalsh(A.toarray())[0]
     for margin in 1e-6, -1e-6:
-        found = definite.shift_needed(A, none, np.full(200, margin - least), by_factor)
+        S = A + sp.eye_array(200) * (margin - least)
+        found = definite.factor(S) if by_factor else definite.passes_lanczos(S, none)
         assert bool(found) == (margin > 0)
 
 
@@ -157,7 +158,7 @@ def test_the_command(tmp_path, monkeypatch, capsys):
 
 
 def test_the_checker_imports_nothing_of_the_solver():
-    for path in set(Path(checker.__file__).parent.glob("*.py")) - {Path(checker.inputs.__file__)}:
+    for path in set(Path(checker.__file__).parent.rglob("*.py")) - {Path(checker.inputs.__file__)}:
         nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
         assert all(m.startswith("graphsync.check") for m in modules if m.startswith("graphsync"))

@@ -18,6 +18,8 @@ from graphsync.io.solution_file import load_claims
 from graphsync.tables.decoding import display_name, read_bytes
 
 OUTPUTS = ()
+REFUTED = 1
+NOT_REPLAYED = 3
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -27,6 +29,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--format", metavar="F", help="this and the next flags serve a proof saved from Python")
     add_graph_flags(parser)
     add_pose_flags(parser)
+    add("--strict", action="store_true", help="exit with 3 if a claim could not be replayed")
     add("--json", action="store_true", help="print the findings as one JSON object")
     add("-q", "--quiet", action="store_true", help="no notes on stderr")
     parser.epilog = "The exit status is 0 if the answer's value and bound hold, and 1 if not."
@@ -41,10 +44,13 @@ class Findings:
     check: Check
     caveats: dict[str, str] = field(default_factory=dict)
     extras: dict[str, Any] = field(default_factory=dict)
+    strict: bool = False
 
     @property
     def status(self) -> int:
-        return 0 if self.check else 1
+        if not self.check:
+            return REFUTED
+        return NOT_REPLAYED if self.strict and self.check.not_replayed else 0
 
     def as_json(self, notes: list[str]) -> str:
         return json.dumps(
@@ -53,7 +59,8 @@ class Findings:
 
     def as_text(self) -> str:
         check = self.check
-        lines = [("holds", text) for text in check.confirmed]
+        lines = [("problem", check.problem)] if check.problem else []
+        lines += [("holds", text) for text in check.confirmed]
         lines += [("not replayed", text) for text in check.not_replayed]
         lines += self.caveats.items()
         lines += [("FAILS", check.failure)] if check.failure else []
@@ -77,7 +84,7 @@ def run(args: Namespace) -> Findings:
     if found == "poses":
         problem = parse_pose_graph(documents, **(task.get("reading") or pose_reading(args)))
         uncovered = left_out(problem, kind != "poses" or bool(task.get("rotations_only")))
-        return Findings(subject, check_proof(problem, args.proof), *uncovered)
+        return Findings(subject, check_proof(problem, args.proof), *uncovered, args.strict)
     if len(documents) > 1:
         raise InputError("only pose graphs come in several files. Give FILE and PROOF.npz.")
     elif kind in ("qubo", "ising"):
@@ -93,4 +100,4 @@ def run(args: Namespace) -> Findings:
             **(task.get("reading") or graph_reading(args)),
         }
         problem = parse_graph(text, name, **reading)
-    return Findings(subject, check_proof(problem, args.proof))
+    return Findings(subject, check_proof(problem, args.proof), strict=args.strict)
