@@ -14,6 +14,17 @@ POSE_RECORD = re.compile(
     LINE,
 )
 QUBO = re.compile(rb"^[ \t]*p[ \t]+qubo\b", LINE)
+# The opening of a model for `graphsync qubo`, in each format that can be told by its opening.
+MODEL_OPENINGS = {
+    format: re.compile(pattern, re.IGNORECASE)
+    for format, pattern in {
+        "qplib": rb"([!%#].*\n|\s)*+(.*\n([!%#].*\n|\s)*+)?"  # comments and the model's name
+        rb"[LDCQ][CBMIG][NBLDCQ]\b.*\n([!%#].*\n|\s)*+m(in|ax)imi[sz]e\b",
+        "opb": rb"\s*\*\s*#variable=|(\*.*\n|\s)*+(min|max)[ \t]*:\s*[-+\d;]",
+        "lp": rb"(\\.*\n|\s)*+(min|max)(imi[sz]e[ \t]*\n|(imi[sz]e|imum)?\s+\w+[ \t]*:)",
+        "mps": rb"(\*.*\n|\s)*+NAME\b.*\n(.*\n){0,4}ROWS\s",
+    }.items()
+}
 XML = re.compile(rb"\s*<(\?xml|!--|!doctype|(\w+:)?(graphml|gexf)|html)", re.IGNORECASE)
 JSON = re.compile(rb'\s*(\{\s*"|\[\s*[\[{])')
 DOT = re.compile(rb"^[ \t]*(strict +)?(di)?graph\b[^\n\[{]{0,200}\s?\{[ \t]*$", LINE)
@@ -41,6 +52,8 @@ PUNCTUATION = bytes.maketrans(b"{}(),;=", b"       ")
 
 def marked_format(text: bytes) -> str | None:
     """A format that announces itself, "poses", "sdpa", "qubo", "lfs" or one of `UNREAD`."""
+    if model_format(text):
+        return "qubo"
     head = text[:HEAD_BYTES]
     # A word is found far faster than a pattern, and most files have none of these.
     words = head.lower()
@@ -73,6 +86,12 @@ def marked_format(text: bytes) -> str | None:
     if rows and all(len(row) == 14 for row in rows) and _hold_rotations(rows):
         return "poses"  # 1DSfM: two cameras, a rotation and a direction
     return "sdpa" if _is_sdpa([row for row in rows if row]) else None
+
+
+def model_format(text: bytes) -> str | None:
+    """Return which of `MODEL_OPENINGS` the text starts with, or None."""
+    head = text[:HEAD_BYTES]
+    return next((name for name, opening in MODEL_OPENINGS.items() if opening.match(head)), None)
 
 
 def _is_lgl(head: bytes) -> bool:

@@ -21,12 +21,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     add(
         "file",
         metavar="FILE",
-        help="a Biq Mac or qbsolv file, lines of i j coefficient, or a square matrix; it may be "
-        "compressed, and - is standard input",
+        help="a QPLIB, OPB, Biq Mac or qbsolv file, lines of i j coefficient, or a square matrix; "
+        "it may be compressed, and - is standard input",
     )
     add("--maximize", action="store_true", help="seek the largest energy, not the least")
     add("--ising", action="store_true", help="the variables are spins, and i i h is a field")
     add_search_flags(parser)
+    add("--offset", type=float, default=0.0, metavar="C", help="a constant to add to the energy")
     add_common(parser, f"FILE.csv for each variable's value, {SOLUTION}", None, FORMATS)
 
 
@@ -35,15 +36,18 @@ def run(args: Namespace) -> Report:
         raise InputError("qubo draws no picture. Drop --plot.")
     options, reading = solver_options(args), {"format": args.format, "ising": args.ising}
     model = read_qubo(args.file, **reading)
-    result = solve_qubo(model, args.maximize, args.effort, exact=args.exact, **options)
-    convention = f"{model.convention}; {'maximised' if args.maximize else 'minimised'}"
+    maximize = args.maximize or model.maximize
+    result = solve_qubo(
+        model, maximize, args.effort, exact=args.exact, offset=args.offset, **options
+    )
+    convention = f"{model.convention}; {'maximised' if maximize else 'minimised'}"
     pairs = np.sort(np.c_[model.i, model.j][model.i != model.j], axis=1)
     return Report(
         subject=short_name(args.file),
         nodes=len(model.variables),
         edges=len(np.unique(pairs @ [len(model.variables), 1])),
         quantity="energy",
-        maximize=args.maximize,
+        maximize=maximize,
         result=result,
         seconds=result.seconds,
         remarks={"read as": convention},

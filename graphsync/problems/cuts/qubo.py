@@ -4,8 +4,9 @@ A variable is cut from the anchor where x = 1, or where s = −1.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any, Unpack
 
 import numpy as np
@@ -20,7 +21,7 @@ from graphsync.results.partition import common_step
 from graphsync.results.result import Result
 from graphsync.results.solution import Solution
 from graphsync.runtime.arrays import Array
-from graphsync.runtime.options import Options
+from graphsync.runtime.options import Options, is_number
 from graphsync.runtime.run import open_run
 
 ANCHOR = "graphsync", "anchor"
@@ -58,6 +59,7 @@ def solve_qubo(
     effort: float = 1,
     *,
     exact: bool = False,
+    offset: float = 0.0,
     **options: Unpack[Options],
 ) -> QuboResult:
     """Minimise a quadratic function of variables that are 0 or 1, with a proven bound.
@@ -71,8 +73,12 @@ def solve_qubo(
         raise InputError(f"maximize={maximize!r} is out of range: give True or False")
     with open_run(**options) as run:
         check_search(effort, exact, run)
-        model = as_qubo(Q)
-        task = {"kind": "ising" if model.spin else "qubo", "maximize": bool(maximize)}
+        model = _with_offset(as_qubo(Q), offset)
+        maximize = maximize or model.maximize
+        kind = "ising" if model.spin else "qubo"
+        task: dict[str, Any] = {"kind": kind, "maximize": bool(maximize)}
+        if offset:
+            task["offset"] = float(offset)
         objective, starts = _as_cut(model, 1 if maximize else -1), _starts(run.options.init, model)
         side, verdict = best_cut(objective, effort, exact, *starts, task, run)
         # A variable that the energy does not depend on stays with the anchor.
@@ -82,13 +88,25 @@ def solve_qubo(
 
 
 def solve_ising(
-    h: Any, J: Any, effort: float = 1, *, exact: bool = False, **options: Unpack[Options]
+    h: Any,
+    J: Any,
+    effort: float = 1,
+    *,
+    exact: bool = False,
+    offset: float = 0.0,
+    **options: Unpack[Options],
 ) -> QuboResult:
     """Minimise Σ hᵢsᵢ + Σ Jᵢⱼsᵢsⱼ over spins of −1 or 1, with a proven bound.
 
     `h` and `J` are mappings, as in dimod, or a vector and a matrix, every entry of which counts.
     """
-    return solve_qubo(as_ising(h, J), False, effort, exact=exact, **options)
+    return solve_qubo(as_ising(h, J), False, effort, exact=exact, offset=offset, **options)
+
+
+def _with_offset(model: Qubo, offset: float) -> Qubo:
+    if not (is_number(offset, Real) and abs(offset) <= np.finfo(float).max):
+        raise InputError(f"offset={offset!r} is out of range: give a finite number")
+    return replace(model, offset=model.offset + float(offset))
 
 
 def _as_cut(model: Qubo, sign: int) -> Objective:

@@ -21,6 +21,7 @@ class Qubo:
         variables: The labels that `i` and `j` index.
         spin: Whether the variables are −1 or 1, as in an Ising model, and not 0 or 1.
         convention: For a model from a file, how that was read.
+        maximize: Whether the model's file asks for the largest energy.
     """
 
     variables: Sequence[Hashable]
@@ -30,6 +31,7 @@ class Qubo:
     spin: bool = False
     offset: float = 0.0
     convention: str = ""
+    maximize: bool = False
 
     def __repr__(self) -> str:
         kind = "spins" if self.spin else "variables"

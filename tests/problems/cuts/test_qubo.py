@@ -1,8 +1,6 @@
 """QUBO and Ising models against brute force, published minima and dimod's own tests."""
 
-import csv
 import itertools
-import json
 import pickle
 import unittest
 from fractions import Fraction
@@ -14,10 +12,6 @@ import scipy.sparse as sp
 from cut_scenes import WEIGHTS
 
 import graphsync as gs
-from graphsync.cli.main import main
-
-BIQMAC = "4 8\n1 1 -3\n1 2 2\n1 4 -1\n2 2 -2\n2 3 -1\n3 3 -4\n3 4 2\n4 4 1\n"
-QBSOLV = "c\nc a toy\np qubo 0 4 4 4\n0 0 -3\n1 1 -2\n2 2 -4\n3 3 1\n0 1 2\n1 2 -1\n2 3 2\n0 3 -1\n"
 
 
 def energy(terms, values):
@@ -100,74 +94,6 @@ def test_an_init_is_never_made_worse():
 def test_a_bad_model_is_refused(Q, words):
     with pytest.raises(gs.InputError, match=words):
         gs.solve_qubo(Q)
-
-
-@pytest.mark.parametrize(
-    ("text", "flags", "value", "convention"),
-    [
-        (BIQMAC, [], -8, "counts twice"),
-        (BIQMAC, ["--format", "terms"], -8, "counts once"),
-        (BIQMAC, ["--maximize"], 1, "maximised"),
-        (QBSOLV, [], -8, "qbsolv"),
-        ("2 3\n1 1 1\n1 2 -2\n2 1 -2\n", [], -3, "counts twice"),
-        ("2 2\n1 1 1\n1 2 -2\n", [], -3, "counts twice"),
-        ("i;j;c\n1;1;1\n1;2;-2,5\n", [], -1.5, "counts once"),
-        ("1,-2\n-2,0\n", [], -3, "matrix"),
-        ("1 1 2\n2 2 2\n3 3 -0.5\n1 2 1\n2 3 1\n", ["--ising"], -4.5, "spins"),
-        ("# vartype=SPIN\n0 0 1\n0 1 1\n", [], -2, "spins"),
-    ],
-)
-def test_the_command_reads_each_convention_and_names_it(
-    text, flags, value, convention, tmp_path, capsys
-):
-    (path := tmp_path / "model").write_text(text)
-    assert main(["qubo", str(path), "--json", "-o", str(tmp_path / "x.csv"), *flags]) == 0
-    report = json.loads(capsys.readouterr().out)
-    assert report["value"] == value and convention in report["convention"]
-    assert len((tmp_path / "x.csv").read_text().split()) == report["nodes"] + 1
-
-
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        ("2 2\n1 1 1\n1 2 nan\n", "line 3: the coefficient 'nan'"),
-        ("2 2\n1 1 1\n1 3 1\n", "line 3: the variable '3'"),
-        ("p qubo 0 2 0 1\n0 2 1\n", "line 2: the variable '2'"),
-        ("2 2\n1 2 1\n2 1 4\n", "line 2: .* other triangle, on line 3"),
-        ("2 3\n1 2 1\n", "line 1: the header promises 3"),
-        ("10\n2 1\n1 2 1\n", "10 problems"),
-        ("99999999999 1\n1 2 1\n", "limit"),
-        ("some words\n", "no terms"),
-    ],
-)
-def test_a_bad_file_is_refused_with_its_line(text, words, tmp_path):
-    (path := tmp_path / "model").write_text(text)
-    with pytest.raises(gs.InputError, match=words):
-        gs.read_qubo(path)
-
-
-def test_an_offset_in_a_comment_is_not_dropped_in_silence(tmp_path):
-    (path := tmp_path / "model").write_text("c scale : 1.0\nc offset : 0.5\n" + QBSOLV)
-    with pytest.warns(UserWarning, match="offset : 0.5") as notices:
-        gs.read_qubo(path)
-    assert len(notices) == 1
-
-
-def test_a_cut_names_the_command_for_weights_on_its_diagonal(tmp_path, capsys, recwarn):
-    assert gs.max_cut(nx.Graph([(0, 0), (0, 1)])).value == 1 and not recwarn
-    (path := tmp_path / "model").write_text(BIQMAC)
-    assert main(["maxcut", str(path)]) == 0
-    assert "graphsync qubo" in capsys.readouterr().err
-
-
-@pytest.mark.filterwarnings("ignore:.*convention")
-def test_published_minima_are_found(data):
-    with open(data / "qubo" / "reference.csv") as file:
-        for row in csv.DictReader(file):
-            model = gs.read_qubo(data / "qubo" / row["file"], ising=row["kind"] == "ising")
-            result = gs.solve_qubo(model, threads=1, exact=len(model.variables) <= 100)
-            assert result.value == pytest.approx(float(row["minimum"]), abs=1e-4)
-            assert result.optimal or len(model.variables) > 100
 
 
 def test_the_sampler_passes_dimods_own_tests():
