@@ -8,6 +8,9 @@ import pytest
 
 SKIPPED = "graphsync/skipped"  # a key in pytest's cache
 
+# Fail wherever a kernel is called in a form that `graphsync compile` does not build.
+os.environ["GRAPHSYNC_STRICT_KERNELS"] = "1"
+
 
 @pytest.fixture(scope="session")
 def data():

@@ -1,1 +1,5 @@
-"""The toolkit that kernels are written with: compiling, caching and vector registers."""
+"""The toolkit with which kernels (compiled inner loops) are written.
+
+`jit`, `types` and `shapes` declare kernels; `dispatch`, `signatures` and `cache` compile and store
+them; the other modules are operations for use inside them. See docs/internals/kernels.md.
+"""

@@ -1,89 +1,157 @@
 """Where compiled kernels are kept between runs.
 
-Numba's own cache looks only at the file that defines a kernel, so it would serve stale code after
-an upgrade that changed a callee. It also lets a damaged or unwritable file end the program.
+This replaces Numba's own cache, for three reasons. That cache looks only at the file that defines a
+kernel, so it would serve stale code after an upgrade that changed a callee. It lets a damaged or
+unwritable file end the program. And it ignores a folder that it cannot write to, which is what a
+container image usually has.
+
+Each compiled form of a kernel is one file, which is written under a temporary name and then
+renamed. Processes therefore share no index, and can fill one cache at the same time.
 """
 
 import os
 import pickle
 import re
 import sys
+from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, cached_property
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
+from numba.misc.appdirs import AppDirs
 
 PACKAGE = Path(__file__).parents[1]
 IMPORT = re.compile(rb"^from graphsync\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
+CHECKSUM_BYTES = 32
+
+# Called whenever a kernel is not in the cache, just before it is compiled.
+ON_MISS: list[Callable[[], None]] = []
 
 
 @cache
 def source_and_imports(path: Path) -> tuple[bytes, list[Path]]:
     """A digest of a source file, and the package's files that it imports."""
-    text, files = path.read_bytes(), []
-    for module, names in IMPORT.findall(text):
-        base = PACKAGE.joinpath(*module.decode().split("."))
-        files += [base, *(base / name.decode() for name in re.findall(rb"\w+", names))]
-    sources = [file.with_suffix(".py") for file in files]
+    text = path.read_bytes()
+    modules = []
+    # What `jit` imports only decides when to compile, and has no effect on the machine code.
+    if path != PACKAGE / "kernels" / "jit.py":
+        for module, names in IMPORT.findall(text):
+            base = PACKAGE.joinpath(*module.decode().split("."))
+            modules += [base, *(base / name.decode() for name in re.findall(rb"\w+", names))]
+    sources = [module.with_suffix(".py") for module in modules]
     return sha256(text).digest(), [source for source in sources if source.is_file()]
 
 
 @cache
 def stamp(path: Path) -> str:
-    """Changes with any source that a kernel in this file can reach, and with the compiler."""
+    """A digest of the compiler's version and of every source that this file's kernels can reach.
+
+    It covers the file's place in the package too, because a cache entry names its module.
+    """
     files = [path]
     for file in files:
         files += [other for other in source_and_imports(file)[1] if other not in files]
-    versions = f"{numba.__version__} {sys.version}".encode()
-    return sha256(b"".join([versions, *(source_and_imports(f)[0] for f in files)])).hexdigest()[:20]
+    place = path.relative_to(PACKAGE).as_posix() if path.is_relative_to(PACKAGE) else path
+    versions = f"{numba.__version__} {sys.version} {place}".encode()
+    digests = [source_and_imports(file)[0] for file in files]
+    return sha256(b"".join([versions, *digests])).hexdigest()[:20]
 
 
-class CacheFiles:
-    """One file for each compiled form of a kernel, so that processes share no index to race for."""
+def can_write(folder: Path) -> bool:
+    """Whether this process may create files in the folder, or create the folder."""
+    nearest = next(each for each in (folder, *folder.absolute().parents) if os.path.exists(each))
+    return os.path.isdir(nearest) and os.access(nearest, os.W_OK | os.X_OK)
 
-    def __init__(self, folder: Path, name: str, sources: str) -> None:
-        self.folder, self.name, self.sources = folder, name, sources.encode()
 
-    def _path(self, key: Any) -> Path:
-        return self.folder / f"{self.name}.{sha256(repr(key).encode()).hexdigest()[:20]}.nbc"
+def cache_folders(source: Path) -> list[Path]:
+    """The folders to search for the kernels of a source file. New ones are saved in the last.
 
-    def _checksum(self, content: bytes) -> bytes:
-        return sha256(self.sources + content).digest()
+    The candidates are NUMBA_CACHE_DIR, the `__pycache__` beside the source, and the user's cache
+    folder. The list ends with the first of them that is writable.
+    """
+    # A shared folder is divided by stamp, so that equal installations share their kernels and
+    # different ones do not overwrite each other's.
+    shared = Path("graphsync", stamp(source))
+    candidates = [
+        source.parent / "__pycache__",
+        AppDirs(appname="numba", appauthor=False).user_cache_dir / shared,
+    ]
+    if chosen := numba.config.CACHE_DIR:  # type: ignore[attr-defined]
+        candidates.insert(0, chosen / shared)
+    for count, folder in enumerate(candidates, start=1):
+        if can_write(folder):
+            return candidates[:count]
+    return candidates
 
-    def load(self, key: Any) -> Any:
-        """None if the file is absent, stale or damaged."""
-        with suppress(OSError):
-            stored = self._path(key).read_bytes()
-            if stored[:32] == self._checksum(stored[32:]):
-                return pickle.loads(stored[32:])
+
+class KernelCache(NullCache):
+    """The cache files of one kernel, behind the interface that Numba's dispatcher expects."""
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        self.function = function
+        self.source = Path(function.__code__.co_filename)
+
+    @cached_property
+    def folders(self) -> list[Path]:
+        # Without source files, as in a zip archive, nothing could tell that an entry is stale.
+        return cache_folders(self.source) if self.source.is_file() else []
+
+    def holds(self, signature: Any, context: Any) -> bool:
+        return self._read(signature, context) is not None
+
+    def load_overload(self, sig: Any, target_context: Any) -> CompileResult | None:
+        content = self._read(sig, target_context)
+        if content is None:
+            for listener in ON_MISS:
+                listener()
+            return None
+        # Numba's own cache refreshes the whole context here, which imports the code generators for
+        # all of NumPy. Machine code that exists already needs only the memory manager.
+        rtsys.initialize(target_context)
+        return CompileResult._rebuild(target_context, *pickle.loads(content))
+
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        # Dynamic globals are addresses in this process, which mean nothing to another.
+        if not self.folders or cres.library.has_dynamic_globals:
+            return
+        content = dumps(cres._reduce())
+        folder = self.folders[-1]
+        temporary = folder / f"{uuid4().hex}.tmp"
+        with suppress(OSError):  # a full disk or a read-only folder costs only a recompile
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                temporary.write_bytes(self._checksum(content) + content)
+                os.replace(temporary, folder / self._file_name(sig, cres.target_context))
+            finally:
+                temporary.unlink(missing_ok=True)
+
+    def _read(self, signature: Any, context: Any) -> bytes | None:
+        """The content of the first file that is present, current and undamaged."""
+        name = self._file_name(signature, context)
+        for folder in self.folders:
+            with suppress(OSError):
+                stored = (folder / name).read_bytes()
+                content = stored[CHECKSUM_BYTES:]
+                if stored[:CHECKSUM_BYTES] == self._checksum(content):
+                    return content
         return None
 
-    def save(self, key: Any, compiled: Any) -> None:
-        content, temporary = dumps(compiled), self.folder / f"{uuid4().hex}.tmp"
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            temporary.write_bytes(self._checksum(content) + content)
-            os.replace(temporary, self._path(key))
-        finally:
-            temporary.unlink(missing_ok=True)
+    def _checksum(self, content: bytes) -> bytes:
+        return sha256(stamp(self.source).encode() + content).digest()
 
-
-class KernelCache(FunctionCache):
-    def __init__(self, function: Any) -> None:
-        super().__init__(function)
-        path = Path(function.__code__.co_filename)
-        folder, sources = Path(self.cache_path), stamp(path)
-        if chosen := numba.config.CACHE_DIR:  # type: ignore[attr-defined]
-            folder = Path(chosen, "graphsync", sources)  # equal installs then share their kernels
+    def _file_name(self, signature: Any, context: Any) -> str:
+        """A name that differs with the argument types, the processor and the closure's values."""
+        function = self.function
+        closure = [cell.cell_contents for cell in function.__closure__ or ()]
+        key = repr((signature, context.codegen().magic_tuple()))
+        digest = sha256(key.encode() + dumps(closure)).hexdigest()[:20]
         name = re.sub(r"\W", "", function.__qualname__.replace(".<locals>.", "_"))
-        self._cache_file: Any = CacheFiles(folder, f"{path.stem}.{name}", sources)
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(OSError):  # a full disk or a read-only folder costs only a recompile
-            super().save_overload(signature, compiled)
+        return f"{self.source.stem}.{name}.{digest}.nbc"

@@ -1,7 +1,7 @@
-"""Products of a `triangles.padded` block with one column, a row of the block at a time.
+"""Products of a block with a single column, for triangular solves with one right-hand side.
 
-As a b×1 tile, a column would be multiplied one scalar at a time. Here the entries of a node, which
-are tile `index` of the array, are moved as one vector.
+As a b×1 tile, a column would be multiplied one scalar at a time. Here the b entries of a node are
+moved as one vector instead, of the same width as the rows of a `small_blocks.padded` block.
 """
 
 from functools import reduce
@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from graphsync.kernels.tiles import FUSE, Code, Tile, emits, operation
+from graphsync.kernels.tiles import Code, Tile, emits, operation
 
 
 def entries_at(code: Code, kind: Any, array: Any, index: Any, b: int) -> Any:
@@ -28,10 +28,11 @@ def resized(code: Code, vector: Any, lanes: int) -> Any:
 
 @operation
 def subtract_transposed(_: Any, array: Any, index: Any, block: Any, column: Any) -> Any:
-    """A node's entries lose blockᵀ column, which is summed first."""
+    """Subtract blockᵀ·column from the entries of node `index`. The product is summed first."""
 
     def body(code: Code, data: Any, at: Any, rows: Any, column: Any) -> None:
-        build, place = code.builder, entries_at(code, array, data, at, block.rows)
+        build = code.builder
+        place = entries_at(code, array, data, at, block.rows)
         scalars = [build.extract_element(entry, cgutils.int32_t(0)) for (entry,) in column]
         (total,) = reduce(code.plus, map(code.times, scalars, rows))
         rest = code.minus(resized(code, build.load(place, align=1), block.columns), total)
@@ -41,24 +42,21 @@ def subtract_transposed(_: Any, array: Any, index: Any, block: Any, column: Any)
 
 
 @operation
-def add_terms(_: Any, sums: Any, block: Any, array: Any, index: Any) -> Any:
-    """`sums` plus each term of the block's product with a node's entries, in the term's place."""
+def load_as_row(_: Any, array: Any, index: Any, block: Any) -> Any:
+    """The entries of node `index` as a tile of one row, which is as wide as the padded block."""
 
-    def body(code: Code, sums: Any, rows: Any, data: Any, at: Any) -> Any:
+    def body(code: Code, data: Any, at: Any, _: Any) -> Any:
         entries = code.builder.load(entries_at(code, array, data, at, block.rows), align=1)
-        line = resized(code, entries, block.columns)
-        return code.plus(sums, [[code.builder.fmul(row, line, flags=FUSE)] for (row,) in rows])
+        return [resized(code, entries, block.columns)]
 
-    return emits(sums(sums, block, array, types.intp), body)
+    return emits(Tile(block.dtype, 1, block.columns)(array, types.intp, block), body)
 
 
 @operation
-def totals(_: Any, sums: Any) -> Any:
-    """The sum of each row, as a column."""
+def as_column(_: Any, entries: Any) -> Any:
+    """A tuple of b numbers as a b×1 tile."""
 
-    def body(code: Code, rows: Any) -> Any:
-        ones = [[rows[0][0].type([1.0] * sums.columns)]]
-        single = ir.VectorType(rows[0][0].type.element, 1)
-        return [code.spread(code.inner([row], ones), single) for row in rows]
+    def body(code: Code, entries: Any) -> Any:
+        return [code.spread(entry, ir.VectorType(entry.type, 1)) for entry in entries]
 
-    return emits(Tile(sums.dtype, sums.rows, 1)(sums), body)
+    return emits(Tile(entries.dtype, entries.count, 1)(entries), body)

@@ -1,4 +1,7 @@
-"""Cholesky factors, triangular solves and polar factors of one block, in registers."""
+"""Cholesky factors, triangular solves and polar factors of one small matrix, in registers.
+
+`tiles` explains tiles, blocks, and how these operations are written.
+"""
 
 from functools import reduce
 from math import isqrt
@@ -10,8 +13,8 @@ from numba.core import cgutils
 
 from graphsync.kernels.tiles import Code, Tile, accumulate, as_rows, emits, flat, literal, operation
 
-# Each step of the polar iteration lifts a small singular value by half, so this covers any slice
-# whose polar factor float64 can tell.
+# Each step of the polar iteration multiplies a small singular value by 1.5. This many steps suffice
+# for any matrix that is not singular to the precision of float64.
 POLAR_STEPS = 100
 
 
@@ -21,11 +24,15 @@ def square_root(code: Code, x: Any) -> Any:
 
 @operation
 def cholesky(_: Any, block: Any) -> Any:
-    """L with L Lᵀ = block, its diagonal inverted. A failed pivot leaves NaN or ∞ in L[-1]."""
+    """The lower triangular L with L Lᵀ = block, which has the reciprocals on its diagonal.
+
+    If a pivot is not positive, the last entry of the result is NaN or infinite.
+    """
     d = isqrt(block.count)
 
     def body(code: Code, A: Any) -> Any:
-        build, L = code.builder, [A[0].type(0)] * (d * d)
+        build = code.builder
+        L = [A[0].type(0)] * (d * d)
         for a in range(d):
             for b in range(a + 1):
                 rest = A[a * d + b]
@@ -82,7 +89,7 @@ def subtract_whole(_: Any, A: Any, block: Any, Z: Any) -> Any:
 
 
 def padded_width(b: int) -> int:
-    """A row of a block is moved fastest as one whole vector."""
+    """The next power of two from b on. A row of that width is moved as one whole vector."""
     return 1 << (b - 1).bit_length()
 
 
@@ -102,10 +109,11 @@ def padded(_: Any, block: Any) -> Any:
 
 @operation
 def load_padded(_: Any, array: Any, index: Any, d: Any) -> Any:
-    """The block that `padded` made tile `index` of."""
+    """Block number `index` of an array in which the blocks were stored as `padded` tiles."""
     if not literal(d):
         return None
-    b, width = d.literal_value, padded_width(d.literal_value)
+    b = d.literal_value
+    width = padded_width(b)
 
     def body(code: Code, data: Any, at: Any, _: Any) -> Any:
         offsets = [a * width + c for a in range(b) for c in range(b)]
@@ -136,13 +144,16 @@ def largest_square(code: Code, rows: list[Any]) -> Any:
 def polar(_: Any, Z: Any) -> Any:
     """The nearest tile with orthonormal rows; NaN where Z lacks full rank.
 
-    Newton and Schulz's iteration Z ← Z + (I − Z Zᵀ) Z / 2, from ‖Z‖ ≤ 1. It converges
-    quadratically, so the step that sees an error of √eps is the last.
+    Z is scaled to a norm of at most 1, and then goes through the Newton-Schulz iteration
+    Z ← Z + (I − Z Zᵀ) Z / 2. That converges quadratically, so a step that starts with an error
+    under √eps is the last one needed.
     """
-    d, settled = Z.rows, 1e-17 if Z.dtype == types.float64 else 1e-8
+    d = Z.rows
+    settled = 1e-17 if Z.dtype == types.float64 else 1e-8  # the squared error, a tenth of eps
 
     def body(code: Code, rows: Any) -> Any:
-        build, real = code.builder, rows[0][0].type.element
+        build = code.builder
+        real = rows[0][0].type.element
         scale = build.fdiv(real(1), square_root(code, largest_square(code, rows)))
         rows = [code.times(scale, row) for row in rows]
         if d == 1:
@@ -151,7 +162,8 @@ def polar(_: Any, Z: Any) -> Any:
         done = build.append_basic_block()
         with cgutils.for_range(build, cgutils.intp_t(POLAR_STEPS)):
             rows = as_rows([build.load(slot) for slot in slots], Z)
-            step, error = [real(0)] * (d * d), real(0)
+            step = [real(0)] * (d * d)
+            error = real(0)
             for a in range(d):
                 for b in range(a + 1):
                     miss = code.minus(real(float(a == b)), code.inner([rows[a]], [rows[b]]))

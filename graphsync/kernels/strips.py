@@ -1,4 +1,8 @@
-"""Operations on lines of one vector register each, from which the panel kernels are built."""
+"""The operations from which the panel kernels of the sparse Cholesky factor are built.
+
+A *line* is as many numbers as one vector register holds. A *strip* is a tall matrix whose rows are
+single lines, stored one after another. `tiles` explains how the operations are written.
+"""
 
 from functools import cache
 from typing import Any
@@ -10,7 +14,9 @@ from numba.core.codegen import get_host_cpu_features
 
 from graphsync.kernels.tiles import Code, Tile, emits, literal, operation
 
-GROUP = 3  # strips in one product: its sums then fill three quarters of the vector registers
+# `multiply` takes up to this many strips at once. Its sums then fill three quarters of the vector
+# registers, and the rest hold the operands.
+GROUP = 3
 
 
 @cache
@@ -36,7 +42,8 @@ def multiply(
     of the result's size. The rows of the result are written GROUP lines apart, from line `at`.
     """
     lanes = 8 * line_bytes() // P.dtype.bitwidth
-    rows, strips = shape.rows, shape.columns // lanes
+    rows = shape.rows
+    strips = shape.columns // lanes
 
     def body(
         code: Code,
@@ -49,7 +56,8 @@ def multiply(
         at: Any,
         _: Any,
     ) -> None:
-        build, integer = code.builder, left.type
+        build = code.builder
+        integer = left.type
 
         def line(kind: Any, array: Any, number: Any) -> Any:
             return line_at(code, kind, array, build.mul(number, integer(lanes)), lanes)
@@ -82,7 +90,8 @@ def window(_: Any, array: Any, offset: Any, lanes: Any, start: Any, stop: Any) -
     count = lanes.literal_value
 
     def body(code: Code, data: Any, at: Any, _: Any, start: Any, stop: Any) -> Any:
-        build, numbers = code.builder, ir.VectorType(start.type, count)(list(range(count)))
+        build = code.builder
+        numbers = ir.VectorType(start.type, count)(list(range(count)))
         inside = build.and_(
             build.icmp_signed(">=", numbers, code.spread(start, numbers.type)),
             build.icmp_signed("<", numbers, code.spread(stop, numbers.type)),
@@ -104,33 +113,3 @@ def add_outer(_: Any, A: Any, array: Any, index: Any, line: Any) -> Any:
         return code.plus(rows, terms)
 
     return emits(A(A, array, types.intp, line), body)
-
-
-@operation
-def add_lanewise(_: Any, A: Any, B: Any, line: Any) -> Any:
-    """A + B * line, as NumPy broadcasts it."""
-
-    def body(code: Code, A: Any, B: Any, line: Any) -> Any:
-        terms = [[code.builder.fmul(row[0], line[0][0], flags=["contract"])] for row in B]
-        return code.plus(A, terms)
-
-    return emits(A(A, B, line), body)
-
-
-@operation
-def row_sums(_: Any, A: Any) -> Any:
-    def body(code: Code, rows: Any) -> Any:
-        ones = [[rows[0][0].type([1.0] * A.columns)]]
-        return [code.inner([row], ones) for row in rows]
-
-    return emits(types.UniTuple(A.dtype, A.rows)(A), body)
-
-
-@operation
-def absolute(_: Any, tile: Any) -> Any:
-    def body(code: Code, rows: Any) -> Any:
-        kind = rows[0][0].type
-        name = f"llvm.fabs.v{kind.count}{kind.element.intrinsic_name}"
-        return [code.call(name, kind, row) for row in rows]
-
-    return emits(tile(tile), body)

@@ -1,9 +1,20 @@
-"""Small matrices held in registers, for use inside kernels.
+"""Small matrices that are held in vector registers, for use inside kernels.
 
-Numba leaves short inner loops scalar. A *tile* is an r×p matrix whose rows are LLVM vectors, which
-LLVM maps to whatever the processor has; a *block* is a d×d matrix, a flat tuple of scalars by rows.
-Shapes are compile-time constants, so every loop below is unrolled while the code is emitted. An
-array is seen as a flat run of equal tiles or blocks, and addressed by their number.
+Numba leaves short inner loops scalar, and most of our inner loops run over the few columns of a
+factor. The operations here emit vector instructions directly, for two kinds of value:
+
+- A *tile* is an r×p matrix whose rows are LLVM vectors. LLVM maps them to whatever registers the
+  processor has.
+- A *block* is a d×d matrix, held as a flat tuple of scalars in row-major order.
+
+All shapes are compile-time constants, so every loop below is unrolled while the code is emitted.
+`load` and `store` see an array as a flat sequence of equal tiles or blocks, whatever its shape, and
+address them by their number.
+
+Each operation is a Numba intrinsic. Its function is called while a kernel is typed, and receives
+the *types* of the arguments (after Numba's typing context, which is unused). It returns None to
+reject them, or else `emits(signature, body)`, where `body` receives the LLVM *values* and emits the
+instructions. Numba and llvmlite have no annotations for either, hence the many `Any`.
 """
 
 from collections.abc import Callable
@@ -16,14 +27,20 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-ONE = 32_000  # an int16 array holds numbers from −1 to 1 in fixed point, and loads as float32
-FUSE = ["contract"]  # allows fused multiply-add, and nothing that hides a NaN
+# An int16 array holds numbers from −1 to 1 in fixed point, with this value for 1. Its tiles are
+# converted to float32 when they are loaded.
+ONE = 32_000
+FUSE = ["contract"]  # the LLVM flag that allows fused multiply-add; it never hides a NaN
 operation: Callable[..., Any] = intrinsic(prefer_literal=True)
 
 
 class Tile(types.Type):
+    """The Numba type of a tile. Each row consists of `pieces` vectors of `width` lanes."""
+
     def __init__(self, dtype: Any, rows: int, columns: int) -> None:
-        self.dtype, self.rows, self.columns = dtype, rows, columns
+        self.dtype = dtype
+        self.rows = rows
+        self.columns = columns
         # LLVM pads other widths to a power of two and handles them badly, so a row of 24 is three
         # vectors of 8.
         self.width = columns & -columns if columns % 2 == 0 else columns
@@ -33,20 +50,24 @@ class Tile(types.Type):
 
 @register_model(Tile)
 class TileModel(models.PrimitiveModel):
+    """In LLVM, a tile is one array of all its vectors."""
+
     def __init__(self, manager: Any, tile: Tile) -> None:
         piece = ir.VectorType(manager.lookup(tile.dtype).get_value_type(), tile.width)
         super().__init__(manager, tile, ir.ArrayType(piece, tile.rows * tile.pieces))
 
 
 class Code:
-    """An LLVM builder that speaks of rows, each a list of vectors."""
+    """An LLVM builder with operations on the rows of tiles. A row is a list of vectors."""
 
     def __init__(self, context: Any, builder: Any) -> None:
-        self.context, self.builder = context, builder
+        self.context = context
+        self.builder = builder
 
     def address(self, kind: Any, array: Any, index: Any, size: int, offset: int) -> Any:
-        """Scalar number `index * size + offset` of the array."""
-        build, integer = self.builder, index.type
+        """A pointer to scalar number `index * size + offset` of an array of the type `kind`."""
+        build = self.builder
+        integer = index.type
         data = self.context.make_array(kind)(self.context, build, array)
         position = build.add(build.mul(index, integer(size)), integer(offset))
         if self.context.enable_boundscheck:
@@ -55,6 +76,7 @@ class Code:
         return build.gep(data.data, [position])
 
     def spread(self, scalar: Any, vector: Any) -> Any:
+        """A value of the type `vector` that has the scalar in every lane."""
         first = self.builder.insert_element(vector(None), scalar, cgutils.int32_t(0))
         everywhere = ir.VectorType(cgutils.int32_t, vector.count)(None)
         return self.builder.shuffle_vector(first, first, everywhere)
@@ -64,7 +86,7 @@ class Code:
         return [self.builder.fmul(factor, piece, flags=FUSE) for piece in row]
 
     def plus(self, a: Any, b: Any) -> Any:
-        """Of two rows or two values, as is `minus`."""
+        """The sum of two values, two rows or two tiles. `minus` takes the same arguments."""
         if isinstance(a, list):
             return list(map(self.plus, a, b))
         return self.builder.fadd(a, b, flags=FUSE)
@@ -75,6 +97,7 @@ class Code:
         return self.builder.fsub(a, b, flags=FUSE)
 
     def inner(self, left: list[Any], right: list[Any]) -> Any:
+        """The scalar product of two lists of rows."""
         terms = [self.builder.fmul(a, b, flags=FUSE) for a, b in zip(flat(left), flat(right))]
         total = reduce(self.plus, terms)
         scalar = total.type.element
@@ -82,6 +105,7 @@ class Code:
         return self.call(name, scalar, [scalar(-0.0), total], fastmath=("reassoc",))
 
     def call(self, name: str, result: Any, arguments: list[Any], **flags: Any) -> Any:
+        """Call the LLVM intrinsic of that name, which returns the type `result`."""
         kind = ir.FunctionType(result, [argument.type for argument in arguments])
         function = cgutils.get_or_insert_function(self.builder.module, kind, name)
         return self.builder.call(function, arguments, **flags)
@@ -113,10 +137,12 @@ def emits(signature: Any, body: Callable[..., Any]) -> tuple[Any, Callable[..., 
 
 
 def computed_in(array: Any) -> Any:
+    """The floating-point type in which the tiles of an array are held."""
     return types.float32 if array.dtype == types.int16 else array.dtype
 
 
 def literal(*sizes: Any) -> bool:
+    """Whether these arguments are compile-time constants."""
     return all(isinstance(size, types.IntegerLiteral) for size in sizes)
 
 
@@ -140,6 +166,7 @@ def piece_addresses(code: Code, kind: Any, array: Any, index: Any, tile: Tile) -
 
 @operation
 def load(_: Any, array: Any, index: Any, r: Any, p: Any) -> Any:
+    """Tile number `index` of an array of r×p tiles."""
     if not literal(r, p):
         return None
     tile = Tile(computed_in(array), r.literal_value, p.literal_value)
@@ -158,10 +185,13 @@ def load(_: Any, array: Any, index: Any, r: Any, p: Any) -> Any:
 
 @operation
 def store(_: Any, array: Any, index: Any, tile: Any) -> Any:
+    """Write a tile to the place from which `load` reads it."""
+
     def body(code: Code, data: Any, at: Any, rows: Any) -> None:
         pieces = flat(rows)
         if array.dtype == types.int16:
-            real, whole = pieces[0].type, ir.VectorType(ir.IntType(16), tile.width)
+            real = pieces[0].type
+            whole = ir.VectorType(ir.IntType(16), tile.width)
             rint = f"llvm.rint.v{tile.width}f32"
             pieces = [code.call(rint, real, [x]) for x in code.times(real.element(ONE), pieces)]
             pieces = [code.builder.fptosi(x, whole) for x in pieces]
@@ -176,7 +206,8 @@ def prefetch(_: Any, array: Any, index: Any, r: Any, p: Any) -> Any:
     """Ask for the cache lines of a tile ahead of its use."""
     if not literal(r, p):
         return None
-    size, line = r.literal_value * p.literal_value, 512 // array.dtype.bitwidth
+    size = r.literal_value * p.literal_value
+    line = 512 // array.dtype.bitwidth  # entries in a cache line
 
     def body(code: Code, data: Any, at: Any, *_: Any) -> None:
         read_keep_data = [cgutils.int32_t(flag) for flag in (0, 3, 1)]
@@ -211,6 +242,41 @@ def inner(_: Any, A: Any, B: Any) -> Any:
 
 
 @operation
+def add_lanewise(_: Any, A: Any, B: Any, row: Any) -> Any:
+    """A + B * row, as NumPy would broadcast a tile of one row."""
+
+    def body(code: Code, A: Any, B: Any, row: Any) -> Any:
+        times = code.builder.fmul
+        terms = [[times(b, x, flags=FUSE) for b, x in zip(pieces, row[0])] for pieces in B]
+        return code.plus(A, terms)
+
+    return emits(A(A, B, row), body)
+
+
+@operation
+def row_sums(_: Any, A: Any) -> Any:
+    """The sum of each row, as a tuple."""
+
+    def body(code: Code, rows: Any) -> Any:
+        ones = [rows[0][0].type([1.0] * A.width)] * A.pieces
+        return [code.inner([row], [ones]) for row in rows]
+
+    return emits(types.UniTuple(A.dtype, A.rows)(A), body)
+
+
+@operation
+def absolute(_: Any, A: Any) -> Any:
+    """The absolute value of each entry."""
+
+    def body(code: Code, rows: Any) -> Any:
+        kind = rows[0][0].type
+        name = f"llvm.fabs.v{kind.count}{kind.element.intrinsic_name}"
+        return [code.call(name, kind, [piece]) for piece in flat(rows)]
+
+    return emits(A(A), body)
+
+
+@operation
 def stacked(_: Any, A: Any, B: Any) -> Any:
     """The rows of A, then those of B."""
     return emits(Tile(A.dtype, A.rows + B.rows, A.columns)(A, B), lambda _, A, B: A + B)
@@ -228,6 +294,7 @@ def part(_: Any, A: Any, start: Any, count: Any) -> Any:
 
 @operation
 def load_block(_: Any, array: Any, index: Any, d: Any) -> Any:
+    """Block number `index` of an array of d×d blocks."""
     if not literal(d):
         return None
     size = d.literal_value**2
@@ -255,6 +322,7 @@ def transposed(_: Any, block: Any) -> Any:
 
 @operation
 def as_tile(_: Any, block: Any) -> Any:
+    """A d×d block as a d×d tile."""
     tile = Tile(block.dtype, isqrt(block.count), isqrt(block.count))
 
     def body(code: Code, B: Any) -> Any:
@@ -268,6 +336,7 @@ def as_tile(_: Any, block: Any) -> Any:
 
 
 def accumulate(code: Code, combine: Any, A: list[Any], B: list[Any], Z: list[Any]) -> list[Any]:
+    """Add the product of the block B and the rows Z to the rows A, or subtract it from them."""
     for k, entry in enumerate(B):
         b, a = divmod(k, len(Z))
         A[b] = combine(A[b], code.times(entry, Z[a]))

@@ -1,4 +1,4 @@
-"""The array type of all annotations, its allocation for vector loads, and an update in place."""
+"""The array type of all annotations, and a few operations on arrays that every layer uses."""
 
 from math import prod
 from typing import Any
@@ -9,13 +9,15 @@ from scipy.linalg.blas import daxpy
 
 Array = NDArray[Any]
 EPS = float(np.finfo(np.float64).eps)
-LINE = 64
+LINE = 64  # bytes in a cache line
+# Aligning an array takes a microsecond, which is only repaid from this many entries on.
+ALIGNED_ENTRIES = 10_000
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> Array:
-    """An empty array; a large one starts on a cache line, so that no row straddles two."""
+    """An empty array. A large one starts on a cache line, so that no vector load straddles two."""
     count = prod(shape)
-    if count < 10_000:
+    if count < ALIGNED_ENTRIES:
         return np.empty(shape, dtype)
     raw = np.empty(count + LINE, dtype)
     skip = -raw.ctypes.data % LINE // raw.itemsize
@@ -23,7 +25,7 @@ def aligned(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> Array:
 
 
 def add_scaled(U: Array, scale: float, V: Array) -> None:
-    """U += scale·V, with no temporary."""
+    """U += scale·V for C-contiguous float64 arrays, without a temporary array."""
     if U.size:
         daxpy(V.ravel(), U.ravel(), a=scale)
 

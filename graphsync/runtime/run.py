@@ -49,7 +49,12 @@ def open_run(**options: Unpack[Options]) -> Iterator[Run]:
         threads = options.get("threads") or (1 if comm.distributed else usable_cores())
         pool, rng = ThreadPool(int(threads)), np.random.default_rng([settings.seed, comm.rank])
         # Under MPI, mpiexec and the terminal may both pass on the same Ctrl-C.
-        with BLAS.held(), closing(pool), closing(progress), clock.catching_ctrl_c(comm.distributed):
+        with (
+            BLAS.held(),
+            closing(pool),
+            closing(progress),
+            clock.catching_signals(comm.distributed),
+        ):
             yield Run(settings, clock, progress, pool, comm, rng)
     except BaseException as error:
         comm.close(error)

@@ -6,13 +6,13 @@ or a Lanczos run, whichever the cost's model of time says is faster.
 
 from collections.abc import Callable
 from math import inf, sqrt
-from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
 
 from graphsync.linalg.subspace import BLOCK, lowest
 from graphsync.runtime.arrays import Array
+from graphsync.runtime.clock import now
 from graphsync.runtime.run import Run
 from graphsync.sdp.cost import Cost, Curvature, Factored, Finding, Point, block_trace, lowered
 from graphsync.sdp.lanczos_proofs import RESOLUTION, LanczosProofs
@@ -121,13 +121,13 @@ class Certifier:
         cost, run = self.cost, self.run
         deadline = run.clock.deadline
         if run.stopped() == "interrupted":
-            deadline = min(deadline, perf_counter() + GRACE_SECONDS)
+            deadline = min(deadline, now() + GRACE_SECONDS)
 
         def stop() -> bool:
-            return bool(cost.comm.allreduce_max(perf_counter() > deadline))
+            return bool(cost.comm.allreduce_max(now() > deadline))
 
         shift = max(-1.1 * estimate, self.allowed(point) / cost.trace)
-        factors = self._plan_factor(shift, (deadline - perf_counter()) / 4)
+        factors = self._plan_factor(shift, (deadline - now()) / 4)
         if factors:
             self._search_shift(point, shift, stop)
         if self.best is None or not (factors or stop()):

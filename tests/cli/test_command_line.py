@@ -175,7 +175,7 @@ def test_a_missing_matplotlib_is_told_before_the_solve(capsys, monkeypatch):
 @pytest.fixture
 def ctrl_c(monkeypatch):
     """Ctrl-C is pressed as soon as a solve has begun."""
-    catching = Clock.catching_ctrl_c
+    catching = Clock.catching_signals
 
     @contextmanager
     def interrupted(clock, repeats):
@@ -184,7 +184,7 @@ def ctrl_c(monkeypatch):
             yield
 
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    monkeypatch.setattr(Clock, "catching_ctrl_c", interrupted)
+    monkeypatch.setattr(Clock, "catching_signals", interrupted)
     yield
     signal.signal(signal.SIGINT, before)
 

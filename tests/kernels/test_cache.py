@@ -18,11 +18,17 @@ def outer():
 PROGRAM = "from graphsync.kernels.caller import outer; print(outer(), len(outer.stats.cache_hits))"
 
 
+def copy_toolkit(folder):
+    source, package = Path(graphsync.__file__).parent, folder / "graphsync"
+    for name in "kernels", "runtime":
+        shutil.copytree(source / name, package / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in "__init__.py", "moved.py", "errors.py":
+        shutil.copy(source / name, package / name)
+
+
 def test_a_changed_callee_and_damage_each_cost_a_recompile(tmp_path):
-    source, kernels = Path(graphsync.__file__).parent, tmp_path / "graphsync" / "kernels"
-    kernels.mkdir(parents=True)
-    for name in "__init__.py", "moved.py", "kernels/jit.py", "kernels/cache.py":
-        shutil.copy(source / name, kernels.parent / name)
+    kernels = tmp_path / "graphsync" / "kernels"
+    copy_toolkit(tmp_path)
     (kernels / "caller.py").write_text(CALLER)
     environment = {k: v for k, v in os.environ.items() if not k.startswith("NUMBA_")}
 

@@ -276,10 +276,10 @@ def substitution(V: int, p: int) -> Kernel:
                     strip, known = base + s * height, tiles.load(x, s, p, V)
                     for row in range(min(height, s * V + V) - 1, -1, -1):
                         line = tiles.load(P, strip + row, 1, V)
-                        total = strips.add_lanewise(tiles.load(sums, row, p, V), known, line)
+                        total = tiles.add_lanewise(tiles.load(sums, row, p, V), known, line)
                         tiles.store(sums, row, total)
                         if row >= s * V:
-                            less, scale = strips.row_sums(total), inverse[first * b + row]
+                            less, scale = tiles.row_sums(total), inverse[first * b + row]
                             for c in range(p):
                                 own = unsigned((s * p + c - s) * V + row)
                                 x[own] = scale * (x[own] - less[c])
@@ -333,17 +333,17 @@ def absolute_gram(V: int) -> Kernel:
                 tiles.store(sums, row, zero)
             for s in range(count):
                 for row in range(height):
-                    line = strips.absolute(tiles.load(P, base + s * height + row, 1, V))
+                    line = tiles.absolute(tiles.load(P, base + s * height + row, 1, V))
                     so_far, weights = tiles.load(sums, row, 1, V), tiles.load(x, s, 1, V)
-                    tiles.store(sums, row, strips.add_lanewise(so_far, weights, line))
+                    tiles.store(sums, row, tiles.add_lanewise(so_far, weights, line))
             for row in range(height):
-                size = strips.row_sums(tiles.load(sums, row, 1, V))[0]
+                size = tiles.row_sums(tiles.load(sums, row, 1, V))[0]
                 sums[row] = size + x[row] / inverse[first * b + row]
                 out[order[first + row // b], row % b] += sums[row] / inverse[first * b + row]
             for s in range(count):
                 total = zero
                 for row in range(height):
-                    line = strips.absolute(tiles.load(P, base + s * height + row, 1, V))
+                    line = tiles.absolute(tiles.load(P, base + s * height + row, 1, V))
                     total = strips.add_outer(total, sums, row, line)
                 tiles.store(x, s, total)
             for j in range(columns):

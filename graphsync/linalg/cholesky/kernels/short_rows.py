@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from graphsync.kernels import columns, strips, tiles
+from graphsync.kernels import columns, tiles
 from graphsync.kernels import small_blocks as triangles
 from graphsync.kernels.jit import Kernel, kernel
 from graphsync.runtime.arrays import Array
@@ -98,8 +98,9 @@ def substitution(b: int, p: int) -> Kernel:
             if by_rows:
                 sums = tiles.zeros(U, b, B)
                 for r in range(starts[k], starts[k + np.uint64(1)]):
-                    sums = columns.add_terms(sums, tiles.load(U, r, b, B), Z, nodes[r])
-                z = tiles.add_scaled(z, -1, columns.totals(sums))
+                    block = tiles.load(U, r, b, B)
+                    sums = tiles.add_lanewise(sums, block, columns.load_as_row(Z, nodes[r], block))
+                z = tiles.add_scaled(z, -1, columns.as_column(tiles.row_sums(sums)))
             else:
                 for r in range(starts[k], starts[k + np.uint64(1)]):
                     known = tiles.load(Z, nodes[r], b, p)
@@ -128,8 +129,9 @@ def absolute_gram(b: int) -> Kernel:
         for k in range(np.uint64(len(pivots))):
             node, sums = order[k], tiles.zeros(U, b, B)
             for r in range(starts[k], starts[k + np.uint64(1)]):
-                sums = columns.add_terms(sums, strips.absolute(tiles.load(U, r, b, B)), w, nodes[r])
-            tiles.store(sizes, 0, columns.totals(sums))
+                block = tiles.absolute(tiles.load(U, r, b, B))
+                sums = tiles.add_lanewise(sums, block, columns.load_as_row(w, nodes[r], block))
+            tiles.store(sizes, 0, columns.as_column(tiles.row_sums(sums)))
             for a in range(b):
                 own = 1 / pivots[k, a, a]
                 size = sizes[a] + w[node, a] * own
@@ -141,7 +143,7 @@ def absolute_gram(b: int) -> Kernel:
                 sizes[a] = -size
             less = tiles.load(sizes, 0, b, 1)
             for r in range(starts[k], starts[k + np.uint64(1)]):
-                block = strips.absolute(tiles.load(U, r, b, B))
+                block = tiles.absolute(tiles.load(U, r, b, B))
                 columns.subtract_transposed(out, nodes[r], block, less)
 
     return multiply

@@ -1,0 +1,18 @@
+"""The shapes of a factor for which the staircase has specialised kernels.
+
+A factor consists of slices of d rows and p columns. A kernel that holds a slice in registers must
+be compiled for each pair (d, p), so the solver prefers the widths that are listed here. Any other
+shape goes through code that takes its sizes at run time, and is somewhat slower.
+"""
+
+# For each block size d, the widths p. A width of 4 also serves the Lanczos method and LOBPCG.
+WIDTHS = {
+    1: (1, 4, 8, 16, 24, 32, 48, 64, 96, 128),
+    2: (2, 4, 6, 8),
+    3: (3, 4, 6, 8),
+}
+SHAPES = [(d, p) for d, widths in WIDTHS.items() for p in widths]
+
+
+def is_specialised(d: int, p: int) -> bool:
+    return p in WIDTHS.get(d, ())
