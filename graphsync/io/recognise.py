@@ -8,9 +8,14 @@ from graphsync.io.graphs import dimacs, gml, konect, matrix_market, pajek, ucine
 
 HEAD_BYTES = 1 << 16
 LINE = re.IGNORECASE | re.MULTILINE
+# The tag of a g2o, TORO or iSAM record, and its first numbers. The short tags could also be names
+# in a graph, such as "Vertex2" at the start of a matrix's row, so they must be in capitals.
+POSE_FIELD = rb"""[ \t,;|"']++[a-z]?[-+.\de]++"""
 POSE_RECORD = re.compile(
-    rb"^[ \t]*((VERTEX|EDGE|PARAMS)(_(SE[23]|SIM3|XY|TRACK|PRIOR|POINT|RANGE)\S{0,30}|[23])"
-    rb"([ \t]+[a-z]?[-+.,\de]+){3}|(ODOMETRY|LANDMARK|POINT3|BR)([ \t]+[-+.,\de]+){6})",
+    rb"""^[ \t"']*("""
+    rb"((VERTEX|EDGE|PARAMS)_(SE[23]|SIM3|XY|TRACK|PRIOR|POINT|RANGE)[\w:]{0,30}"
+    rb"|(?-i:VERTEX|EDGE)[23])(%s){3}"
+    rb"|(?-i:ODOMETRY|LANDMARK|POINT3|BR)([ \t]+[-+.,\de]+){6})" % POSE_FIELD,
     LINE,
 )
 QUBO = re.compile(rb"^[ \t]*p[ \t]+qubo\b", LINE)
@@ -82,10 +87,10 @@ def marked_format(text: bytes) -> str | None:
         if word in words and found(head):
             return format
     lines = [line for line in head.split(b"\n", 200)[:-1] if line.strip()]
-    rows = [_leading_numbers(line) for line in lines]
+    rows = [row for line in lines if (row := _leading_numbers(line))]
     if rows and all(len(row) == 14 for row in rows) and _hold_rotations(rows):
         return "poses"  # 1DSfM: two cameras, a rotation and a direction
-    return "sdpa" if _is_sdpa([row for row in rows if row]) else None
+    return "sdpa" if _is_sdpa(rows) else None
 
 
 def model_format(text: bytes) -> str | None:
@@ -128,6 +133,8 @@ def _hold_rotations(rows: list[list[bytes]]) -> bool:
         R = np.array([list(map(float, row[2:11])) for row in rows]).clip(-2, 2).reshape(-1, 3, 3)
     except ValueError:
         return False
+    if np.isin(R, (0, 1)).all() and len(rows) == 14:
+        return False  # an adjacency matrix of 14 nodes
     return bool(np.median(np.abs(R @ R.transpose(0, 2, 1) - np.eye(3)).max(axis=(1, 2))) < 0.1)
 
 
