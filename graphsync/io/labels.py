@@ -1,4 +1,4 @@
-"""A group for each node, as the CSV `node,label`."""
+"""Label files: a CSV with the columns node and label, which gives each node's group."""
 
 import csv
 import io
@@ -9,6 +9,7 @@ import numpy as np
 from graphsync.errors import InputError, printable
 from graphsync.tables.decoding import PathLike, display_name, read_bytes
 from graphsync.tables.dialect import SEPARATORS, find_separator, top_lines
+from graphsync.tables.numerals import is_numeral
 from graphsync.tables.table import shown, split_fields
 from graphsync.tables.writing import whole_file
 
@@ -18,59 +19,90 @@ FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
 
 def write_labels(path: PathLike, nodes: Sequence[Hashable], labels: np.ndarray) -> None:
+    """Write the header "node,label" and a row for each node."""
     with whole_file(path) as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(("node", "label"))
-        writer.writerows(zip(map(_guarded, nodes), np.asarray(labels).tolist()))
+        file.write("node,label\n")
+        rows = zip(map(csv_field, nodes), np.asarray(labels).tolist())
+        file.writelines(f"{node},{label}\n" for node, label in rows)
+
+
+def csv_field(node: Hashable) -> str:
+    """A node's name as one CSV field that every spreadsheet shows as text."""
+    text = _guarded(node)
+    # Spreadsheets in many countries split a CSV file at semicolons.
+    if "," in text or ";" in text or '"' in text:
+        return '"' + text.replace('"', '""') + '"'
+    return text
 
 
 def read_labels(path: PathLike, nodes: Sequence[Hashable]) -> np.ndarray:
-    """Each node's group, as a number from 0, in the order of `nodes` and of the sorted labels.
+    """Each node's group, in the order of `nodes`. The sorted labels are numbered from 0.
 
-    Besides our own CSV this takes other separators, no header, and one bare label a line.
+    Besides the output of `write_labels`, this accepts other separators, a file without a header,
+    and a file with one bare label on each line, in the order of the nodes.
     """
     name = display_name(path)
     index = {str(node): k for k, node in enumerate(nodes)}
-    index |= {str(_guarded(node)): k for k, node in enumerate(nodes)}
+    index |= {_guarded(node): k for k, node in enumerate(nodes)}
     text = read_bytes(path)
     rows = list(_rows(text.decode(), _separator(text, index), name))
     if rows and all(len(row) == 1 for _, row in rows):
-        if len(rows) not in (len(nodes), len(nodes) + 1):
-            raise InputError(
-                f"{name} has {len(rows)} labels, and the graph {len(nodes)} nodes. "
-                "Give the columns node,label with a row for each node."
-            )
-        return _numbered([row[0].strip() for _, row in rows[-len(nodes) :]])
-    labels: list[str | None] = [None] * len(nodes)
-    started = False
-    for number, (line, row) in enumerate(rows):
+        return _numbered(_bare_labels([row[0].strip() for _, row in rows], len(nodes), name))
+    label_of = _labels_by_node(rows, index, len(nodes), name)
+    if len(label_of) < len(nodes):
+        first = next(node for k, node in enumerate(nodes) if k not in label_of)
+        raise InputError(
+            f"{name} labels {len(label_of)} of the graph's {len(nodes)} nodes; the first without "
+            f"a label is {first!r}. Give each node a row."
+        )
+    return _numbered([label_of[k] for k in range(len(nodes))])
+
+
+def _bare_labels(lines: list[str], count: int, name: str) -> list[str]:
+    """The labels of a file with one field on each line, the first of which may be a header."""
+    remedy = "Give the columns node,label with a row for each node."
+    if len(lines) not in (count, count + 1):
+        raise InputError(f"{name} has {len(lines)} labels, and the graph {count} nodes. {remedy}")
+    labels = lines[-count:]
+    # Lines such as "7:1" would otherwise put every node in a group of its own.
+    if len(set(labels)) == count > 2 and not all(map(is_numeral, labels)):
+        raise InputError(
+            f"{name}: no two lines are alike, and no separator was found in {shown(labels[0])}. "
+            + remedy
+        )
+    return labels
+
+
+def _labels_by_node(
+    rows: list[tuple[int, list[str]]], index: dict[str, int], count: int, name: str
+) -> dict[int, str]:
+    """The label of each node that has a row. `index` gives a node's number from its name."""
+    label_of: dict[int, str] = {}
+    for position, (line, row) in enumerate(rows):
         node = index.get(row[0], index.get(row[0].strip()))
         is_header = [field.strip().lower() for field in row[:2]] == ["node", "label"]
-        if not started and (is_header or (node is None and len(rows) - number > len(nodes))):
-            continue  # a header, or a title above it
-        started, place = True, f"{name}, line {line}"
+        is_title = node is None and len(rows) - position > count
+        if not label_of and (is_header or is_title):
+            continue
         if node is None and row[0].startswith(("#", "%")):
             continue
+        place = f"{name}, line {line}"
         if node is None:
             raise InputError(f"{place}: the graph has no node {shown(row[0])}. Is this its answer?")
-        if len(row) < 2 or not row[1].strip():
+        label = row[1].strip() if len(row) > 1 else ""
+        if not label:
             raise InputError(f"{place}: the node {shown(row[0])} has no label. Give it one.")
-        if labels[node] not in (None, row[1].strip()):
+        if label_of.setdefault(node, label) != label:
             raise InputError(f"{place}: the node {shown(row[0])} has a second label. Keep one.")
-        labels[node] = row[1].strip()
-    if None in labels:
-        raise InputError(
-            f"{name} labels {len(nodes) - labels.count(None)} of the graph's {len(nodes)} nodes; "
-            f"the first without a label is {nodes[labels.index(None)]!r}. Give each node a row."
-        )
-    return _numbered(list(map(str, labels)))
+    return label_of
 
 
-def _guarded(node: Hashable) -> Hashable:
-    if isinstance(node, (int, np.integer)):
-        return node
+def _guarded(node: Hashable) -> str:
+    """The name without control characters, and with an apostrophe if it looks like a formula."""
+    if isinstance(node, int | np.integer):
+        return str(node)
     text = printable(node)
-    return "'" + text if text.startswith(FORMULA_STARTS) or text.lstrip()[:1] == "=" else text
+    return "'" + text if text.lstrip().startswith(FORMULA_STARTS) else text
 
 
 def _separator(text: bytes, names: Container[str]) -> str | None:

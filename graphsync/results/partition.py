@@ -1,14 +1,16 @@
-"""What cuts and communities share: a partition, by a search that follows a relaxation."""
+"""The result that cuts and communities share, a partition of the nodes, and its small rules."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence, Set
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from graphsync.errors import InputError
+from graphsync.graphs.partitions import as_labels as as_labels
 from graphsync.results.result import Result
 from graphsync.results.solution import Solution
 from graphsync.runtime.arrays import Array
@@ -16,13 +18,29 @@ from graphsync.runtime.communicator import ONE_PROCESS, Communicator
 from graphsync.runtime.options import is_number
 from graphsync.runtime.run import Run
 
-CHUNK = 1 << 18  # weights at a time, so that no temporary is as large as the graph
-MOST_EFFORT = 1e9  # months of work; the bound only keeps counts of it within integers
+if TYPE_CHECKING:
+    import pandas
+
+# Weights are examined this many at a time, so that no temporary array is as large as the graph.
+CHUNK = 1 << 18
+# This much effort would take months. The limit only keeps the counts of work within integers.
+MOST_EFFORT = 1e9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Partition(Result):
-    """`labels[i]` is the group of `nodes[i]`. No partition has a value above `bound`."""
+    """A group for each node, with a proven bound on the value of every other partition.
+
+    Attributes:
+        nodes: The graph's nodes.
+        labels: The number of each node's group, in the order of `nodes`.
+        value: The objective of this partition.
+        bound: No partition has a better value.
+        gap: The relative distance between `value` and `bound`.
+        optimal: Whether this partition is proven to be a best one.
+        seconds: The time that the call took.
+        relaxation: The solution of the semidefinite relaxation.
+    """
 
     nodes: Sequence[Hashable]
     labels: Array
@@ -32,6 +50,31 @@ class Partition(Result):
     optimal: bool
     seconds: float
     relaxation: Solution
+
+    @cached_property
+    def membership(self) -> dict[Hashable, int]:
+        """The label of each node, as `networkx.set_node_attributes` takes it."""
+        return dict(zip(self.nodes, self.labels.tolist()))
+
+    @property
+    def label_name(self) -> str:
+        """What `to_pandas`, GEXF and GraphML call a node's label."""
+        return {"Cut": "side", "Communities": "community"}.get(type(self).__name__, "label")
+
+    def to_pandas(self) -> "pandas.Series":
+        """The labels as a pandas Series that is indexed by node.
+
+        Returns:
+            A Series named "side" for a cut, and "community" for communities. `verify` and the
+            option `init` accept it in any order.
+
+        Example:
+            >>> people["community"] = detect_communities(G).to_pandas()  # doctest: +SKIP
+        """
+        import pandas
+
+        index = pandas.Index(list(self.nodes), name="node", tupleize_cols=False)
+        return pandas.Series(self.labels, index=index, name=self.label_name, copy=True)
 
     def _sets(self, count: int) -> list[set[Hashable]]:
         sets: list[set[Hashable]] = [set() for _ in range(count)]
@@ -44,49 +87,8 @@ class Partition(Result):
         return f"{numbers}, optimal={self.optimal}"
 
 
-def as_labels(candidate: Any, nodes: Sequence[Hashable]) -> Array | None:
-    """Each node's group, numbered from 0 as they come; None if the candidate is no partition."""
-    if isinstance(candidate, Partition):
-        candidate = dict(zip(candidate.nodes, candidate.labels.tolist()))
-    if isinstance(candidate, Set):
-        candidate = candidate, set(nodes) - candidate
-    if isinstance(candidate, list | tuple) and candidate and isinstance(candidate[0], Set):
-        sides = {node: k for k, side in enumerate(candidate) for node in side}
-        if len(sides) < sum(map(len, candidate)):
-            twice = next(v for k, side in enumerate(candidate) for v in side if sides[v] != k)
-            raise InputError(f"node {twice!r} is on both sides, or in two groups. Keep it in one.")
-        candidate = sides
-    if isinstance(candidate, Mapping):
-        for node in nodes:
-            if node not in candidate:
-                raise InputError(f"the partition leaves out node {node!r}. Give each node a side.")
-        if len(candidate) > len(nodes):
-            stranger = next(iter(candidate.keys() - set(nodes)))
-            raise InputError(f"the partition has node {stranger!r}, and the problem has not.")
-        candidate = np.fromiter((candidate[node] for node in nodes), object, len(nodes))
-    try:
-        labels = np.asarray(candidate)
-    except ValueError:
-        return None
-    if labels.ndim != 1:
-        return None
-    if len(labels) != len(nodes):
-        raise InputError(
-            f"the partition has {len(labels)} labels for {len(nodes)} nodes. Give one for each "
-            "node, in their order."
-        )
-    if (labels != labels).any():
-        raise InputError("the partition has a NaN for a label. Give each node a group.")
-    numbers: dict[Any, int] = {}
-    try:
-        return np.array([numbers.setdefault(x, len(numbers)) for x in labels.tolist()], np.int64)
-    except TypeError:
-        raise InputError(
-            "a label of the partition is not hashable. Give numbers or names."
-        ) from None
-
-
 def check_two_sides(labels: Array) -> None:
+    """Refuse labels, numbered from 0, that form more than two groups."""
     if labels.max(initial=0) > 1:
         raise InputError(
             f"the partition has {labels.max() + 1} different labels. Give a cut's two sides, or "
@@ -95,7 +97,11 @@ def check_two_sides(labels: Array) -> None:
 
 
 def common_step(weights: Array, comm: Communicator = ONE_PROCESS) -> float:
-    """The greatest common divisor of all ranks' weights if they are whole numbers, or else zero."""
+    """The greatest common divisor of the weights on all ranks, or 0 if any is not an integer.
+
+    The values of any two partitions then differ by a multiple of this step, so a bound can be
+    rounded down to the next such value.
+    """
     divisor = 0
     for at in range(0, len(weights), CHUNK):
         part = weights[at : at + CHUNK]
@@ -117,15 +123,11 @@ def check_effort(effort: float) -> None:
 
 
 def tol_by_size(edges: int, rule: Sequence[tuple[float, float]]) -> float:
-    """The tolerance of the first (most edges, tolerance) of `rule` that covers `edges`."""
+    """The default tolerance for a graph of this size.
+
+    `rule` lists pairs of an edge count and the tolerance for graphs of up to that count.
+    """
     return next(tol for most, tol in rule if edges <= most)
-
-
-def seconds_left(run: Run, stage: str | None) -> float:
-    """The time that a search has, none after Ctrl-C. A `stage` is shown as progress."""
-    if stage:
-        run.progress.report(stage)
-    return -math.inf if run.clock.interrupted else run.clock.remaining()
 
 
 def as_ended(relaxation: Solution, run: Run) -> Solution:

@@ -11,6 +11,7 @@ from graphsync.io.labels import read_labels, write_labels
 from graphsync.tables.writing import check_writable, whole_file
 
 NAMES = ["=1+1", "'=1+1", "@a", "-5", "+", "a,b", 'a"b', "a", "a ", "#a", "007", "7", "node", "é;"]
+NAMES += ["a\r=1+1", "b\n@c", "\x1b[2J", "x;=1", " +1", "a|b"]
 
 
 @pytest.mark.parametrize("nodes", [NAMES, [-5, 0, 2**63], [(0, 1), (1, 0)]])
@@ -20,10 +21,19 @@ def test_round_trip(tmp_path, nodes):
     assert np.array_equal(read_labels(tmp_path / "out.csv", nodes), labels)
 
 
-def test_no_name_becomes_a_formula(tmp_path):
+@pytest.mark.parametrize("delimiter", ",;")
+def test_no_name_becomes_a_formula(tmp_path, delimiter):
     write_labels(tmp_path / "out.csv", NAMES, np.zeros(len(NAMES), int))
-    with open(tmp_path / "out.csv", encoding="utf-8") as file:
-        assert not any(row[0].startswith(tuple("=+-@")) for row in csv.reader(file))
+    lines = (tmp_path / "out.csv").read_text(encoding="utf-8").splitlines()
+    assert len(lines) == len(NAMES) + 1 and all(map(str.isprintable, lines))
+    for row in csv.reader(lines, delimiter=delimiter):
+        assert not any(cell.lstrip().startswith(tuple("=+-@")) for cell in row)
+
+
+def test_an_unknown_separator_does_not_make_every_line_a_label(tmp_path):
+    (tmp_path / "in").write_text("1:0\n2:0\n3:1\n")
+    with pytest.raises(InputError, match="no separator"):
+        read_labels(tmp_path / "in", [1, 2, 3])
 
 
 @pytest.mark.parametrize(

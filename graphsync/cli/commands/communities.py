@@ -5,12 +5,18 @@ from typing import Any
 
 from graphsync.cli.arguments import LABELS, SOLUTION, add_common, solver_options
 from graphsync.cli.graph_input import GRAPH_FILE, add_graph_flags, graph_reading, read_graph_input
-from graphsync.cli.partitions import add_search_flags, partition_report, refuse_distributed_plot
+from graphsync.cli.partitions import (
+    LABELLED_GRAPH,
+    PARTITION_OUTPUTS,
+    add_search_flags,
+    partition_report,
+    refuse_distributed_plot,
+)
 from graphsync.cli.report import Report, short_name
 from graphsync.io.graphs.read import FORMATS
 from graphsync.problems import communities
 
-OUTPUTS = ".csv", ".npz"
+OUTPUTS = PARTITION_OUTPUTS
 
 
 def add_modularity_flags(parser: ArgumentParser) -> None:
@@ -39,7 +45,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_modularity_flags(parser)
     add_search_flags(parser)
     add_graph_flags(parser)
-    add_common(parser, f"{LABELS}, {SOLUTION}", "the groups", FORMATS)
+    add_common(parser, f"{LABELS}, {LABELLED_GRAPH}, {SOLUTION}", "the groups", FORMATS)
 
 
 def check_distributed(args: Namespace) -> None:
