@@ -28,6 +28,7 @@ _EXPORTS = {
     "plot.poses": "plot_poses",
     "problems.communities": "Communities detect_communities",
     "problems.cuts": "Cut max_cut solve_ising solve_qubo",
+    "problems.poses.least_squares.chi_squared": "edge_chi2",
     "problems.poses.least_squares.covariances": "pose_covariances",
     "problems.poses.graph.graph": "PoseGraph",
     "problems.poses.incremental.poses": "IncrementalPoses",
@@ -53,6 +54,7 @@ if TYPE_CHECKING:
     from graphsync.problems.cuts import Cut, max_cut, solve_ising, solve_qubo
     from graphsync.problems.poses.graph.graph import PoseGraph
     from graphsync.problems.poses.incremental.poses import IncrementalPoses
+    from graphsync.problems.poses.least_squares.chi_squared import edge_chi2
     from graphsync.problems.poses.least_squares.covariances import pose_covariances
     from graphsync.problems.poses.optimize import optimize_poses
     from graphsync.problems.poses.result import PoseResult

@@ -20,14 +20,10 @@ from graphsync.io.poses.records import (
 )
 from graphsync.problems.poses.graph import information as info
 from graphsync.problems.poses.graph import lie_group as motions
-from graphsync.problems.poses.graph.edges import (
-    WORLD,
-    Edges,
-    both_kinds,
-    joined,
-    tell_of_singular_blocks,
-)
+from graphsync.problems.poses.graph.edges import WORLD, Edges, joined
 from graphsync.problems.poses.graph.graph import PoseGraph
+from graphsync.problems.poses.graph.kinds import all_of
+from graphsync.problems.poses.graph.validation import both_kinds, tell_of_singular_blocks
 from graphsync.tables.limits import check_limit
 
 # Two spellings of one vertex or offset may differ by this much, for their size, in six digits.
@@ -241,11 +237,9 @@ def _edges(
         part.index[:, -1].copy(),
         poses,
         *info.to_weights(information, record.dimension, convention, table.place),
+        all_of(record.kind, count),
         information,
-        np.ones(count, bool) if record.positional else None,
         _offsets(part, sensors),
-        np.ones(count, bool) if record.form == "bearing" else None,
-        np.ones(count, bool) if record.legacy and record.values == 6 else None,
     )
 
 

@@ -9,7 +9,7 @@ from graphsync.io.poses.fields import Table
 from graphsync.io.poses.records import RECORDS, Record
 from graphsync.problems.poses.graph import information as info
 from graphsync.problems.poses.graph import lie_group as motions
-from graphsync.problems.poses.graph.edges import LARGEST_LENGTH, check_information
+from graphsync.problems.poses.graph.validation import LARGEST_LENGTH, check_information
 
 UNCERTAINTIES = {
     "information": "information",

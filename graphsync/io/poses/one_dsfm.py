@@ -6,9 +6,11 @@ from graphsync.errors import notice
 from graphsync.graphs.node_ids import number
 from graphsync.io.poses.fields import fields_of, parse_table
 from graphsync.io.poses.records import LOOKS_NUMERIC, UNKNOWN, Document
-from graphsync.problems.poses.graph.edges import Edges, joined, rigid
+from graphsync.problems.poses.graph.edges import Edges, joined
 from graphsync.problems.poses.graph.graph import PoseGraph
+from graphsync.problems.poses.graph.kinds import Kind, all_of
 from graphsync.problems.poses.graph.lie_group import homogeneous
+from graphsync.problems.poses.graph.validation import rigid
 
 # Two ids, nine entries of a rotation, three of a direction.
 FIELDS = 14
@@ -44,7 +46,8 @@ def to_graph(documents: list[Document], convention: str) -> PoseGraph:
         poses = homogeneous(table.values[:, :9].reshape(-1, 3, 3), np.zeros((count, 3)))
         measurement = rigid(poses, "measurement", table.place)
         source, target = ends.T.copy()
-        parts.append(Edges(source, target, measurement, np.ones(count), np.zeros(count)))
+        kind = all_of(Kind.POSE, count)
+        parts.append(Edges(source, target, measurement, np.ones(count), np.zeros(count), kind))
     notice(
         f"{documents[0].name}: 1DSfM gives directions with no length, so only the rotations are "
         "used, and every position in the answer is zero"

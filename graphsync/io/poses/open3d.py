@@ -14,15 +14,15 @@ import numpy as np
 from graphsync.errors import InputError, notice
 from graphsync.io.poses.fields import whole_number
 from graphsync.problems.poses.graph import information as info
-from graphsync.problems.poses.graph.edges import (
-    WORLD,
+from graphsync.problems.poses.graph.edges import WORLD
+from graphsync.problems.poses.graph.graph import PoseGraph
+from graphsync.problems.poses.graph.odometry import odometry
+from graphsync.problems.poses.graph.validation import (
     floats,
     rigid,
     tell_of_singular_blocks,
     weighed,
 )
-from graphsync.problems.poses.graph.graph import PoseGraph
-from graphsync.problems.poses.graph.odometry import odometry
 from graphsync.problems.poses.least_squares.residuals import on_angles
 from graphsync.tables.limits import check_limit
 from graphsync.tables.nested import parse_json
@@ -107,7 +107,7 @@ def json_lines(graph: PoseGraph, poses: np.ndarray, rejected: np.ndarray) -> Ite
         notice("Open3D has no ids, so nodes are numbered from 0 in the graph's order")
     if graph.fixed:
         notice("Open3D's JSON cannot mark a pose as fixed; pass one as its reference_node")
-    information = on_angles(edges, graph.weights)[:, SWAP][:, :, SWAP]
+    information = on_angles(edges, graph.weights)[:, info.columns(6)[SWAP][:, SWAP]]
     steps = odometry(graph)
 
     def described(kind: str, **fields: Any) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from graphsync.errors import InputError, notice
 from graphsync.io.poses.fields import Table, fields_of, parse_table, whole_number
+from graphsync.problems.poses.graph.kinds import Kind
 
 
 class Record(NamedTuple):
@@ -30,6 +31,14 @@ class Record(NamedTuple):
     @property
     def positional(self) -> bool:
         return self.form in ("xy", "bearing") if self.form else self.values == self.dimension
+
+    @property
+    def kind(self) -> Kind:
+        if self.form == "bearing":
+            return Kind.BEARING_RANGE
+        if self.positional:
+            return Kind.POSITION
+        return Kind.EULER_POSE if self.legacy and self.values == 6 else Kind.POSE
 
 
 RECORDS = {

@@ -11,9 +11,10 @@ from graphsync.io.poses.fields import fields_of, parse_table
 from graphsync.io.poses.g2o_writer import number_lines, pose_columns
 from graphsync.io.poses.measurements import table_poses
 from graphsync.io.poses.records import LOOKS_NUMERIC, UNKNOWN, Document
-from graphsync.problems.poses.graph.edges import ROUNDED, floats, rigid
 from graphsync.problems.poses.graph.graph import PoseGraph
+from graphsync.problems.poses.graph.information import ROUNDED
 from graphsync.problems.poses.graph.lie_group import identities, in_space
+from graphsync.problems.poses.graph.validation import floats, rigid
 
 TUM_FIELDS, KITTI_FIELDS = 8, 12
 

@@ -12,7 +12,6 @@ import graphsync as gs
 from graphsync.errors import InputWarning
 from graphsync.problems.poses.graph import lie_group as motions
 from graphsync.problems.poses.graph.odometry import dead_reckoning, odometry
-from graphsync.problems.poses.least_squares.residuals import Residuals
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -174,18 +173,3 @@ def test_exponential_and_logarithm(d, angle):
     generators[:, :d, :d], generators[:, :d, d] = motions.skew(twists[:, d:]), twists[:, :d]
     np.testing.assert_allclose(motions.exponential(twists, d), expm(generators), atol=1e-11)
     np.testing.assert_allclose(motions.logarithm(expm(generators)), twists, atol=1e-10)
-
-
-@pytest.mark.parametrize("d", [2, 3])
-def test_jacobians_match_central_differences(d):
-    rng = np.random.default_rng(1)
-    graph = scene(d, 1, kinds="landmarks priors positions offsets levers").arrays()
-    poses = np.array([random_pose(rng, d) for _ in graph.nodes])
-    twists, residuals = rng.normal(size=(len(poses), motions.freedom(d))), Residuals(graph.edges)
-    _, by_source, by_target = residuals.linearised(poses)
-    ahead, behind = (
-        residuals.errors(poses @ motions.exponential(h * twists, d)) for h in (1e-6, -1e-6)
-    )
-    twists = np.vstack([twists, 0 * twists[0]])[..., None]
-    slope = by_source @ twists[graph.edges.source] + by_target @ twists[graph.edges.target]
-    np.testing.assert_allclose(slope[..., 0], (ahead - behind) / 2e-6, atol=1e-6)

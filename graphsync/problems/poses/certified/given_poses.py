@@ -9,10 +9,10 @@ from graphsync.errors import InputError, notice
 from graphsync.graphs.node_ids import Labels, NodeMap, positions
 from graphsync.linalg.blockcsr import incidence
 from graphsync.problems.poses.certified.anchoring import Reduction, Terms
-from graphsync.problems.poses.graph.edges import as_points, as_poses, floats
 from graphsync.problems.poses.graph.graph import PoseGraph
 from graphsync.problems.poses.graph.kernels import spread_rotations
 from graphsync.problems.poses.graph.lie_group import identities, turned
+from graphsync.problems.poses.graph.validation import as_points, as_poses, floats
 from graphsync.problems.poses.result import PoseResult
 from graphsync.results.solution import Solution
 from graphsync.sdp.manifold import leading_columns, nearest_rotations

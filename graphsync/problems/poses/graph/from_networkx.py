@@ -9,20 +9,19 @@ import numpy as np
 
 from graphsync.errors import InputError
 from graphsync.graphs.node_ids import Labels
-from graphsync.problems.poses.graph.edges import (
-    WORLD,
-    Edges,
+from graphsync.problems.poses.graph.edges import WORLD, Edges, joined
+from graphsync.problems.poses.graph.information import check_convention, columns
+from graphsync.problems.poses.graph.kinds import Kind
+from graphsync.problems.poses.graph.lie_group import freedom
+from graphsync.problems.poses.graph.validation import (
     as_offsets,
     as_points,
     as_poses,
     both_kinds,
     floats,
-    joined,
     tell_of_singular_blocks,
     weighed,
 )
-from graphsync.problems.poses.graph.information import check_convention, columns
-from graphsync.problems.poses.graph.lie_group import freedom
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -206,7 +205,7 @@ def _table(
     given = (ends[0], ends[1]), measured, (kappa, tau), information
     edges = weighed(*given, convention, place, positional, offsets)
     if shape == (2,) and not prior and (polar := column("polar", False) != 0).any():
-        return replace(edges, polar=polar)
+        return replace(edges, kind=np.where(polar, Kind.BEARING_RANGE, edges.kind).astype(np.uint8))
     return edges
 
 
@@ -269,7 +268,7 @@ def to_digraph(graph: Contents) -> "nx.MultiDiGraph":
 def _attributes(edges: Edges) -> Iterator[dict[str, Any]]:
     d, table = edges.dimension, columns(freedom(edges.dimension))
     kappa, tau = edges.rotation_weight.tolist(), edges.translation_weight.tolist()
-    for e, (pose, positional) in enumerate(zip(edges.measurement, edges.filled("positional"))):
+    for e, (pose, positional) in enumerate(zip(edges.measurement, edges.positional)):
         attributes: dict[str, Any] = {"measurement": (pose[:d, d] if positional else pose).copy()}
         if not positional:
             attributes["rotation_weight"] = kappa[e]
@@ -279,6 +278,6 @@ def _attributes(edges: Edges) -> Iterator[dict[str, Any]]:
         if edges.offsets is not None and (edges.offsets[e] != np.eye(d + 1)).any():
             end = 1 if edges.source[e] == WORLD else 0 if positional else slice(None)
             attributes["offset"] = edges.offsets[e, end].copy()
-        if edges.polar is not None and edges.polar[e]:
+        if edges.kind[e] == Kind.BEARING_RANGE:
             attributes["polar"] = True
         yield attributes

@@ -9,21 +9,19 @@ from numpy.typing import ArrayLike
 
 from graphsync.errors import InputError
 from graphsync.graphs.node_ids import Labels, chosen, id_array, number, positions
-from graphsync.problems.poses.graph.edges import (
-    WORLD,
-    Edges,
+from graphsync.problems.poses.graph.edges import WORLD, Edges, joined
+from graphsync.problems.poses.graph.from_gtsam import as_digraph
+from graphsync.problems.poses.graph.from_networkx import Contents, from_digraph, to_digraph
+from graphsync.problems.poses.graph.information import Place, check_convention
+from graphsync.problems.poses.graph.validation import (
     as_offsets,
     as_points,
     as_poses,
     both_kinds,
     floats,
-    joined,
     tell_of_singular_blocks,
     weighed,
 )
-from graphsync.problems.poses.graph.from_gtsam import as_digraph
-from graphsync.problems.poses.graph.from_networkx import Contents, from_digraph, to_digraph
-from graphsync.problems.poses.graph.information import Place, check_convention
 
 if TYPE_CHECKING:
     import networkx as nx

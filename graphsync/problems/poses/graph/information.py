@@ -4,6 +4,8 @@ Matrices are packed as g2o lists them: the upper triangle by rows, translation f
 """
 
 from collections.abc import Callable
+from functools import cache
+from math import isqrt
 
 import numpy as np
 
@@ -24,6 +26,9 @@ CONVENTIONS = {
 # Printed with six digits, a singular block can show an eigenvalue this far below zero, relatively.
 PRINTING_ERROR = 1e-5
 
+# Numbers that went through float32, or were printed with six digits, agree to this fraction.
+ROUNDED = 1e-4
+
 # A determinant below this fraction of the diagonal's product is rounding error.
 SINGULAR = 1e-14
 
@@ -37,6 +42,12 @@ def check_convention(weights: str) -> str:
     return weights
 
 
+def size_of(information: np.ndarray) -> int:
+    """The number of rows of the matrices that are packed here."""
+    return isqrt(2 * information.shape[-1])
+
+
+@cache
 def columns(size: int) -> np.ndarray:
     """The packed column of each entry of a symmetric matrix."""
     rows, across = np.triu_indices(size)
@@ -83,8 +94,9 @@ def angle_scale(d: int, convention: str) -> np.ndarray:
 
 def blocks(information: np.ndarray, d: int) -> tuple[np.ndarray, np.ndarray]:
     """The translation and rotation blocks of packed matrices."""
-    table = columns(freedom(d))
-    return information[:, table[:d, :d]], information[:, table[d:, d:]]
+    table = columns(size_of(information))
+    angles = slice(d, freedom(d))
+    return information[:, table[:d, :d]], information[:, table[angles, angles]]
 
 
 def is_semidefinite(matrices: np.ndarray) -> np.ndarray:

@@ -7,18 +7,18 @@ import numpy as np
 
 from graphsync.errors import InputError
 from graphsync.problems.poses.graph import information as info
-from graphsync.problems.poses.graph.edges import (
+from graphsync.problems.poses.graph.edges import WORLD, Edges
+from graphsync.problems.poses.graph.graph import PoseGraph
+from graphsync.problems.poses.graph.kinds import Kind
+from graphsync.problems.poses.graph.lie_group import freedom, homogeneous
+from graphsync.problems.poses.graph.validation import (
     LARGEST_WEIGHT,
-    WORLD,
-    Edges,
     as_offsets,
     floats,
     rigid,
     tell_of_singular_blocks,
     weighed,
 )
-from graphsync.problems.poses.graph.graph import PoseGraph
-from graphsync.problems.poses.graph.lie_group import freedom, homogeneous
 from graphsync.problems.poses.incremental.kernels import mean_precision
 from graphsync.runtime.arrays import Array
 
@@ -222,8 +222,8 @@ class LiveEdges:
             measurement,
             kappa,
             tau,
+            np.where(positional, Kind.POSITION, Kind.POSE).astype(np.uint8),
             None if np.isnan(information[:, 0]).all() else information,
-            positional if positional.any() else None,
             offsets,
         )
         labels = tuple(self.labels[v] for v in nodes.tolist())

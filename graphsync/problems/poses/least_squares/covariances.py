@@ -11,8 +11,8 @@ from graphsync.linalg.cholesky.factor import Cholesky
 from graphsync.linalg.cholesky.updatable import RowFactor
 from graphsync.problems.poses.certified.anchoring import Reduction
 from graphsync.problems.poses.graph.graph import PoseGraph
-from graphsync.problems.poses.least_squares.normal_equations import descent
-from graphsync.problems.poses.least_squares.refine import ChiSquared
+from graphsync.problems.poses.least_squares.chi_squared import ChiSquared
+from graphsync.problems.poses.least_squares.normal_equations import solved
 from graphsync.problems.poses.result import PoseResult, placed
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.threads import BLAS
@@ -53,34 +53,37 @@ class Marginals:
         cost = ChiSquared(
             reduction, np.delete(np.arange(len(graph.edges)), np.array(rejected, int))
         )
-        equations, jacobians = cost.equations, cost.residuals.linearised(poses)[1:]
-        equations.linearise(jacobians, cost.information)
-        self.held, stiffness = equations.root == np.arange(reduction.size), equations.stiffness
-        rng, scale = np.random.default_rng(0), np.sqrt(stiffness)[:, :, None]
+        equations = cost.equations
+        _, jacobians = cost.residuals.linearised(poses, cost.variable)
+        equations.linearise(jacobians)
+        self.held, stiffness = equations.variable < 0, equations.stiffness
+        rng, scale = np.random.default_rng(0), np.sqrt(stiffness)
 
         def response(factor: Cholesky) -> Array:
             """The twists under a random force. The softest modes dominate them."""
-            return descent(factor, scale * rng.standard_normal(scale.shape))
+            return solved(factor, scale * rng.standard_normal(scale.shape))
 
         def is_faithful(factor: Cholesky) -> bool:
             """Whether it undoes JᵀΩJ. Rounding alone can make a singular matrix factor."""
             twists = response(factor)
-            tail, head = (J @ twists[end] for J, end in zip(jacobians, equations.ends))
-            left = twists + descent(factor, equations.gradient(tail + head))
-            miss, size = (((scale * x) ** 2).sum(axis=(1, 2)) for x in (left, twists))
+            errors = np.einsum("esab,esb->ea", jacobians, twists[equations.ends])
+            force = np.zeros(twists.shape)
+            np.add.at(force, equations.ends, np.einsum("esab,ea->esb", jacobians, errors))
+            left = twists - solved(factor, force)
+            miss, size = (((scale * x) ** 2).sum(axis=1) for x in (left, twists))
             return bool((miss <= size / 4).all() and miss.sum() <= UNBOUNDED**2 * size.sum())
 
         # This is −damping times the derivative of each variance by the damping.
         self.by_damping = np.where(stiffness > 0, 0.0, np.inf)
-        factor = equations.first_definite([0.0])
+        factor = equations.factor([0.0])
         if not (factor.definite and is_faithful(factor)):
-            factor = equations.first_definite(list(DAMPINGS))
+            factor = equations.factor(list(DAMPINGS))
             if not factor.definite:
                 raise InputError(
                     "the information matrices lie too far apart for float64. Narrow their range"
                 )
             for _ in range(SAMPLES):
-                self.by_damping += factor.damping / SAMPLES * response(factor)[:, :, 0] ** 2
+                self.by_damping += factor.damping / SAMPLES * response(factor) ** 2
         self.factor = RowFactor(factor)
 
     def of(self, nodes: Iterable[Hashable] | None) -> dict[Hashable, Array]:

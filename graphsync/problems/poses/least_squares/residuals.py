@@ -1,150 +1,143 @@
-"""The errors that full information matrices weigh, and their derivatives.
+"""The errors of a graph's measurements, weighted by their full information matrices.
 
-With sensors at A on the source and B on the target, an edge sees E = (TᵢA)⁻¹TⱼB. Its error is
-log(Z⁻¹E), as in GTSAM. A plain error, as in g2o, is the translation of Z⁻¹E and its angle, which in
-3D is twice the vector part of its quaternion. A position's error is the translation of E less that
-of Z. A pose moves as T·exp(δ).
+This module turns a table of `Edges` into the arrays that the kernels take. `kernels.py` defines the
+errors and the coordinates of their derivatives.
 """
 
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
 from graphsync.errors import notice
 from graphsync.problems.poses.graph import information as info
-from graphsync.problems.poses.graph import lie_group as motions
 from graphsync.problems.poses.graph.edges import Edges
+from graphsync.problems.poses.graph.kinds import residual_codes
+from graphsync.problems.poses.least_squares import kernels
+from graphsync.runtime.arrays import Array
 
-
-def full_information(edges: Edges, convention: str) -> np.ndarray:
-    """One positive semidefinite matrix for each edge, on errors whose rotation is an angle."""
-    d = edges.dimension
-    matrices = on_angles(edges, convention)
-    coupled = np.flatnonzero(matrices[:, :d, d:].any(axis=(1, 2)))
-    indefinite = coupled[~info.is_semidefinite(matrices[coupled])]
-    if len(indefinite):
-        matrices[indefinite, :d, d:] = matrices[indefinite, d:, :d] = 0
-        notice(
-            f"{len(indefinite)} information matrices are indefinite, so χ² has no minimum. "
-            "For those, refinement leaves out the coupling of translation and rotation"
-        )
-    return matrices
-
-
-def on_angles(edges: Edges, convention: str) -> np.ndarray:
-    """Each edge's information on angles. Weights keep their meaning, κ‖R − I‖² ≈ 2κθ²."""
-    d = edges.dimension
-    scale = info.angle_scale(d, convention)
-    packed = edges.information_or_weights(0.5 / scale[-1]) / scale
-    return packed[:, info.columns(motions.freedom(d))]
-
-
-class Curvature(NamedTuple):
-    """What Gauss-Newton leaves out of an edge's Hessian: ½(b − a)ᵀ·own·(b − a) + aᵀ·cross·b.
-
-    Here a and b are the twists of the source and the target, which `carriers` take to the sensor.
-    """
-
-    carriers: tuple[np.ndarray, np.ndarray]
-    own: np.ndarray
-    cross: np.ndarray
+# Arguments of `kernels.evaluation` for the outputs that are not wanted.
+NO_VECTORS = np.empty((0, 0))
+NO_JACOBIANS = np.empty((0, 0, 0, 0))
 
 
 class Residuals:
-    """The errors of a graph's edges, at one homogeneous matrix for each of its nodes.
+    """The whitened errors of some edges, as a function of one homogeneous matrix for each node.
 
-    `plain` marks the edges whose error is g2o's.
+    Attributes:
+        residual: Each edge's `Residual`.
+        roots: A square root W of each information matrix, WᵀW = Ω. It may be changed in place, to
+            give the edges other weights.
+        table: The argument of `kernels.evaluation`, which shares those two arrays.
     """
 
-    def __init__(self, edges: Edges, plain: np.ndarray | None = None) -> None:
-        self.edges, self.d = edges, edges.dimension
-        self.undone = motions.inverse(self.edges.measurement)
-        positional = edges.filled("positional")
-        self.positional, self.polar = map(np.flatnonzero, (positional, edges.filled("polar")))
-        self.plain = np.empty(0, int) if plain is None else np.flatnonzero(plain & ~positional)
-        self.quaternion = self.plain[~edges.filled("euler")[self.plain]]
+    def __init__(self, edges: Edges, residual: Array, roots: Array) -> None:
+        self.edges = edges
+        self.d = edges.dimension
+        self.k = roots.shape[1]
+        self.residual = _for_kernel(residual, np.uint8)
+        self.roots = _for_kernel(roots, np.float64)
+        ends = np.empty((len(edges), 2), np.int64)
+        ends[:, 0] = edges.source
+        ends[:, 1] = edges.target
+        offsets = NO_JACOBIANS if edges.offsets is None else _for_kernel(edges.offsets, np.float64)
+        measurement = _for_kernel(edges.measurement, np.float64)
+        self.table: kernels.Table = ends, self.residual, measurement, offsets, self.roots
+        self._rows = np.arange(len(edges))
+        self._evaluate = kernels.evaluation(self.d, self.k)
 
-    def errors(self, poses: np.ndarray) -> np.ndarray:
-        return self._errors(self._seen(self._relative(poses)))
+    @classmethod
+    def of(cls, edges: Edges, convention: str) -> "Residuals":
+        """The errors that define χ² under a convention for `weights`."""
+        residual = residual_codes(edges.kind, edges.partial(), convention, edges.dimension)
+        roots, indefinite = square_roots(on_angles(edges, convention), edges.dimension)
+        if len(indefinite):
+            notice(
+                f"{len(indefinite)} information matrices are indefinite, so χ² has no minimum. "
+                "For those, χ² leaves out the coupling of translation and rotation"
+            )
+        return cls(edges, residual, roots)
 
-    def linearised(self, poses: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The errors, and their Jacobians by the source's twist and by the target's."""
-        relative = self._relative(poses)
-        errors, by_target = self._with_slopes(self._seen(relative))
-        if (offsets := self.edges.offsets) is not None:
-            by_target = by_target @ motions.adjoint(motions.inverse(offsets[:, 1]))
-        return errors, -by_target @ motions.adjoint(motions.inverse(relative)), by_target
+    @cached_property
+    def information(self) -> Array:
+        """Each edge's information WᵀW, on errors whose rotation is an angle."""
+        return self.roots.transpose(0, 2, 1) @ self.roots
 
-    def curvature(self, poses: np.ndarray, pull: np.ndarray) -> Curvature:
-        """The second derivatives of the errors, weighed by `pull`: information times error.
+    def evaluate(
+        self,
+        poses: Array,
+        variable: Array | None = None,
+        errors: Array = NO_VECTORS,
+        jacobians: Array = NO_JACOBIANS,
+        gradient: Array = NO_VECTORS,
+    ) -> float:
+        """χ² of all edges. See `kernels.evaluation` for the rest; by default no node is held."""
+        if variable is None:
+            variable = np.arange(len(poses))
+        poses = _for_kernel(poses, np.float64)
+        return self._evaluate(self._rows, self.table, poses, variable, errors, jacobians, gradient)
 
-        E moves to E·exp(b − a − [a, b]/2 + …), and a twist (v, ω) shifts it by v + ω×v/2 + …
-        The logarithm's own curvature is of second order in the error, and is left out.
-        """
-        d, relative = self.d, self._relative(poses)
-        errors, slopes = self._with_slopes(self._seen(relative))
-        force = np.einsum("eij,ei->ej", slopes, pull)
-        swing = np.zeros(slopes.shape)  # of (v, ω) and (v′, ω′): the force times ω×v′
-        if d == 2:
-            swing[:, 2, 0], swing[:, 2, 1] = force[:, 1], -force[:, 0]
-        else:
-            swing[:, d:, :d] = -motions.skew(force[:, :d])
-        own, cross = np.zeros(slopes.shape), (swing.transpose(0, 2, 1) - swing) / 2
-        rows = np.r_[self.positional, self.plain]
-        own[rows] = (swing[rows] + swing[rows].transpose(0, 2, 1)) / 2
-        if d == 3:
-            cross[:, d:, d:] = motions.skew(force[:, d:]) / 2
-            work = np.einsum("ei,ei->e", errors[self.quaternion, d:], pull[self.quaternion, d:])
-            own[self.quaternion, d:, d:] = -work[:, None, None] / 4 * np.eye(3)
-        to_sensor = motions.adjoint(motions.inverse(self.edges.filled("offsets")[:, 1]))
-        from_source = to_sensor @ motions.adjoint(motions.inverse(relative))
-        return Curvature((from_source, to_sensor), own, cross)
-
-    def _relative(self, poses: np.ndarray) -> np.ndarray:
-        poses = np.concatenate([poses, np.eye(self.d + 1)[None]])  # the world is −1
-        tail, head = poses[self.edges.source], poses[self.edges.target]
-        head[:, :-1, -1] -= tail[:, :-1, -1]
-        head[:, :-1] = tail[:, :-1, :-1].swapaxes(1, 2) @ head[:, :-1]
-        return head
-
-    def _seen(self, relative: np.ndarray) -> np.ndarray:
-        if (offsets := self.edges.offsets) is None:
-            return relative
-        return motions.inverse(offsets[:, 0]) @ relative @ offsets[:, 1]
-
-    def _errors(self, seen: np.ndarray) -> np.ndarray:
-        d, difference = self.d, self.undone @ seen
-        difference[self.positional, :d, :d] = np.eye(d)
-        errors = motions.logarithm(difference)
-        errors[self.plain, :d] = difference[self.plain, :d, d]
-        if d == 3:
-            angle = np.linalg.norm(errors[self.quaternion, d:], axis=1, keepdims=True)
-            errors[self.quaternion, d:] *= np.sinc(angle / (2 * np.pi))
-        if len(self.polar):
-            errors[self.polar, :d] = self._polar(seen)[0]
+    def errors(self, poses: Array) -> Array:
+        """The whitened error of each edge, with k entries."""
+        errors = np.empty((len(self._rows), self.k))
+        self.evaluate(poses, errors=errors)
         return errors
 
-    def _with_slopes(self, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The errors, and their derivatives by a twist of the sensor on the target."""
-        d, errors, rows = self.d, self._errors(seen), np.r_[self.positional, self.plain]
-        slopes = motions.logarithm_slope(errors, d)
-        slopes[rows, :d], slopes[self.positional] = 0, 0
-        slopes[rows, :d, :d] = self.undone[rows, :d, :d] @ seen[rows, :d, :d]
-        if d == 3:
-            rows, vector = self.quaternion, errors[self.quaternion, d:] / 2
-            scalar = np.sqrt((1 - np.einsum("ei,ei->e", vector, vector)).clip(0))
-            slopes[rows, d:, d:] = scalar[:, None, None] * np.eye(3) + motions.skew(vector)
-        if len(self.polar):
-            slopes[self.polar, :d, :d] = self._polar(seen)[1] @ seen[self.polar, :d, :d]
-        return errors, slopes
+    def each(self, poses: Array) -> Array:
+        """The χ² of each edge."""
+        errors = self.errors(poses)
+        return np.einsum("ei,ei->e", errors, errors)
 
-    def _polar(self, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The errors of range and of arc, along and across the measured ray, and their slopes."""
-        points = seen[self.polar, :2, 2], self.edges.measurement[self.polar, :2, 2]
-        found, measured = (point @ [1, 1j] for point in points)
-        ray, sight = (motions.from_angles(np.angle(z)[:, None]) for z in (measured, found))
-        near, arc = np.abs(found), np.abs(measured) * np.angle(found * measured.conj())
-        stretch = np.abs(measured) / np.where(near > 0, near, 1)
-        slopes = ray * np.column_stack([np.ones(len(near)), stretch])[:, None]
-        errors = motions.turned(ray, np.column_stack([near - np.abs(measured), arc]))
-        return errors, slopes @ sight.transpose(0, 2, 1)
+    def linearised(self, poses: Array, variable: Array | None = None) -> tuple[Array, Array]:
+        """The whitened errors, and for each edge its k×k Jacobians by source and by target."""
+        errors = np.empty((len(self._rows), self.k))
+        jacobians = np.empty((len(self._rows), 2, self.k, self.k))
+        self.evaluate(poses, variable, errors, jacobians)
+        return errors, jacobians
+
+
+def _for_kernel(array: Array, dtype: type) -> Array:
+    """The array as the one type for which the kernels are compiled, copied only if need be."""
+    if array.dtype == dtype and array.flags.c_contiguous and array.flags.writeable:
+        return array
+    return np.array(array, dtype, order="C")
+
+
+def on_angles(edges: Edges, convention: str) -> Array:
+    """Each edge's packed information, on errors whose rotation is an angle. Do not change it.
+
+    An edge that has only weights gets the information that agrees with its chordal cost for small
+    errors, since κ‖R − I‖² ≈ 2κθ².
+    """
+    if convention != "g2o" or edges.dimension == 2 or edges.similarity:
+        return edges.information_or_weights(0.5)
+    scale = info.angle_scale(3, convention)
+    return edges.information_or_weights(0.5 / scale[-1]) / scale
+
+
+def square_roots(information: Array, d: int) -> tuple[Array, Array]:
+    """An upper triangular W with WᵀW = Ω for each packed matrix Ω, and which rows are indefinite.
+
+    A singular matrix is allowed. Negative eigenvalues that printing can explain are taken as zero.
+    A matrix that is more indefinite than that loses the coupling of translation and rotation; its
+    two diagonal blocks were checked when the graph was built.
+    """
+    k = info.size_of(information)
+    roots = np.empty((len(information), k, k))
+    inexact = np.empty(len(information), bool)
+    kernels.packed_cholesky(_for_kernel(information, np.float64), roots, inexact)
+    rows = inexact.nonzero()[0]
+    if not len(rows):
+        return roots, rows
+
+    matrices = information[rows][:, info.columns(k)]
+    indefinite = ~info.is_semidefinite(matrices)
+    matrices[indefinite, :d, d:] = 0
+    matrices[indefinite, d:, :d] = 0
+    # Scaling to a unit diagonal makes the result independent of units, and keeps zero columns zero.
+    scale = np.sqrt(np.einsum("eii->ei", matrices).clip(0))
+    divisor = np.where(scale > 0, scale, 1)
+    values, vectors = np.linalg.eigh(matrices / divisor[:, :, None] / divisor[:, None, :])
+    values[values < k * info.SINGULAR] = 0
+    any_roots = np.sqrt(values)[:, :, None] * vectors.transpose(0, 2, 1)
+    roots[rows] = np.linalg.qr(any_roots, "r") * scale[:, None, :]
+    return roots, rows[indefinite]

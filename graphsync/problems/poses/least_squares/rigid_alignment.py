@@ -11,7 +11,6 @@ import numpy as np
 from graphsync.linalg.components import components
 from graphsync.problems.poses.certified.anchoring import Reduction
 from graphsync.problems.poses.graph import lie_group as motions
-from graphsync.problems.poses.graph.edges import Edges
 from graphsync.problems.poses.least_squares.residuals import Residuals
 
 # A motion whose stiffness is below this fraction of the greatest is free, as far as rounding tells.
@@ -29,9 +28,8 @@ class Parts:
     `slots` has each part's first node in the reduction, and `first` has it in the graph.
     """
 
-    def __init__(
-        self, reduction: Reduction, edges: Edges, information: np.ndarray, plain: np.ndarray
-    ) -> None:
+    def __init__(self, reduction: Reduction, residuals: Residuals) -> None:
+        edges = residuals.edges
         assert reduction.slot is not None
         slot = np.append(reduction.slot, 0)  # the world is −1
         source, target = slot[edges.source], slot[edges.target]
@@ -40,7 +38,8 @@ class Parts:
         owner = np.where((source > 0) != (target > 0), root[np.maximum(source, target)], 0)
         self.slots = np.setdiff1d(owner[edges.partial()], [0])
         rows = np.flatnonzero(np.isin(owner, self.slots))
-        self.ties, self.information, self.plain = edges.take(rows), information[rows], plain[rows]
+        self.ties, self.residual = edges.take(rows), residuals.residual[rows]
+        self.information = residuals.roots[rows].transpose(0, 2, 1) @ residuals.roots[rows]
         self.part, self.target_moves = np.searchsorted(self.slots, owner[rows]), target[rows] > 0
         self.first = np.unique(slot, return_index=True)[1][self.slots]
         self.members = np.flatnonzero(np.isin(root[reduction.slot], self.slots))
@@ -137,9 +136,10 @@ class Parts:
         moving = k + count * self.target_moves[rows]
         local = motions.inverse(poses[self.first])[self.part[rows]] @ ends[moving]
         ends[moving] = frames[body] @ local
-        apart = Residuals(replace(ties, source=k, target=k + count), self.plain[rows])
-        errors, *jacobians = apart.linearised(ends)
-        slopes = np.concatenate(jacobians)[moving] @ motions.adjoint(motions.inverse(local))
+        unweighted = np.broadcast_to(np.eye(information.shape[1]), information.shape)
+        apart = replace(ties, source=k, target=k + count)
+        errors, jacobians = Residuals(apart, self.residual[rows], unweighted).linearised(ends)
+        slopes = jacobians[k, moving // count] @ motions.adjoint(motions.inverse(local))
         pull = motions.turned(information, errors)
         gradient = np.einsum("eij,ei->ej", slopes, pull)
         if self.d == 3:  # these slopes leave a turn about gravity exactly free, whatever the error

@@ -9,7 +9,8 @@ import numpy as np
 from graphsync.errors import notice
 from graphsync.problems.poses.certified.anchoring import Reduction
 from graphsync.problems.poses.graph.edges import WORLD, Edges
-from graphsync.problems.poses.least_squares.refine import ChiSquared, local_start, refine
+from graphsync.problems.poses.least_squares.chi_squared import ChiSquared
+from graphsync.problems.poses.least_squares.refine import local_start, refine
 from graphsync.problems.poses.outliers.inlier_fit import MOST_ROUNDS
 from graphsync.problems.poses.outliers.studentized import CHI_SQUARED_99, ENOUGH, NEVER
 from graphsync.runtime.run import Run

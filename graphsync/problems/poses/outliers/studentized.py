@@ -16,6 +16,7 @@ from graphsync.linalg.cholesky.factor import damping_ladder
 from graphsync.problems.poses.certified.anchoring import Terms
 from graphsync.problems.poses.graph.edges import WORLD, Edges
 from graphsync.problems.poses.graph.graph import PoseGraph
+from graphsync.problems.poses.graph.kinds import RESIDUALS, Kind
 from graphsync.problems.poses.graph.lie_group import freedom, homogeneous
 from graphsync.problems.poses.graph.odometry import odometry
 from graphsync.problems.poses.least_squares.normal_equations import LEAST_DAMPING, NormalEquations
@@ -96,22 +97,22 @@ def studentize(terms: Terms, kept: np.ndarray, poses: np.ndarray, run: Run) -> S
     offsets = None
     if terms.lever is not None:
         offsets = np.stack([homogeneous(None, arm * terms.lever) for arm in (0, 1)], axis=1)
-    edges = Edges(*terms[:5], positional=terms.rotation_weight == 0, offsets=offsets)
-    errors, *jacobians = Residuals(edges).linearised(poses)
-    (count, k), precision = errors.shape, _precisions(terms)[:, :, None]
-    jacobians = [J * precision for J in jacobians]
+    kind = np.where(terms.rotation_weight == 0, Kind.POSITION, Kind.POSE)
+    precision = _precisions(terms)[:, :, None]
+    count, k = precision.shape[:2]
+    edges = Edges(*terms[:5], kind, offsets=offsets)
+    residuals = Residuals(edges, RESIDUALS[kind], precision * np.eye(k))
     kept = kept & precision.any(axis=(1, 2))
     if not kept.any():
         return None
     equations = NormalEquations(len(poses), terms.source[kept], terms.target[kept], k)
-    equations.linearise([J[kept] for J in jacobians], None)
-    factor = equations.first_definite(damping_ladder(LEAST_DAMPING, 1), run.stopped)
+    errors, blocks = residuals.linearised(poses, equations.variable)
+    equations.linearise(blocks[kept])
+    factor = equations.factor(damping_ladder(LEAST_DAMPING, 1), run.stopped)
     if not factor.definite:
         return None
 
-    # Twists are zero at the roots, and an edge from a node to itself pulls on nothing.
     ends = np.column_stack([terms.source, terms.target])
-    blocks = np.stack(jacobians, axis=1) * (equations.root[ends] != ends)[:, :, None, None]
     pulling = blocks * (kept & (terms.source != terms.target))[:, None, None, None]
     J, pulls = _jacobian(blocks, ends, len(poses)), _jacobian(pulling, ends, len(poses)).T
 
@@ -135,7 +136,7 @@ def studentize(terms: Terms, kept: np.ndarray, poses: np.ndarray, run: Run) -> S
     checked = (np.einsum("eii->ei", covariance) * measured).sum(axis=1) > 1e-7
     checked &= equations.root[terms.source] == equations.root[terms.target]
     covariance += 1e-9 * np.einsum("eii->e", covariance).clip(1)[:, None, None] * np.eye(k)
-    residual = after_fit(errors[:, :, None] * precision) * checked[:, None, None]
+    residual = after_fit(errors[:, :, None]) * checked[:, None, None]
     size = (residual * np.linalg.solve(covariance, residual)).sum(axis=(1, 2))
     parts = np.add.reduceat(residual[:, :, 0] ** 2 / np.einsum("eii->ei", covariance), [0, d], 1)
     vagueness = np.where(kept, -0.5, 0.5) * np.linalg.slogdet(covariance)[1]

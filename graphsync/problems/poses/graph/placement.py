@@ -1,0 +1,80 @@
+"""An answer in any form that users hold one, as one homogeneous matrix for each node of a graph."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from graphsync.errors import InputError
+from graphsync.graphs.labelled import as_mapping, by_labels
+from graphsync.graphs.node_ids import Labels, NodeMap
+from graphsync.problems.poses.graph.graph import PoseGraph
+from graphsync.problems.poses.graph.validation import as_points, as_poses
+
+
+@runtime_checkable
+class Estimate(Protocol):
+    """A result of `optimize_poses`, or an `IncrementalPoses`."""
+
+    @property
+    def poses(self) -> NodeMap: ...
+
+    @property
+    def landmarks(self) -> NodeMap: ...
+
+
+Answer = Estimate | Mapping[Hashable, np.ndarray] | ArrayLike
+
+
+def node_poses(graph: PoseGraph, answer: Answer) -> np.ndarray:
+    """A checked homogeneous matrix for each of `graph.nodes`. Landmarks get the identity rotation.
+
+    A mapping must have every pose, and every landmark's position. It may leave out the landmarks if
+    its poses are the graph's own estimate, as with `live.poses` and `live.graph`.
+    """
+    pose_ids = graph.nodes[: graph.pose_count]
+    landmark_ids = graph.nodes[graph.pose_count :]
+    given_poses: Any
+    given_landmarks: Mapping[Hashable, np.ndarray]
+    if isinstance(answer, Estimate):
+        given_poses, given_landmarks = answer.poses, answer.landmarks
+        if len(given_poses) != len(pose_ids) or len(given_landmarks) != len(landmark_ids):
+            raise InputError(
+                "this is not the result for this graph: pass what optimize_poses returned"
+            )
+    elif isinstance(mapping := as_mapping(answer, "poses"), Mapping):
+        given_poses = given_landmarks = mapping
+    else:
+        given_poses, given_landmarks = mapping, {}
+
+    d = graph.dimension
+    poses = as_poses(
+        _in_order(given_poses, pose_ids),
+        len(pose_ids),
+        d,
+        "pose",
+        lambda k: f"node {pose_ids[k]!r}",
+    )
+    if not landmark_ids:
+        return poses
+    own = graph.estimate
+    lacks_landmarks = not any(node in given_landmarks for node in landmark_ids)
+    if lacks_landmarks and own is not None:
+        is_own = np.allclose(own[: len(poses)], poses, rtol=0, atol=1e-9)
+        if is_own and not np.isnan(own).any():
+            return np.concatenate([poses, own[len(poses) :]])
+    landmarks = as_points(
+        _in_order(given_landmarks, landmark_ids),
+        len(landmark_ids),
+        d,
+        "position",
+        lambda k: f"landmark {landmark_ids[k]!r}",
+    )
+    return np.concatenate([poses, landmarks])
+
+
+def _in_order(given: Mapping[Hashable, np.ndarray] | ArrayLike, nodes: Labels) -> ArrayLike:
+    if isinstance(given, NodeMap) and given.nodes == nodes:
+        return given.array
+    return by_labels(given, nodes, "the answer", allow_extra=True)

@@ -1,0 +1,110 @@
+"""χ² of a pose graph: the sum over its measurements of errorᵀ · information · error."""
+
+from functools import cached_property
+
+import numpy as np
+
+from graphsync.linalg.cholesky.analysis import Analysis
+from graphsync.problems.poses.certified.anchoring import Reduction
+from graphsync.problems.poses.graph.graph import PoseGraph, as_pose_graph
+from graphsync.problems.poses.graph.placement import Answer, node_poses
+from graphsync.problems.poses.least_squares import kernels
+from graphsync.problems.poses.least_squares.normal_equations import NormalEquations
+from graphsync.problems.poses.least_squares.residuals import Residuals
+from graphsync.problems.poses.least_squares.rigid_alignment import Parts
+from graphsync.runtime.arrays import Array
+
+
+class ChiSquared:
+    """χ² over some `rows` of a graph's edges, with what a minimiser needs to take steps.
+
+    Poses are always one homogeneous matrix for each node of the graph. Gradients and steps have one
+    row for each node of the `reduction`, in which fixed nodes are merged with the world.
+
+    `rows` are ascending indices. `analysis`, if given, is `certified.cost.plan` of the same rows.
+    """
+
+    def __init__(self, reduction: Reduction, rows: Array, analysis: Analysis | None = None) -> None:
+        graph = reduction.graph
+        self.reduction = reduction
+        self.rows = rows
+        self.terms = reduction.terms
+        self.edges = graph.edges
+        if len(rows) < len(graph.edges):
+            self.terms = self.terms.take(rows)
+            self.edges = self.edges.take(rows)
+        self.residuals = Residuals.of(self.edges, graph.weights)
+        self.partial = self.edges.partial()
+        self._analysis = analysis
+        self._nodes = np.arange(len(graph.nodes))
+
+    @cached_property
+    def equations(self) -> NormalEquations:
+        source, target = self.terms.source, self.terms.target
+        return NormalEquations(
+            self.reduction.size, source, target, self.residuals.k, self._analysis
+        )
+
+    @cached_property
+    def variable(self) -> Array:
+        """For each node of the graph, its row in a step, or −1 if it is held."""
+        slot = self.reduction.slot
+        return self.equations.variable if slot is None else self.equations.variable[slot]
+
+    @cached_property
+    def parts(self) -> Parts | None:
+        """The components that only partial measurements tie to the world, if there are any."""
+        if not (self.reduction.anchored and self.partial.any()):
+            return None
+        parts = Parts(self.reduction, self.residuals)
+        return parts if len(parts.slots) else None
+
+    def value(self, poses: Array) -> float:
+        """χ² at these poses."""
+        return self.residuals.evaluate(poses)
+
+    def each(self, poses: Array) -> Array:
+        """The χ² of each of the rows."""
+        return self.residuals.each(poses)
+
+    def value_and_gradient(self, poses: Array) -> tuple[float, Array]:
+        """χ², and Jᵀe, which is half its gradient."""
+        gradient = np.zeros((self.reduction.size, self.residuals.k))
+        return self.residuals.evaluate(poses, self.variable, gradient=gradient), gradient
+
+    def linearise(self, poses: Array) -> None:
+        """Set `equations` to JᵀJ at these poses, with every direction that is free held."""
+        self.equations.linearise(self.residuals.linearised(poses, self.variable)[1])
+        if self.parts is not None:
+            self.equations.hold(self.parts.slots, self.parts.free_twists(poses))
+
+    def moved(self, poses: Array, step: Array, length: float = 1.0) -> Array:
+        """The poses T·exp(length·δ), for the twists δ in `step`."""
+        out = np.empty(poses.shape)
+        retract = kernels.retraction(self.residuals.d, self.residuals.k)
+        retract(self._nodes, self.variable, poses, step, length, out)
+        return out
+
+
+def edge_chi2(graph: PoseGraph, poses: Answer) -> Array:
+    """The χ² of each measurement of a pose graph, at the given poses.
+
+    A measurement's χ² is errorᵀ · information · error. The error is GTSAM's, or g2o's if the graph
+    was built with `weights="g2o"`. Large entries point to the measurements that do not fit.
+
+    Args:
+        graph: A `PoseGraph`, or a networkx graph as for `optimize_poses`.
+        poses: A result of `optimize_poses`; a mapping from each node to its homogeneous pose, or
+            for a landmark its position; or an array of poses in the order of `graph.nodes`.
+
+    Returns:
+        One number for each measurement, in the order of `graph.edges`. Measurements that `robust`
+        rejected are included. `graph.ends(rows)` gives the nodes of some rows.
+
+    Example:
+        >>> result = optimize_poses(graph, cost="chi2")
+        >>> worst = edge_chi2(graph, result).argsort()[-3:]
+        >>> graph.ends(worst)
+    """
+    graph = as_pose_graph(graph)
+    return Residuals.of(graph.edges, graph.weights).each(node_poses(graph, poses))
