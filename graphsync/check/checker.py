@@ -6,6 +6,7 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from graphsync.check import inputs
 from graphsync.check.replay import Check, Refuted, Replay, require
@@ -55,7 +56,8 @@ def check_proof(problem: Any, path: str | PathLike[str]) -> Check:
         replay.check.problem = describe(task, replay.has_answer)
         module = import_module(f"graphsync.check.{KINDS[task['kind']][1]}")
         given = inputs.read(problem, task)
-        with np.errstate(all="ignore"):
+        # The matrices are small, so BLAS threads would mostly wait for each other.
+        with np.errstate(all="ignore"), threadpool_limits(1):
             module.check(replay, given)
             replay.finish(module.PROOFS)
     except inputs.InputError:
@@ -78,6 +80,7 @@ def describe(task: Mapping[str, Any], has_answer: bool) -> str:
         for option, value in options.items()
         if option not in ("kind", "reading")
         and value is not False
+        and value != []
         and (value is not None or option == "weight")
     ]
     return f"{name} ({', '.join(shown)})" if shown else name

@@ -15,14 +15,16 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from graphsync.check import definite
+from graphsync.check import cholesky
+from graphsync.check.lanczos import RISK, passes_lanczos
 from graphsync.check.replay import EPS, Array, Refuted, Replay, require, total
 
+DENSE_ROWS = 1000  # up to this size, even a dense factorization takes a small part of a second
 # The shifts to try in turn, as fractions of the size of each row. Most duals need only the first.
-# The second covers the error of a matrix that the solver stated with other roundings than ours.
-SHIFTS = 4 * EPS, 256 * EPS
-# A further shift, as a fraction of the bound. Lanczos needs it to converge in a reasonable time.
-WIDEST_SHIFT = 5e-10
+# The others serve where the checker's factorization rounds worse than the solver's did.
+SHIFTS = 16 * EPS, 1e3 * EPS, 1e5 * EPS
+# Lanczos also needs a shift of this fraction of the bound, to converge in a reasonable time.
+LANCZOS_SHIFT = 5e-10
 STATING = 8 * EPS  # of the size of each row: the rounding in forming Λ − C from the input
 FEASIBLE = 1e-9  # the largest error allowed in the diagonal blocks of a saved factor's X
 
@@ -58,18 +60,19 @@ def dual_bound(
     S = sign * (blocks - C)
     size = (abs(C) + abs(blocks)).sum(axis=1) + abs(U) @ abs(U).sum(axis=0) + 1e-290
     stating = STATING * total(size) + EPS * abs(bound)
-    widest = SHIFTS[-1] + WIDEST_SHIFT * abs(bound) / size.sum()
+    widest = SHIFTS[0] + LANCZOS_SHIFT * abs(bound) / size.sum()
 
-    if n <= definite.DENSE_ROWS or (can_factor and not U.size):
-        for fraction in (*SHIFTS, widest):
-            shifted = S + sp.diags_array(fraction * size)
-            dense = n <= definite.DENSE_ROWS
-            found = definite.factor(shifted.toarray() + U @ U.T if dense else shifted)
-            if found is not None:
-                margin = stating + total(fraction * size + found.error)
+    if U.size and n <= DENSE_ROWS:
+        S = sp.csr_array(S + U @ U.T)
+        U = np.zeros((n, 0))
+    if n <= DENSE_ROWS or (can_factor and not U.size):
+        groups = cholesky.elimination_groups(S, np.arange(n) // dual.shape[1])
+        for fraction in sorted([*SHIFTS, widest]):
+            if cholesky.factor(S + sp.diags_array(fraction * size), groups):
+                margin = stating + fraction * total(size)
                 return DualBound(bound, margin, "a Cholesky factorization")
-    elif definite.passes_lanczos(S + sp.diags_array(widest * size), U):
-        how = f"Lanczos from a fresh seed, wrong with a chance under {definite.RISK:g}"
+    elif passes_lanczos(S + sp.diags_array(widest * size), U):
+        how = f"Lanczos from a fresh seed, wrong with a chance under {RISK:g}"
         return DualBound(bound, stating + widest * total(size), how)
     raise Refuted("the dual is not feasible: its matrix is not positive semidefinite")
 
@@ -89,10 +92,10 @@ def require_feasible(Y: Array, d: int) -> None:
     require(errors.max(initial=0) <= FEASIBLE, "the relaxation's factor is not feasible")
 
 
-def check_relaxation(
+def relaxation_bound(
     replay: Replay, C: sp.sparray, dual: Array, Y: Array, U: Array | None = None
-) -> None:
-    """Confirm the value and the bound of the saved relaxation of ⟨C − sign·UUᵀ, X⟩.
+) -> DualBound:
+    """Check the value of the saved relaxation of ⟨C − sign·UUᵀ, X⟩, and return its dual's bound.
 
     The dual and the factor Y must be in the order of C, which leaves out `replay.constant`.
     """
@@ -104,4 +107,11 @@ def check_relaxation(
         value -= replay.sign * np.vdot(U.T @ Y, U.T @ Y)
     error = FEASIBLE * abs(value) + 10 * found.margin
     replay.require_equal("value", "the relaxation's value", Fraction(value), error)
-    replay.confirm_bound("relaxation", *found)
+    return found
+
+
+def check_relaxation(
+    replay: Replay, C: sp.sparray, dual: Array, Y: Array, U: Array | None = None
+) -> None:
+    """Confirm the value and the bound of the saved relaxation; see `relaxation_bound`."""
+    replay.confirm_bound("relaxation", *relaxation_bound(replay, C, dual, Y, U))

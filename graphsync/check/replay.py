@@ -104,6 +104,7 @@ class Replay:
         self._value: Fraction | None = None
         self._value_error = Fraction()
         self._bounds: dict[str, tuple[Fraction, Fraction]] = {}  # by proof: (bound, margin)
+        self._left_open: set[str] = set()
 
     def array(self, key: str) -> Array:
         """A saved array, which must be there and hold finite numbers."""
@@ -153,10 +154,13 @@ class Replay:
         message = f"{name} is {self._shown(number)}, and the file claims {self._shown(claimed)}"
         require(close, message)
 
-    def confirm_value(self, value: Number, error: Number = 0) -> None:
-        """Record the recomputed value of a feasible answer, which is right to within `error`."""
+    def confirm_value(self, value: Number, error: Number = 0, slack: Number = 0) -> None:
+        """Record the recomputed value of a feasible answer, which is right to within `error`.
+
+        The file's claim may differ by `slack` more, for the rounding in the solver's own sum.
+        """
         require(math.isfinite(value) and math.isfinite(error), "the answer's value is not finite")
-        self.require_equal("answer_value", "the answer's value", value, error)
+        self.require_equal("answer_value", "the answer's value", value, error + slack)
         self._value = Fraction(value)
         self._value_error = Fraction(error)
         self.check.confirmed.append(
@@ -200,6 +204,11 @@ class Replay:
         proven = self._shown(exact + self.sign * Fraction(margin), outward=True)
         self.check.confirmed.append(f"nothing {side} {proven} is possible: {proof}, by {how}")
 
+    def leave_open(self, proof: str, why: str) -> None:
+        """Record that the bound by this proof could be neither confirmed nor refuted."""
+        self._left_open.add(proof)
+        self.check.not_replayed.append(f"the bound by {proof}: {why}")
+
     def finish(self, proofs: Sequence[str]) -> None:
         """Judge the answer's bound and its claim to be optimal. `proofs` are those it may name."""
         if not self.has_answer:
@@ -211,11 +220,10 @@ class Replay:
             return
         named = f"the bound names the proof {self.proof!r}, which this problem does not have"
         require(self.proof in proofs, named)
-        if self.proof not in self._bounds:
+        if self.proof not in {*self._bounds, *self._left_open}:
             capped = self.saved.get("answer_evidence_capped", False)
             why = "its evidence was too large to save" if capped else "the file has no evidence"
-            bound = self._shown(self.claim("answer_bound"))
-            self.check.not_replayed.append(f"the bound {bound}, by {self.proof}: {why}")
+            self.leave_open(self.proof, why)
         if optimal:
             self._judge_optimal()
 
@@ -231,11 +239,13 @@ class Replay:
                 "the answer is optimal: it fits each measurement to the input's last digits"
             )
         else:
-            # The claim may be honest if the claimed bound would close the gap, but for rounding.
+            # The claim may be honest if the claimed bound would close the gap, but for rounding, or if
+            # the solver saw more of the input's rounding in the value than the checker does.
             rounding = self._value_error + self._last_digit("answer_bound")
             nearest = self.claim("answer_bound") - self.sign * rounding
+            is_noise = abs(self._value) <= float(self.saved.get("noise", 0))
             require(
-                self._is_closed(self._value, nearest),
+                self._is_closed(self._value, nearest) or is_noise,
                 "optimal is claimed, but the bound leaves room for a better answer",
             )
             self.check.not_replayed.append("the claim that no better answer exists")

@@ -1,60 +1,103 @@
-"""Checks synchronization."""
+"""Checks a synchronization: group elements Q that should satisfy H·Q_v ≈ Q_u on each edge u→v."""
 
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from graphsync.check.duality import block_diagonal, check_relaxation, saved_relaxation
-from graphsync.check.replay import EPS, Replay, require, total
+from graphsync.check import lagrangian
+from graphsync.check.duality import (
+    DENSE_ROWS,
+    FEASIBLE,
+    block_diagonal,
+    relaxation_bound,
+    saved_relaxation,
+)
+from graphsync.check.lagrangian import WIDE, WIDE_EPS
+from graphsync.check.noise import LAST_DIGITS, fits_exactly
+from graphsync.check.replay import EPS, Array, Replay, require, total
 
-ROOM = 64 * EPS  # the relative rounding error allowed in a sum
 PROOFS = "relaxation", "sum of squares"
-
-
-def confirm_value(replay: Replay, value: float, rounding: float) -> None:
-    replay.confirm_value(value, 1e-9 * value + rounding)
+SMALL_MARGIN = 1e-9  # of the bound. Where the plain margin is larger, the Lagrangian is tried too
 
 
 def check(replay: Replay, edges: Any) -> None:
-    replay.sign, m, group = -1, len(edges.nodes), replay.task["group"]
-    u, v, H, w, epsilon = edges.source, edges.target, edges.H, edges.weight, replay.task["epsilon"]
-    d = H.shape[1]
-    Q = replay.answer(edges.nodes).reshape(m, d, d)
-    feasible = np.allclose(Q @ Q.conj().transpose(0, 2, 1), np.eye(d), rtol=0, atol=1e-9)
-    feasible &= group != "SO" or (np.linalg.det(Q) > 0).all()
-    feasible &= group != "permutation" or np.isin(Q, (0, 1)).all()
-    require(feasible and (group == "phase" or np.isrealobj(Q)), "an element is not in the group")
-    squares = (abs(H @ Q[v] - Q[u]) ** 2).sum(axis=(1, 2))
-    rounding = (w * ROOM * (np.sqrt(squares) + ROOM)).sum()
-    if replay.task.get("loss") == "geman-mcclure":
-        c = replay.task.get("scale") or epsilon  # a graph with no nodes has no scale
-        return confirm_value(replay, total(w * c**2 * squares / (c**2 + squares)), rounding)
-    if epsilon is not None:
-        losses = squares / (np.sqrt(squares + epsilon**2) + epsilon)
-        return confirm_value(replay, total(w * losses), rounding / epsilon)
-    confirm_value(replay, total(w * squares), rounding)
-    # At rank d, ‖H − X_uv‖² = ‖H‖² + d − 2⟨H, X_uv⟩. Each end takes half of the constant.
-    # A loop's terms would cancel on the diagonal, so they are stated by E = H − I.
-    loop = u == v
-    E, loop_weight, w = H[loop] - np.eye(d), w[loop, None, None], w * ~loop
-    twice = (E + E.transpose(0, 2, 1)).real
-    own = np.einsum("eaa->e", twice)[:, None, None] / d * np.eye(d) - twice
-    own += (abs(E) ** 2).sum(axis=(1, 2))[:, None, None] / d * np.eye(d)
-    half = w * ((abs(H) ** 2).sum(axis=(1, 2)) + d) / (2 * d)
-    constant = (np.bincount(u, half, m) + np.bincount(v, half, m))[:, None, None] * np.eye(d)
-    np.add.at(constant, u[loop], loop_weight * own)
+    """`edges` has `nodes`, and the arrays `source`, `target`, `H` and `weight`."""
+    replay.sign = -1
+    d = edges.H.shape[1]
+    Q = replay.answer(edges.nodes).reshape(len(edges.nodes), d, d)
+    _require_in_group(Q, replay.task["group"])
+    misses = edges.H @ Q[edges.target].astype(np.result_type(Q, WIDE)) - Q[edges.source]
+    residuals = np.sqrt((abs(misses) ** 2).sum(axis=(1, 2)))
+    sizes = np.sqrt((abs(edges.H) ** 2).sum(axis=(1, 2)) + d)
+
+    def cost(lengths: Array) -> float:
+        return float((edges.weight * _loss(lengths**2, replay.task)).sum())
+
+    value = cost(residuals)
+    error = cost(residuals + 4 * d * WIDE_EPS * sizes) - value + 4 * EPS * value
+    slack = cost(residuals + LAST_DIGITS * sizes) - value + FEASIBLE * value
+    replay.confirm_value(value, error, slack)
+    if replay.task["epsilon"] is None:  # the robust losses have no bound
+        replay.fits_exactly = fits_exactly(residuals, sizes, LAST_DIGITS * sizes, edges.weight)
+        replay.scale = total(edges.weight * sizes**2)
+        _check_relaxation(replay, edges)
+        if replay.proof == "sum of squares":
+            replay.confirm_bound("sum of squares", 0, 0, "the form of the cost")
+
+
+def _require_in_group(Q: Array, group: str) -> None:
+    errors = abs(Q @ Q.conj().transpose(0, 2, 1) - np.eye(Q.shape[1]))
+    require(errors.max(initial=0) <= FEASIBLE, "an element of the answer is not orthogonal")
+    require(group == "phase" or np.isrealobj(Q), "an element of the answer is complex")
+    if group == "SO":
+        require((np.linalg.det(Q) > 0).all(), "an element of the answer is a reflection")
+    if group == "permutation":
+        require(np.isin(Q, (0, 1)).all(), "an element of the answer is not a permutation")
+
+
+def _loss(squares: Array, task: dict[str, Any]) -> Array:
+    epsilon = task["epsilon"]
+    if task.get("loss") == "geman-mcclure":
+        c = task.get("scale") or epsilon  # a graph with no nodes has no scale
+        return c**2 * squares / (c**2 + squares)
+    if epsilon is not None:  # pseudo-Huber
+        return squares / (np.sqrt(squares + epsilon**2) + epsilon)
+    return squares
+
+
+def _check_relaxation(replay: Replay, edges: Any) -> None:
+    """For orthogonal elements, ‖H·Q_v − Q_u‖² = ‖H‖² + d − 2⟨H, X_uv⟩, where X_uv = Q_u·Q_vᵀ."""
+    u, v, H, weight = edges.source, edges.target, edges.H, edges.weight
     dual, Y = saved_relaxation(replay, edges.nodes)
-    if group == "phase":  # a complex number acts as a 2×2 matrix, and a complex row as two real
-        H = (H.real * np.eye(2) + H.imag * np.array([[0, -1], [1, 0]])) / 2
-        constant, dual, d = constant * np.eye(2) / 2, dual.real * np.eye(2) / 2, 2
+    m = len(edges.nodes)
+    if replay.task["group"] == "phase":
+        # A complex number acts as a 2×2 matrix, whose squared norm is twice its own.
+        H = H.real * np.eye(2) + H.imag * np.array([[0, -1], [1, 0]])
+        weight = weight / 2
+        dual = dual.real * np.eye(2) / 2
         Y = np.hstack([Y.real, -Y.imag, Y.imag, Y.real]).reshape(2 * m, -1)
-    rows, columns = np.broadcast_arrays(*(d * end[:, None, None] for end in (u, v)), H)[:2]
-    ends = (rows + np.arange(d)[:, None]).ravel(), (columns + np.arange(d)).ravel()
-    upper = sp.csr_array(((w[:, None, None] * H).ravel(), ends), (m * d, m * d))
-    C = block_diagonal(constant) - upper - upper.T
-    replay.scale = total(abs(C.data))
-    replay.fits_exactly = bool((squares[edges.weight > 0] <= 2e-10 * d).all())
-    check_relaxation(replay, C, dual, Y)
-    if replay.proof == "sum of squares":
-        replay.confirm_bound("sum of squares", 0, 0, "the form of the cost")
+    d = H.shape[1]
+
+    # With J the matrix of the residuals, C is JᵀWJ but for its diagonal blocks. An edge gives
+    # each of its ends half of its constant term, as a multiple of the identity.
+    H = H.astype(WIDE)
+    identities = np.broadcast_to(np.eye(d), H.shape)
+    half = ((H**2).sum(axis=(1, 2)) + d)[:, None, None] / (2 * d) * identities
+    difference = np.zeros((m, d, d), WIDE)  # C − JᵀWJ
+    np.add.at(difference, u, weight[:, None, None] * (half - identities))
+    np.add.at(difference, v, weight[:, None, None] * (half - H.transpose(0, 2, 1) @ H))
+    weights = np.repeat(weight[:, None], d, axis=1)
+    terms = lagrangian.Terms(u, v, identities, H, weights, errors=np.zeros(weights.shape))
+    J = lagrangian.residual_matrix(terms, m)
+    C = J.T @ sp.diags_array(terms.weights.ravel()) @ J + block_diagonal(difference)
+    bound, margin, how = relaxation_bound(replay, sp.csr_array(C, dtype=float), dual, Y)
+    # The terms of a self-loop cancel in C, and the rounding errors of those terms do not.
+    margin += (d + np.bincount(np.r_[u, v, 0]).max()) * WIDE_EPS * replay.scale
+
+    can_factor = m * d <= DENSE_ROWS or str(replay.saved["certificate_method"]) == "factorization"
+    if m and can_factor and margin > SMALL_MARGIN * abs(bound):
+        found = lagrangian.minimum(terms, dual - difference, enough=bound)
+        if found is not None:
+            margin = min(margin, max(bound - found.lower, 0) + EPS * abs(bound))
+    replay.confirm_bound("relaxation", bound, margin, how)

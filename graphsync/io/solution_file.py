@@ -115,6 +115,8 @@ def load_claims(path: PathLike) -> dict[str, Any]:
             claims["task"] = dict(json.loads(arrays["task"].tobytes()))
             if not isinstance(claims["task"].get("kind"), str):
                 raise ValueError("its task names no kind of problem")
+            if not isinstance(claims["task"].get("reading", {}), dict):
+                raise ValueError("its task has no valid options for reading the input")
             claims["answer_nodes"] = _saved_nodes(arrays, "answer_nodes")
         return claims
 

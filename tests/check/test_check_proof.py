@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from dense import random_cost
 
 import graphsync as gs
-from graphsync.check import checker, definite
+from graphsync.check import checker, cholesky, lanczos
 from graphsync.cli.main import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::graphsync.errors.InputWarning")
@@ -136,11 +136,12 @@ def test_optimal_cannot_be_claimed_across_a_gap(tmp_path):
 
 @pytest.mark.parametrize("by_factor", [True, False])
 def test_the_ways_for_large_matrices_agree_with_eigenvalues(by_factor):
-    A, none = gallery.random_graph(200, 600, 0), np.zeros((200, 0))
+    A, none = gallery.random_graph(500, 900, 0), np.zeros((500, 0))
     least = np.linalg.eigvalsh(A.toarray())[0]
     for margin in 1e-6, -1e-6:
-        S = A + sp.eye_array(200) * (margin - least)
-        found = definite.factor(S) if by_factor else definite.passes_lanczos(S, none)
+        S = A + sp.eye_array(500) * (margin - least)
+        groups = cholesky.elimination_groups(S, np.arange(500))
+        found = cholesky.factor(S, groups) if by_factor else lanczos.passes_lanczos(S, none)
         assert bool(found) == (margin > 0)
 
 

@@ -1,50 +1,58 @@
-"""`graphsync check`."""
+"""`graphsync check`: read the input as the solve read it, and replay the saved proof."""
 
 import json
 from argparse import ArgumentParser, Namespace
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from graphsync.check.checker import Check, check_proof
+from graphsync.check.checker import Check, check_proof, describe
 from graphsync.cli.graph_input import add_graph_flags, graph_reading
 from graphsync.cli.pose_input import add_pose_flags, left_out, pose_reading
 from graphsync.cli.report import short_name
-from graphsync.errors import InputError
-from graphsync.io.graphs.read import parse_graph
-from graphsync.io.poses.files import is_pose_graph, parse_pose_graph
-from graphsync.io.recognise import marked_format
-from graphsync.io.sdpa import parse_sdpa
+from graphsync.errors import InputError, printable
+from graphsync.io.problem_files import Kind, ProblemFile, WrongKind, read_problem
 from graphsync.io.solution_file import load_claims
-from graphsync.tables.decoding import display_name, read_bytes
 
 OUTPUTS = ()
 REFUTED = 1
 NOT_REPLAYED = 3
 
+# The kind of file that each kind of task is read from.
+FILE_KINDS: dict[str, Kind] = {
+    "cut": "graph",
+    "modularity": "graph",
+    "qubo": "qubo",
+    "ising": "qubo",
+    "poses": "poses",
+    "synchronization": "poses",
+    "relaxation": "sdpa",
+}
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("files", metavar="FILE", nargs="+", help="the input that was solved")
-    add("proof", metavar="PROOF.npz", help="what -o saved; it says how the input was read")
-    add("--format", metavar="F", help="this and the next flags serve a proof saved from Python")
+    add("proof", metavar="PROOF.npz", help="what -o saved; it records how the input was read")
+    add("--strict", action="store_true", help="exit with 3 if a claim could not be replayed")
+    add("--format", metavar="F", help="this and the next flags override how the input is read")
     add_graph_flags(parser)
     add_pose_flags(parser)
-    add("--strict", action="store_true", help="exit with 3 if a claim could not be replayed")
     add("--json", action="store_true", help="print the findings as one JSON object")
     add("-q", "--quiet", action="store_true", help="no notes on stderr")
-    parser.epilog = "The exit status is 0 if the answer's value and bound hold, and 1 if not."
-    parser.set_defaults(output=[], plot=None, distributed=False)
+    parser.epilog = "The exit status is 1 if a claim of the proof is false, and otherwise 0."
+    parser.set_defaults(output=[], plot=None, distributed=False, default_of=parser.get_default)
 
 
 @dataclass(frozen=True)
-class Findings:
-    """Stands in for a `Report`."""
+class CheckReport:
+    """What `check` prints. It has the methods of a `Report` that the command needs."""
 
     subject: str
     check: Check
+    strict: bool
     caveats: dict[str, str] = field(default_factory=dict)
     extras: dict[str, Any] = field(default_factory=dict)
-    strict: bool = False
 
     @property
     def status(self) -> int:
@@ -63,41 +71,55 @@ class Findings:
         lines += [("holds", text) for text in check.confirmed]
         lines += [("not replayed", text) for text in check.not_replayed]
         lines += self.caveats.items()
-        lines += [("FAILS", check.failure)] if check.failure else []
-        ending = "what can be replayed holds" if check.not_replayed else "the proof holds"
-        heading = f"{self.subject}: {ending if check else 'the proof does not hold'}"
-        return "\n".join([heading, *(f"  {name:<14}{text}" for name, text in lines)])
+        if check.failure:
+            lines.append(("FAILS", check.failure))
+            outcome = "the proof does not hold"
+        elif check.not_replayed:
+            outcome = "what can be replayed holds"
+        else:
+            outcome = "the proof holds"
+        body = [f"  {name:<14}{printable(text)}" for name, text in lines]
+        return "\n".join([f"{self.subject}: {outcome}", *body])
 
 
-def run(args: Namespace) -> Findings:
-    task = load_claims(args.proof)["task"]
+def run(args: Namespace) -> CheckReport:
+    claims = load_claims(args.proof)
+    task = claims["task"]
     subject = ", ".join(map(short_name, args.files))
-    documents = [(display_name(path), read_bytes(path)) for path in args.files]
-    name, text = documents[0]
-    found = "poses" if is_pose_graph(text) else marked_format(text)
-    kind = task.get("kind") or {"poses": "poses", "sdpa": "relaxation"}.get(found or "", "cut")
-    if (found == "poses") != (kind in ("poses", "synchronization")):
-        return Findings(
-            subject, Check(failure=f"the proof is about another kind of input ({kind})")
-        )
-    problem: Any
-    if found == "poses":
-        problem = parse_pose_graph(documents, **(task.get("reading") or pose_reading(args)))
-        uncovered = left_out(problem, kind != "poses" or bool(task.get("rotations_only")))
-        return Findings(subject, check_proof(problem, args.proof), *uncovered, args.strict)
-    if len(documents) > 1:
-        raise InputError("only pose graphs come in several files. Give FILE and PROOF.npz.")
-    elif kind in ("qubo", "ising"):
-        from graphsync.io.qubo import parse_qubo
+    readings = _readings(args, task)
+    try:
+        kind, problem = _read(args, readings, FILE_KINDS.get(task.get("kind")))
+    except WrongKind as error:
+        failure = f"the proof is about another kind of input: {error}"
+        return CheckReport(subject, Check(failure=failure), args.strict)
+    check = check_proof(problem, args.proof)
+    if task and check.problem:
+        check.problem = describe(task | {"reading": readings[kind]}, has_answer=True)
+    if kind != "poses":
+        return CheckReport(subject, check, args.strict)
+    rotations_only = task.get("kind") == "synchronization" or bool(task.get("rotations_only"))
+    return CheckReport(subject, check, args.strict, *left_out(problem, rotations_only))
 
-        reading = task.get("reading") or {"format": args.format, "ising": kind == "ising"}
-        problem = parse_qubo(text, name, **reading)
-    elif kind == "relaxation":
-        problem = parse_sdpa(text, name)
-    else:
-        reading = {
-            "directed": bool(task.get("directed")),
-            **(task.get("reading") or graph_reading(args)),
-        }
-        problem = parse_graph(text, name, **reading)
-    return Findings(subject, check_proof(problem, args.proof), strict=args.strict)
+
+def _readings(args: Namespace, task: Mapping[str, Any]) -> dict[Kind, dict[str, Any]]:
+    """The keywords for each kind of reader: the saved ones, unless the user gave a flag."""
+    readings: dict[Kind, dict[str, Any]] = {
+        "graph": graph_reading(args) | {"directed": bool(task.get("directed"))},
+        "poses": pose_reading(args),
+        "qubo": {"format": args.format, "ising": task.get("kind") == "ising"},
+        "sdpa": {},
+    }
+    if (kind := FILE_KINDS.get(task.get("kind", ""))) is not None:
+        for name, saved in task.get("reading", {}).items():
+            if getattr(args, name, None) == args.default_of(name):
+                readings[kind][name] = saved
+    return readings
+
+
+def _read(args: Namespace, readings: dict[Kind, dict[str, Any]], kind: Kind | None) -> ProblemFile:
+    try:
+        return read_problem(args.files, readings, kind)
+    except (TypeError, AttributeError) as error:
+        raise InputError(
+            f"{args.proof} is damaged: its options for reading the input are not valid ({error})"
+        ) from None

@@ -1,0 +1,94 @@
+"""Which unknown each node of a pose graph depends on, and in which frame it is.
+
+The saved dual has one block for each unknown pose. Ids that name the same pose share one unknown.
+If the graph has priors or fixed poses, unknown 0 is the world's frame: a prior is an edge from it,
+and a fixed pose is a known motion away from it.
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from graphsync.check.lagrangian import WIDE, WIDE_EPS, components
+from graphsync.check.replay import Array, require
+
+WORLD = -1  # the source of a prior
+
+
+class Motions(NamedTuple):
+    """Homogeneous matrices in extended precision, with bounds on the errors of their two parts."""
+
+    matrices: Array
+    rotation_error: Array
+    translation_error: Array
+
+    def then(self, motions: Array) -> "Motions":
+        """The products with these exact motions, on the right."""
+        product = self.matrices @ motions
+        d = product.shape[1] - 1
+        turns = (self.matrices[:, :d, :d] != np.eye(d)).any(axis=(1, 2))
+        step = np.linalg.norm(motions[:, :d, d], axis=1)
+        end = np.linalg.norm(product[:, :d, d].astype(float), axis=1)
+        # A product with the identity is exact, and so is adding zero.
+        rotation_error = self.rotation_error + turns * 2 * d**2 * WIDE_EPS
+        translation_error = self.translation_error + rotation_error * step
+        translation_error += (step > 0) * 2 * WIDE_EPS * end
+        return Motions(product, rotation_error, translation_error)
+
+
+class Slots:
+    """The pose of node v is unknown `slot[v]`, followed by the motion `frame[v]`.
+
+    The arrays have one more entry at their end, so that `WORLD` indexes them too.
+    """
+
+    def __init__(
+        self, graph: Any, edges: Any, saved_nodes: Sequence[Hashable], nodes: Sequence[Hashable]
+    ) -> None:
+        n, d = len(nodes), graph.dimension
+        self.count = len(saved_nodes)
+        position = {node: k for k, node in enumerate(saved_nodes)}
+        own_slot = np.array([position.get(node, -1) for node in nodes])
+        pose_of = components(n, *np.array(graph.same, int).reshape(-1, 2).T)
+        slot = np.full(n, -1)
+        np.maximum.at(slot, pose_of, own_slot)
+        frame = np.tile(np.eye(d + 1, dtype=WIDE), (n + 1, 1, 1))
+        if graph.fixed or (edges.source == WORLD).any():
+            require((own_slot != 0).all(), "the proof takes one of the nodes for the world")
+        for node, pose in graph.fixed.items():
+            slot[pose_of[node]] = 0
+            frame[pose_of[node]] = pose
+        self.slot = np.append(slot[pose_of], 0)
+        self.frame = frame[np.append(pose_of, n)]
+        require((self.slot >= 0).all(), "the proof is about other nodes than this input has")
+
+        self.in_world = np.append(np.isin(pose_of, pose_of[list(graph.fixed)]), True)
+        self.centre = self._centre(edges)
+        self.frame[self.in_world, :d, d] -= self.centre
+
+    def _centre(self, edges: Any) -> Array:
+        """A new origin for the world, among the points that tie the graph to it.
+
+        This changes no minimum, and keeps large coordinates from rounding everything else.
+        """
+        from_world = self.in_world[edges.source]
+        ties = edges.translation_weight * (from_world != self.in_world[edges.target])
+        if not ties.any():
+            ties = 1.0 * (from_world | self.in_world[edges.target])
+        starts = (self.frame[edges.source].astype(float) @ edges.measurement)[:, :-1, -1]
+        ends = self.frame[edges.target, :-1, -1].astype(float)
+        return ties @ np.where(from_world[:, None], starts, ends) / (ties.sum() or 1)
+
+    def frames(self, nodes: Array) -> Motions:
+        """The frames of these nodes. Only moving the origin has rounded them."""
+        matrices = self.frame[nodes]
+        moved = np.linalg.norm(matrices[:, :-1, -1].astype(float), axis=1) * (nodes != WORLD)
+        return Motions(matrices, np.zeros(len(nodes)), WIDE_EPS * moved)
+
+    def positions(self, poses: Array) -> Array:
+        """The position of each unknown in an answer."""
+        positions = np.tile(self.centre, (self.count, 1))
+        own = ~self.in_world[:-1]
+        positions[self.slot[:-1][own]] = poses[own, :-1, -1]
+        return positions
