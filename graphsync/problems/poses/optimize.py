@@ -15,8 +15,7 @@ from graphsync.problems.poses.certified.given_poses import candidate_poses, star
 from graphsync.problems.poses.certified.solve import Answer, certified_poses
 from graphsync.problems.poses.graph.graph import PoseGraph
 from graphsync.problems.poses.least_squares import refine as refinement
-from graphsync.problems.poses.outliers.partial_priors import misfits, unweighed
-from graphsync.problems.poses.outliers.reject import reject, untrusted
+from graphsync.problems.poses.outliers.reject import reject_outliers
 from graphsync.problems.poses.result import PoseResult
 from graphsync.results.solution import Solution
 from graphsync.results.verdict import Bound, Goal, Verdict
@@ -81,14 +80,11 @@ def optimize_poses(
             else starting_rotations(run.options.init, reduction, terms)
         )
         if robust:
-            suspect = untrusted(graph, trusted)
-            by_refining = refine is not False and not rotations_only
             with run.clock.until(run.clock.after(ROBUST_TIME)):
-                choice = reject(reduction, suspect & ~(unweighed(graph.edges) & by_refining), run)
-                kept = choice.kept
-                if by_refining:
-                    kept = kept & ~misfits(reduction, kept, suspect, run)
-            terms, start, rejected = terms.take(kept), choice.rotations, np.flatnonzero(~kept)
+                kept, fitted = reject_outliers(reduction, trusted, run)
+            terms, rejected = terms.take(kept), np.flatnonzero(~kept)
+            if fitted is not None:
+                start = starting_rotations(NodeMap(graph.nodes, fitted), reduction, terms)
         partial = np.delete(graph.edges.partial(), rejected) & (not rotations_only)
         refine = _refines(refine, int(partial.sum()))
         solve = _solver(reduction, terms)

@@ -18,6 +18,7 @@ from graphsync.problems.poses.graph.odometry import odometry
 from graphsync.problems.poses.outliers.calibration import calibrated
 from graphsync.problems.poses.outliers.inlier_fit import MOST_ROUNDS, Choice, Fitter
 from graphsync.problems.poses.outliers.pairwise_consistency import unconfirmed
+from graphsync.problems.poses.outliers.partial_priors import misfits, unweighed
 from graphsync.problems.poses.outliers.studentized import (
     CHI_SQUARED_99,
     ENOUGH,
@@ -75,6 +76,19 @@ def untrusted(graph: PoseGraph, trusted: Any) -> np.ndarray:
             "Correct the ids; a prior on v is (None, v)"
         )
     return ~np.isin(present, named)
+
+
+def reject_outliers(
+    reduction: Reduction, trusted: Any, run: Run
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Which edges to keep, and a pose for each node that fits them, if one was found."""
+    graph, whole_poses = reduction.graph, not reduction.rotations_only
+    suspect = untrusted(graph, trusted)
+    choice = reject(reduction, suspect & ~(unweighed(graph.edges) & whole_poses), run)
+    kept = choice.kept
+    if whole_poses:
+        kept = kept & ~misfits(reduction, kept, suspect, run)
+    return kept, reduction.restore(choice.poses, reduction.terms.take(choice.kept))
 
 
 def reject(reduction: Reduction, suspect: np.ndarray, run: Run) -> Choice:
