@@ -239,8 +239,8 @@ class Replay:
                 "the answer is optimal: it fits each measurement to the input's last digits"
             )
         else:
-            # The claim may be honest if the claimed bound would close the gap, but for rounding, or if
-            # the solver saw more of the input's rounding in the value than the checker does.
+            # The claim may still be honest: if the claimed bound closes the gap, or if the solver
+            # found that the input's rounding explains the value.
             rounding = self._value_error + self._last_digit("answer_bound")
             nearest = self.claim("answer_bound") - self.sign * rounding
             is_noise = abs(self._value) <= float(self.saved.get("noise", 0))
