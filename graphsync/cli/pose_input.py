@@ -5,7 +5,7 @@ from typing import Any
 
 from graphsync.problems.poses import PoseGraph
 
-POSE_FORMATS = ("g2o", "toro", "isam", "gtsam", "open3d", "1dsfm")
+POSE_FORMATS = ("g2o", "toro", "isam", "gtsam", "open3d", "1dsfm", "pyfg")
 
 
 def add_pose_flags(parser: ArgumentParser) -> None:

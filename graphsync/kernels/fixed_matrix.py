@@ -248,3 +248,22 @@ def column(_: Any, matrix: Any, index: Any) -> Any:
         return chosen
 
     return Matrix(matrix.shape[0], 1)(matrix, types.intp), lowering(body)
+
+
+@operation
+def inverse(_: Any, matrix: Any) -> Any:
+    """The inverse of a well-conditioned 2×2 or 3×3 matrix, by its cofactors."""
+
+    def body(code: Code, M: Values) -> Values:
+        size, build = len(M), code.builder
+        cofactors = np.empty_like(M)
+        for row, across in np.ndindex(size, size):
+            minor = np.delete(np.delete(M, row, 0), across, 1)
+            value = minor[0, 0]
+            if size == 3:
+                value = build.fsub(build.fmul(value, minor[1, 1]), build.fmul(*minor.flat[1:3]))
+            cofactors[row, across] = build.fneg(value) if (row + across) % 2 else value
+        determinant = _sum_of_products(code, M[0], cofactors[0])
+        return _scaled(code, build.fdiv(REAL(1), determinant), cofactors.T)
+
+    return matrix(matrix), lowering(body)

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 from math import isqrt
@@ -21,6 +22,8 @@ MARKED = [re.compile(rf'(?<![^\s;|"])[-+]?\d+[{mark}]\d+(?![^\s;|"])') for mark 
 THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 # Far above any key in use, and far below where Python refuses to convert digits.
 LONGEST_ID = 100
+# Lines are formatted this many at a time, which bounds the memory for a large graph.
+BATCH = 10_000
 
 
 @dataclass
@@ -44,6 +47,13 @@ class Table:
         """Raise an error for the first row that is faulty, if one is."""
         if faulty.any():
             raise InputError(f"{self.place(int(faulty.argmax()))}: {cause}")
+
+
+def number_lines(values: np.ndarray) -> Iterator[str]:
+    """Each row with the fewest digits that read back exactly, and single spaces between."""
+    for start in range(0, len(values), BATCH):
+        for row in (values[start : start + BATCH] + 0.0).tolist():  # −0.0 + 0.0 is 0.0
+            yield " ".join(map(repr, row))
 
 
 def fields_of(line: str) -> list[str]:

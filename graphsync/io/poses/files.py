@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from graphsync.errors import InputError
-from graphsync.io.poses import g2o, one_dsfm, open3d, trajectories
+from graphsync.io.poses import g2o, one_dsfm, open3d, pyfg, trajectories
 from graphsync.io.poses.fields import fields_of, refuse_thousands
 from graphsync.io.poses.g2o_writer import file_ids, g2o_lines
 from graphsync.io.poses.measurements import UNCERTAINTIES
@@ -20,7 +20,7 @@ from graphsync.problems.poses.result import PoseResult, placed
 from graphsync.tables.decoding import PathLike, display_name, read_bytes
 from graphsync.tables.writing import whole_file
 
-POSE_OUTPUTS = (".g2o", ".tum", ".kitti", ".json")
+POSE_OUTPUTS = (".g2o", ".tum", ".kitti", ".json", ".pyfg")
 
 # Enough of a file's start to pass its comments and reach a record.
 SNIFFED_BYTES = 1 << 16
@@ -62,6 +62,13 @@ def parse_pose_graph(
     for name, decoded in texts:
         refuse_thousands(name, decoded)
     documents = [scan(name, text) for name, text in texts]
+    named = [document for document in documents if pyfg.is_pyfg(document)]
+    if named:
+        if len(named) < len(documents):
+            raise InputError(
+                f"{named[0].name} is a PyFG file, and the others are not. Solve it by itself"
+            )
+        return replace(pyfg.to_graph(documents, weights, uncertainty), documents=texts)
     rotations = [document for document in documents if one_dsfm.first_row(document) is not None]
     if not rotations:
         return replace(g2o.to_graph(documents, weights, uncertainty), documents=texts)
@@ -99,6 +106,8 @@ def read_poses(path: PathLike, graph: PoseGraph) -> dict[Hashable, np.ndarray]:
         return dict(zip(graph.nodes, poses))
     refuse_thousands(name, decoded := text.decode())
     document = scan(name, decoded)
+    if pyfg.is_pyfg(document):
+        return dict(pyfg.vertices(document).items())
     if not (document.codes >= 0).any():
         return dict(zip(graph.nodes, trajectories.read_trajectory(document, graph)))
     nodes, pose_count, estimate = g2o.vertices(document)
@@ -124,6 +133,8 @@ def write_poses(
     nodes = placed(graph, result)
     if extension == ".g2o":
         lines = g2o_lines(graph, nodes, result.rejected)
+    elif extension == ".pyfg":
+        lines = pyfg.pyfg_lines(graph, nodes, result.rejected)
     elif extension == ".json":
         lines = open3d.json_lines(graph, nodes, result.rejected)
     elif extension == ".tum":

@@ -9,17 +9,14 @@ import numpy as np
 
 from graphsync.errors import InputError, notice
 from graphsync.graphs.node_ids import all_numbers
-from graphsync.io.poses.fields import Table
+from graphsync.io.poses.fields import Table, number_lines
 from graphsync.io.poses.g2o import landmark_name
-from graphsync.io.poses.measurements import information_of
+from graphsync.io.poses.measurements import information_of, pose_columns
 from graphsync.io.poses.records import COMMENT, MEASURED, RECORDS, UNKNOWN, Document, scan
 from graphsync.problems.poses.graph import information as info
 from graphsync.problems.poses.graph import lie_group as motions
 from graphsync.problems.poses.graph.edges import WORLD
 from graphsync.problems.poses.graph.graph import PoseGraph
-
-# Lines are formatted this many at a time, which bounds the memory for a large graph.
-BATCH = 10_000
 
 OTHER_ID = re.compile(r"^VERTEX_(?!XY|TRACKXYZ)\S+[ \t]+(\d{1,20})\s", re.MULTILINE)
 REJECTED = "# rejected: "
@@ -54,19 +51,6 @@ def file_ids(graph: PoseGraph) -> list[int]:
             first = 1 + max(ids + [int(id) for _, text in texts for id in OTHER_ID.findall(text)])
             return ids + list(range(first, first + len(nodes) - kept))
     return list(range(len(nodes)))
-
-
-def pose_columns(poses: np.ndarray) -> np.ndarray:
-    """x y θ, or x y z qx qy qz qw."""
-    turn = motions.headings if poses.shape[1] == 3 else motions.to_quaternions
-    return np.hstack([poses[:, :-1, -1], turn(poses[:, :-1, :-1])])
-
-
-def number_lines(values: np.ndarray) -> Iterator[str]:
-    """Each row with the fewest digits that read back exactly, and single spaces between."""
-    for start in range(0, len(values), BATCH):
-        for row in (values[start : start + BATCH] + 0.0).tolist():  # −0.0 + 0.0 is 0.0
-            yield " ".join(map(repr, row))
 
 
 def _lines(tag: str, ids: Iterable[Iterable[Any]], values: np.ndarray) -> Iterator[str]:

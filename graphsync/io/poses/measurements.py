@@ -39,6 +39,12 @@ def to_poses(values: np.ndarray, d: int) -> np.ndarray:
     return motions.homogeneous(rotations, values[:, :d])
 
 
+def pose_columns(poses: np.ndarray) -> np.ndarray:
+    """x y θ, or x y z qx qy qz qw."""
+    turn = motions.headings if poses.shape[1] == 3 else motions.to_quaternions
+    return np.hstack([poses[:, :-1, -1], turn(poses[:, :-1, :-1])])
+
+
 def table_poses(table: Table, values: np.ndarray, d: int, zero_allowed: bool = False) -> np.ndarray:
     """`to_poses` for columns of a table, with its lines named in errors."""
     _check_size(table, values)

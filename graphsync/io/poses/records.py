@@ -111,8 +111,6 @@ MEANINGS = {
     "PROJECT|STEREO|DISPARITY|DEPTH": "image measurements",
     "PLANE": "planes that are not both fixed and seen by EDGE_SE3_PLANE",
 }
-# PyFactorGraph has g2o's tags, and then a time and a name such as A0.
-PYFG = re.compile(r"(VERTEX|EDGE)\S* ([-+.\de]+ )?[A-Z]\d+ [-+.\dA-Z]")
 
 
 @dataclass
@@ -216,14 +214,6 @@ def refuse_other_problems(document: Document) -> None:
                 "graph (Sim3), in which each pose has a scale, and graphsync solves for rigid "
                 "poses. Fix the scale, and export the graph as EDGE_SE3:QUAT"
             )
-    first = np.flatnonzero(document.codes >= 0)[:1].tolist()
-    if any(PYFG.match(" ".join(fields_of(document.lines[row]))) for row in first):
-        ranges = len(unknown.get("EDGE_RANGE", ()))
-        raise InputError(
-            f"{document.name} is a PyFactorGraph file (pyfg), with times and named nodes. "
-            + (f"Its {ranges:,} ranges have no bearing, and cannot be solved. " if ranges else "")
-            + "Export its poses and their edges as g2o"
-        )
 
 
 def tell_of_unknown(document: Document) -> int:

@@ -7,9 +7,8 @@ import numpy as np
 
 from graphsync.errors import InputError, notice
 from graphsync.graphs.node_ids import EXACT_FLOATS, all_numbers
-from graphsync.io.poses.fields import fields_of, parse_table
-from graphsync.io.poses.g2o_writer import number_lines, pose_columns
-from graphsync.io.poses.measurements import table_poses
+from graphsync.io.poses.fields import fields_of, number_lines, parse_table
+from graphsync.io.poses.measurements import pose_columns, table_poses
 from graphsync.io.poses.records import LOOKS_NUMERIC, UNKNOWN, Document
 from graphsync.problems.poses.graph.graph import PoseGraph
 from graphsync.problems.poses.graph.information import ROUNDED

@@ -28,7 +28,10 @@ ANGLES = [0, 1e-9, 0.0999, 0.1003, 0.199, 0.201, 1, 2.09, 2.1, 3, np.pi - 1e-6]
 
 def exponentials(twists, d):
     generators = np.zeros((len(twists), d + 1, d + 1))
-    generators[:, :d, :d] = lie_group.skew(twists[:, d:])
+    generators[:, :d, :d] = lie_group.skew(twists[:, d : lie_group.freedom(d)])
+    generators[:, :d, :d] += twists[:, lie_group.freedom(d) :].sum(axis=1)[:, None, None] * np.eye(
+        d
+    )
     generators[:, :d, d] = twists[:, :d]
     return expm(generators)
 
@@ -67,6 +70,34 @@ def test_a_step_is_the_matrix_exponential_at_every_angle(d):
     moved = cost.moved(poses, 2 * np.vstack([twists[-1], twists]), 0.5)
     np.testing.assert_array_equal(moved[0], poses[0])  # the first node is held
     np.testing.assert_allclose(moved[1:], poses[1:] @ exponentials(twists, d), atol=1e-13)
+
+
+@pytest.mark.parametrize("d", [2, 3])
+@pytest.mark.parametrize("log_scale", [0, 1e-8, -0.3, 4, -12])
+def test_similarities_have_the_matrix_logarithm_for_an_error(d, log_scale):
+    twists = np.column_stack([twists_at_all_angles(d), np.full(len(ANGLES), log_scale)])
+    rng, count = np.random.default_rng(0), len(twists)
+    first, *measured = exponentials(0.5 * rng.normal(size=(count + 1, twists.shape[1])), d)
+    graph = gs.PoseGraph.from_arrays([0] * count, range(1, count + 1), measured, similarity=True)
+    poses = np.concatenate([first[None], first @ measured @ exponentials(twists, d)])
+    cost = ChiSquared(Reduction(graph), np.arange(count))
+    errors, jacobians = cost.residuals.linearised(poses)
+    np.testing.assert_allclose(errors, twists, atol=1e-11)
+    np.testing.assert_allclose(
+        lie_group.logarithm(exponentials(twists, d), True), twists, atol=1e-11
+    )
+    np.testing.assert_allclose(
+        lie_group.exponential(twists, d), exponentials(twists, d), atol=1e-11
+    )
+    moved = cost.moved(poses, np.vstack([twists[0], twists]))
+    np.testing.assert_allclose(moved[1:], poses[1:] @ exponentials(twists, d), rtol=1e-9, atol=1e-9)
+
+    steps = rng.normal(size=(count + 1, twists.shape[1]))
+    ahead, behind = (
+        cost.residuals.errors(poses @ exponentials(h * steps, d)) for h in (1e-7, -1e-7)
+    )
+    slope = jacobians[:, 0] @ steps[0] + np.einsum("eab,eb->ea", jacobians[:, 1], steps[1:])
+    np.testing.assert_allclose(slope, (ahead - behind) / 2e-7, atol=1e-6 * np.abs(slope).max())
 
 
 def test_g2o_measures_the_translation_and_the_vector_part_of_the_quaternion():

@@ -126,7 +126,7 @@ def digraph(kind=nx.DiGraph, prior=None, **last):
         (digraph(measurement=np.eye(4)), "edge 'a' → 'b' is 2D and edge 'b' → 'c' is 3D"),
         (digraph(measurement=changed((1, 0, 2), np.inf)[1]), "edge 'b' → 'c'.*infinity"),
         (digraph(information=-np.eye(3)), "edge 'b' → 'c'.*negative"),
-        (digraph(rotation_weight="heavy"), "edge 'b' → 'c': rotation_weight must hold real"),
+        (digraph(rotation_weight="heavy"), "edge 'b' → 'c' has rotation_weight='heavy'"),
         (digraph(prior=STEPS[0]), "node 'a'.*dictionary"),
         (nx.DiGraph([(0, 1, {"measurement": [1, 2]}), (1, 2, {"measurement": STEPS[0]})]), "both"),
         (nx.empty_graph(3, nx.DiGraph), "3 nodes and no edges"),

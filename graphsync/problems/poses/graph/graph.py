@@ -1,6 +1,6 @@
-"""A pose graph: its nodes, its measurements, and the ways to build one from arrays."""
+"""A pose graph: its nodes, its measurements, and the ways to build one."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -8,23 +8,30 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from graphsync.errors import InputError
+from graphsync.graphs.labelled import aligned_with
 from graphsync.graphs.node_ids import Labels, chosen, id_array, number, positions
 from graphsync.problems.poses.graph.edges import WORLD, Edges, joined
 from graphsync.problems.poses.graph.from_gtsam import as_digraph
-from graphsync.problems.poses.graph.from_networkx import Contents, from_digraph, to_digraph
+from graphsync.problems.poses.graph.from_networkx import Contents, from_digraph
 from graphsync.problems.poses.graph.information import Place, check_convention
+from graphsync.problems.poses.graph.to_networkx import to_digraph
 from graphsync.problems.poses.graph.validation import (
+    Ends,
     as_offsets,
     as_points,
     as_poses,
     both_kinds,
-    floats,
+    range_edges,
+    similarity_edges,
     tell_of_singular_blocks,
     weighed,
 )
+from graphsync.runtime.options import check_flags
 
 if TYPE_CHECKING:
     import networkx as nx
+
+Ids = Iterable[Hashable]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,20 +39,21 @@ class PoseGraph:
     """Poses and landmarks in 2D or 3D, and measurements of them.
 
     Build one with `read_pose_graph`, `from_arrays`, `from_networkx` or `from_gtsam`. The `with_`
-    methods return a larger graph and leave this one as it is.
+    methods return a larger graph and leave this one as it is. In all of them, a weight, an
+    information matrix or an offset is given either once for all measurements or once for each.
 
     Attributes:
         nodes: The ids of the poses, then those of the landmarks.
         pose_count: How many of `nodes` are poses.
-        edges: All measurements, priors and sightings included, by position in `nodes`.
-        weights: The convention that turns information into weights.
-        fixed: Homogeneous poses at which nodes are held, by position in `nodes`.
-        same: Pairs of positions in `nodes` that name one pose.
+        edges: All measurements, including priors and sightings. Their ends index `nodes`.
+        weights: The convention that turns information matrices into weights and residuals.
+        fixed: For each node that is held, its index in `nodes` and its homogeneous pose.
+        same: Pairs of indices in `nodes` that are two names of one pose.
         estimate: The input's own pose for each node, NaN where it has none; or None.
         documents: The name and text of each file read, so that a writer can keep their records.
         uncertainty: What the matrices in those files are, if the caller said.
         skipped: How many measurements in the files are of kinds that the graph cannot hold.
-        certain: For the edges read from a file that says so, whether each is odometry; or None.
+        certain: Whether each edge that was read is odometry, if the file says so; or None.
     """
 
     nodes: Labels
@@ -65,16 +73,22 @@ class PoseGraph:
         """2 or 3."""
         return self.edges.dimension
 
+    @property
+    def similarity(self) -> bool:
+        """Whether each pose has a scale, and is a matrix [sR t; 0 1]."""
+        return self.edges.similarity
+
     def __repr__(self) -> str:
-        landmarks = len(self.nodes) - self.pose_count
-        counts = f"{self.pose_count} poses" + (f", {landmarks} landmarks" if landmarks else "")
-        return f"PoseGraph({self.dimension}D, {counts}, {len(self.edges)} edges)"
+        counts = [f"{self.pose_count} poses" + (" with scale" if self.similarity else "")]
+        if landmarks := len(self.nodes) - self.pose_count:
+            counts.append(f"{landmarks} landmarks")
+        return f"PoseGraph({self.dimension}D, {', '.join(counts)}, {len(self.edges)} edges)"
 
     @classmethod
     def from_arrays(
         cls,
-        source: Any,
-        target: Any,
+        source: Ids,
+        target: Ids,
         measurement: ArrayLike,
         rotation_weight: ArrayLike | None = None,
         translation_weight: ArrayLike | None = None,
@@ -82,34 +96,53 @@ class PoseGraph:
         information: ArrayLike | None = None,
         weights: str = "se-sync",
         offset: ArrayLike | None = None,
+        similarity: bool = False,
     ) -> "PoseGraph":
         """A graph in which `measurement[e]` is the pose of `target[e]` in the frame of `source[e]`.
 
-        Ids are integers of any size, or any hashable values. Measurements are homogeneous, 3×3 or
-        4×4. Give the weights κ and τ, or `information` matrices (translation first) to be read by
-        the convention `weights`; either once or once an edge. Missing weights are 1. `offset` is
-        the pose on the robot of the sensor whose motion was measured.
+        Args:
+            source: The id of each edge's first pose: integers of any size, or any hashable values.
+            target: The id of each edge's second pose.
+            measurement: Homogeneous matrices, 3×3 in 2D or 4×4 in 3D.
+            rotation_weight: The weight κ of the chordal cost. The default comes from
+                `information`, or is 1.
+            translation_weight: The weight τ, likewise.
+            information: Inverse covariances, with the translation first.
+            weights: The convention by which `information` is read: "se-sync", "gtsam" or "g2o".
+            offset: The pose on the robot of the sensor whose motion was measured.
+            similarity: Whether the poses have a scale, as in monocular SLAM. Measurements are then
+                [sR t; 0 1]. Their `information`, by default the identity, is on translation,
+                rotation and log scale, in that order.
+
+        Returns:
+            The graph. Its nodes are sorted if they are numbers, and otherwise listed as they come.
+
+        Example:
+            >>> forward = np.array([[1, 0, 1], [0, 1, 0], [0, 0, 1]])
+            >>> PoseGraph.from_arrays([0, 1], [1, 2], [forward, forward], information=np.eye(3))
+            PoseGraph(2D, 3 poses, 2 edges)
         """
-        source, target = id_array(source, "source"), id_array(target, "target")
-        count, place = len(source), _edge_place(source, target)
-        if count != len(target) or not count:
-            raise InputError(
-                f"source has {count} ids and target {len(target)}: "
-                "give both ends of each edge, and at least one edge"
-            )
-        poses = as_poses(measurement, count, None, "measurement", place)
-        offsets = as_offsets(offset, count, poses.shape[1] - 1, 0, place)
-        if offsets is not None:
-            offsets[:, 1] = offsets[:, 0]
-        if source.dtype == target.dtype != object:
-            nodes, index = number(np.concatenate([source, target]))
-            ends = index[:count], index[count:]
-        else:  # ids with no order of their own are listed as they come, edge by edge
-            nodes, index = number(np.column_stack([source, target]).ravel())
-            ends = index[0::2].copy(), index[1::2].copy()
-        given = rotation_weight, translation_weight
+        check_flags(similarity=similarity)
         convention = check_convention(weights)
-        edges = weighed(ends, poses, given, information, convention, place, offsets=offsets)
+        source_ids, target_ids, place = _both_ends(source, target, "edge")
+        if not len(source_ids):
+            raise InputError("source and target are empty: give at least one edge")
+        count = len(source_ids)
+        measurement = aligned_with(source, measurement, "measurement")
+        poses = as_poses(measurement, count, None, "measurement", place, similarity)
+        nodes, ends = _numbered(source_ids, target_ids)
+        kappa = aligned_with(source, rotation_weight, "rotation_weight")
+        tau = aligned_with(source, translation_weight, "translation_weight")
+        if similarity:
+            _refuse_for_similarities(kappa, tau, offset)
+            edges = similarity_edges(ends, poses, information, place)
+        else:
+            offsets = as_offsets(offset, count, poses.shape[1] - 1, 0, place)
+            if offsets is not None:
+                offsets[:, 1] = offsets[:, 0]
+            edges = weighed(
+                ends, poses, (kappa, tau), information, convention, place, offsets=offsets
+            )
         tell_of_singular_blocks(edges)
         return cls(nodes, len(nodes), edges, convention)
 
@@ -121,30 +154,41 @@ class PoseGraph:
         *,
         weight: str | None = "weight",
         measurement: str = "measurement",
+        similarity: bool | None = None,
     ) -> "PoseGraph":
-        """The graph in a `DiGraph` or `MultiDiGraph`, with the attributes of `to_networkx`."""
-        return cls(*from_digraph(G, weights, weight, measurement))
+        """The graph in a `DiGraph` or `MultiDiGraph`, with the attributes of `to_networkx`.
+
+        Args:
+            G: The graph.
+            weights: As for `from_arrays`. The default is `G.graph["weights"]`, or else "se-sync".
+            weight: The edge attribute that stands in for missing weights and information.
+            measurement: The edge attribute that holds the measurement.
+            similarity: As for `from_arrays`. The default is `G.graph["similarity"]`, or False.
+        """
+        return cls(*from_digraph(G, weights, weight, measurement, similarity))
 
     @classmethod
     def from_gtsam(cls, factors: Any, values: Any = None) -> "PoseGraph":
-        """The graph in a `gtsam.NonlinearFactorGraph`, with `values` as its estimate.
+        """The graph in a `gtsam.NonlinearFactorGraph`, with `gtsam.Values` as its estimate.
 
-        Nodes are GTSAM's keys. A factor that cannot be taken is an error that names it.
+        The nodes are GTSAM's keys. A factor with a robust noise model is marked as one that
+        `robust=True` may reject. A factor that cannot be converted is an error that names it.
         """
         return cls.from_networkx(as_digraph(factors, values))
 
     def to_networkx(self) -> "nx.MultiDiGraph":
         """A `MultiDiGraph` that `optimize_poses` reads back as the same problem.
 
-        An edge has `measurement` (a pose, or the position of a landmark), its weights, and where
-        they were given `information`, `offset` and `polar`. A node may have `prior`, a list of such
-        attribute dictionaries; `fixed` and `estimate`, each a pose or a position; and `same_as`.
+        An edge's `measurement` is a pose, the position of a landmark, or for a range one number.
+        The edge also has its weights and, where they apply, `information`, `offset`, `polar` and
+        `suspect`. A node may have `prior`, a list of such attribute dictionaries; `fixed` and
+        `estimate`, each a pose or a position; `same_as`; and `landmark`.
         """
         return to_digraph(Contents(*(getattr(self, name) for name in Contents._fields)))
 
     def with_priors(
         self,
-        nodes: Any,
+        nodes: Ids,
         poses: ArrayLike,
         rotation_weight: ArrayLike | None = None,
         translation_weight: ArrayLike | None = None,
@@ -152,22 +196,31 @@ class PoseGraph:
         information: ArrayLike | None = None,
         offset: ArrayLike | None = None,
     ) -> "PoseGraph":
-        """Add measurements of whole poses in the world, made by a sensor at `offset` on each."""
+        """Add measurements of whole poses in the world, made by a sensor at `offset` on each.
+
+        `poses` are homogeneous matrices. The other arguments are as for `from_arrays`.
+        """
         index, place = self._find(nodes, "prior")
         count, d = len(index), self.dimension
         if not count:
             return self
         self._need_poses(index, place)
-        measured = as_poses(poses, count, d, "prior", place)
+        poses = aligned_with(nodes, poses, "poses")
+        measured = as_poses(poses, count, d, "prior", place, self.similarity)
+        ends = np.full(count, WORLD), index
+        kappa = aligned_with(nodes, rotation_weight, "rotation_weight")
+        tau = aligned_with(nodes, translation_weight, "translation_weight")
+        if self.similarity:
+            _refuse_for_similarities(kappa, tau, offset)
+            return self._with(similarity_edges(ends, measured, information, place))
         offsets = as_offsets(offset, count, d, 1, place)
-        ends, given = (np.full(count, WORLD), index), (rotation_weight, translation_weight)
         return self._with(
-            weighed(ends, measured, given, information, self.weights, place, offsets=offsets)
+            weighed(ends, measured, (kappa, tau), information, self.weights, place, offsets=offsets)
         )
 
     def with_positions(
         self,
-        nodes: Any,
+        nodes: Ids,
         points: ArrayLike,
         weight: ArrayLike | None = None,
         *,
@@ -183,18 +236,21 @@ class PoseGraph:
         count, d = len(index), self.dimension
         if not count:
             return self
+        self._need_rigid("position fixes")
         if offset is not None:
             self._need_poses(index, place)
-        measured = as_points(points, count, d, "position", place)
-        ends, offsets = (np.full(count, WORLD), index), as_offsets(offset, count, d, 1, place)
+        measured = as_points(aligned_with(nodes, points, "points"), count, d, "position", place)
+        ends = np.full(count, WORLD), index
+        weights = None, aligned_with(nodes, weight, "weight")
+        offsets = as_offsets(offset, count, d, 1, place)
         return self._with(
-            weighed(ends, measured, (0, weight), information, self.weights, place, True, offsets)
+            weighed(ends, measured, weights, information, self.weights, place, True, offsets)
         )
 
     def with_landmarks(
         self,
-        nodes: Any,
-        landmarks: Any,
+        nodes: Ids,
+        landmarks: Ids,
         points: ArrayLike,
         weight: ArrayLike | None = None,
         *,
@@ -206,53 +262,92 @@ class PoseGraph:
         `weight` is 1/variance. Landmarks need ids that no pose has.
         """
         index, place = self._find(nodes, "sighting")
-        seen, count, d = id_array(landmarks, "landmarks"), len(index), self.dimension
+        seen = id_array(aligned_with(nodes, landmarks, "landmarks"), "landmarks")
+        count, d = len(index), self.dimension
         if len(seen) != count:
             raise InputError(
                 f"{count} poses saw {len(seen)} landmarks: give one of each a sighting"
             )
         if not count:
             return self
+        self._need_rigid("landmarks")
         self._need_poses(index, place)
-        known = set(self.nodes)
-        labels = self.nodes + tuple(node for node in number(seen)[0] if node not in known)
-        target = positions(labels, seen)
+        graph = self._with_new_landmarks(seen)
+        target = positions(graph.nodes, seen)
         if (clash := target < self.pose_count).any():
             row = int(clash.argmax())
-            raise InputError(both_kinds(place(row), labels[target[row]]))
-        measured = as_points(points, count, d, "position", place)
-        ends, offsets = (index, target), as_offsets(offset, count, d, 0, place)
-        more = weighed(ends, measured, (0, weight), information, self.weights, place, True, offsets)
-        estimate = self.estimate
-        if estimate is not None:
-            unknown = np.full((len(labels) - len(self.nodes), d + 1, d + 1), np.nan)
-            estimate = np.concatenate([estimate, unknown])
-        return replace(self._with(more), nodes=labels, estimate=estimate)
+            raise InputError(both_kinds(place(row), graph.nodes[target[row]]))
+        measured = as_points(aligned_with(nodes, points, "points"), count, d, "position", place)
+        ends = index, target
+        weights = None, aligned_with(nodes, weight, "weight")
+        offsets = as_offsets(offset, count, d, 0, place)
+        return graph._with(
+            weighed(ends, measured, weights, information, self.weights, place, True, offsets)
+        )
 
-    def with_fixed(self, nodes: Any, poses: ArrayLike) -> "PoseGraph":
+    def with_ranges(
+        self, source: Ids, target: Ids, distances: ArrayLike, weight: ArrayLike = 1
+    ) -> "PoseGraph":
+        """Add measured distances between poses or landmarks, as from UWB or acoustic beacons.
+
+        Args:
+            source: One end of each range. An id that the graph lacks becomes a new landmark.
+            target: The other end, likewise.
+            distances: The measured distances.
+            weight: 1/variance. Each range costs weight·(distance − measured)².
+
+        Returns:
+            The graph with these ranges after its other edges.
+
+        Example:
+            >>> graph.with_ranges([0, 1, 2], ["beacon"] * 3, [5.0, 4.2, 3.6], weight=100)
+            PoseGraph(2D, 3 poses, 1 landmarks, 5 edges)
+        """
+        source_ids, target_ids, place = _both_ends(source, target, "range")
+        if not len(source_ids):
+            return self
+        self._need_rigid("ranges")
+        graph = self._with_new_landmarks(source_ids)._with_new_landmarks(target_ids)
+        ends = positions(graph.nodes, source_ids), positions(graph.nodes, target_ids)
+        distances = aligned_with(source, distances, "distances")
+        weight = aligned_with(source, weight, "weight")
+        return graph._with(range_edges(ends, distances, weight, self.dimension, place))
+
+    def with_fixed(self, nodes: Ids, poses: ArrayLike) -> "PoseGraph":
         """Hold poses exactly at these homogeneous matrices, or landmarks at these positions."""
         index, place = self._find(nodes, "fixed node")
-        if not len(index):
+        count, d = len(index), self.dimension
+        if not count:
             return self
-        given = floats(poses, "poses")
+        poses = aligned_with(nodes, poses, "poses")
         if (index >= self.pose_count).all():
-            held = as_points(given, len(index), self.dimension, "fixed position", place)
+            held = as_points(poses, count, d, "fixed position", place)
         else:
             self._need_poses(index, place)
-            held = as_poses(given, len(index), self.dimension, "fixed pose", place)
+            held = as_poses(poses, count, d, "fixed pose", place, self.similarity)
         return replace(self, fixed=self.fixed | dict(zip(index.tolist(), held)), documents=())
 
     def ends(self, rows: np.ndarray) -> tuple[tuple[Hashable, Hashable], ...]:
-        """These edges as (u, v), with None for the world."""
+        """The ids (u, v) of the edges at these indices, with None for the world."""
         labels = (*self.nodes, None)
-        source, target = self.edges.source[rows], self.edges.target[rows]
-        return tuple(zip(chosen(labels, source), chosen(labels, target)))
+        sources = chosen(labels, self.edges.source[rows])
+        return tuple(zip(sources, chosen(labels, self.edges.target[rows])))
 
     def _with(self, more: Edges) -> "PoseGraph":
         tell_of_singular_blocks(more)
         return replace(self, edges=joined([self.edges, more]), documents=())
 
-    def _find(self, nodes: Any, what: str) -> tuple[np.ndarray, Place]:
+    def _with_new_landmarks(self, ids: np.ndarray) -> "PoseGraph":
+        """The graph with a landmark for each of these ids that it does not have yet."""
+        known = set(self.nodes)
+        new = tuple(node for node in number(ids)[0] if node not in known)
+        estimate = self.estimate
+        if estimate is not None:
+            estimate = np.concatenate([estimate, np.full((len(new), *estimate.shape[1:]), np.nan)])
+        return replace(self, nodes=self.nodes + new, estimate=estimate)
+
+    def _find(self, nodes: Ids, what: str) -> tuple[np.ndarray, Place]:
+        """The index of each of these nodes, and the `Place` that calls each row a `what`."""
         ids = id_array(nodes, "nodes")
 
         def place(row: int) -> str:
@@ -271,11 +366,47 @@ class PoseGraph:
             row = int(clash.argmax())
             raise InputError(both_kinds(place(row), self.nodes[index[row]]))
 
+    def _need_rigid(self, what: str) -> None:
+        if self.similarity:
+            raise InputError(
+                f"a graph of similarities cannot have {what}. It holds only similarities between "
+                "poses, priors on whole poses, and fixed poses"
+            )
 
-def _edge_place(source: np.ndarray, target: np.ndarray) -> Place:
-    return lambda row: f"edge {row} ({source.item(row)!r} → {target.item(row)!r})"
+
+def _both_ends(source: Ids, target: Ids, what: str) -> tuple[np.ndarray, np.ndarray, Place]:
+    """The two arrays of ids, and the `Place` that calls each row a `what`."""
+    first = id_array(source, "source")
+    second = id_array(aligned_with(source, target, "target"), "target")
+    if len(first) != len(second):
+        raise InputError(
+            f"source has {len(first)} ids and target {len(second)}: give both ends of each {what}"
+        )
+    return first, second, lambda row: f"{what} {row} ({first.item(row)!r} → {second.item(row)!r})"
 
 
-def as_pose_graph(G: Any) -> PoseGraph:
-    """`G` itself, or what a networkx graph holds."""
-    return G if isinstance(G, PoseGraph) else PoseGraph.from_networkx(G)
+def _numbered(source: np.ndarray, target: np.ndarray) -> tuple[Labels, Ends]:
+    """The distinct ids, and each edge's ends as indices into them."""
+    if source.dtype == target.dtype != object:
+        nodes, index = number(np.concatenate([source, target]))
+        return nodes, (index[: len(source)], index[len(source) :])
+    # Ids with no order of their own are listed as they come, edge by edge.
+    nodes, index = number(np.column_stack([source, target]).ravel())
+    return nodes, (index[0::2].copy(), index[1::2].copy())
+
+
+def _refuse_for_similarities(*weights_and_offset: ArrayLike | None) -> None:
+    if any(given is not None for given in weights_and_offset):
+        raise InputError(
+            "similarities take no rotation_weight, translation_weight or offset. Give an "
+            "information matrix on translation, rotation and log scale"
+        )
+
+
+def as_pose_graph(
+    G: "PoseGraph | nx.DiGraph", weight: str | None = "weight", measurement: str = "measurement"
+) -> PoseGraph:
+    """`G` itself, or what a networkx graph holds in the edge attributes of these names."""
+    if isinstance(G, PoseGraph):
+        return G
+    return PoseGraph.from_networkx(G, weight=weight, measurement=measurement)

@@ -80,9 +80,10 @@ def to_weights(
     information: np.ndarray, d: int, convention: str, place: Place
 ) -> tuple[np.ndarray, np.ndarray]:
     """κ and τ of each packed matrix. A singular block gives zero, the limit of the formula."""
-    table = columns(freedom(d))
+    table = columns(size_of(information))
+    angles = slice(d, freedom(d))
     tau = _harmonic_mean(information, table[:d, :d], "translation", place)
-    rotation = _harmonic_mean(information, table[d:, d:], "rotation", place)
+    rotation = _harmonic_mean(information, table[angles, angles], "rotation", place)
     return rotation * CONVENTIONS[convention][d], tau
 
 

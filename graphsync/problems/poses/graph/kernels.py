@@ -3,10 +3,11 @@
 import numpy as np
 
 from graphsync.kernels.jit import kernel
+from graphsync.kernels.types import f64_3d
 
 
 @kernel
-def worst_distortion(poses: np.ndarray, reach: float) -> float:
+def worst_distortion(poses: f64_3d, reach: float) -> float:
     """The largest entry of RRᵀ − I, in size, over homogeneous 3×3 or 4×4 matrices.
 
     Infinite if one has a reflection, a NaN, an entry beyond `reach` or a wrong last row.

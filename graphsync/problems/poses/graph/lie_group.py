@@ -1,12 +1,17 @@
-"""Stacks of rigid motions in 2D and 3D, as homogeneous matrices, and their Lie algebra.
+"""Stacks of poses in 2D and 3D, as homogeneous matrices, and their Lie algebra, in NumPy.
 
-A twist lists its translation first: (x, y, θ) in 2D, and (x, y, z, ωx, ωy, ωz) in 3D.
+A twist lists its translation first: (x, y, θ) in 2D, and (x, y, z, ωx, ωy, ωz) in 3D. The twist of
+a similarity [sR t; 0 1] has one more entry, log s. `least_squares/geometry.py` has the same
+operations for single poses inside kernels.
 """
+
+from functools import cache
 
 import numpy as np
 
-# Below this angle the closed forms cancel, and two terms of their series are exact to 1e-11.
-SMALL_ANGLE = 1e-2
+# Gauss-Legendre quadrature with this many points integrates exp(σs) cos(θs) over 0 ≤ s ≤ 1 to
+# rounding, for all angles up to π and scales up to 1e12.
+QUADRATURE_POINTS = 24
 
 
 def freedom(d: int) -> int:
@@ -102,28 +107,73 @@ def skew(omega: np.ndarray) -> np.ndarray:
     return W
 
 
+def scales(poses: np.ndarray) -> np.ndarray:
+    """The scale s of each similarity [sR t; 0 1]."""
+    linear = poses[:, :-1, :-1]
+    return np.sqrt(np.einsum("eij,eij->e", linear, linear) / linear.shape[1])
+
+
+def without_scale(poses: np.ndarray) -> np.ndarray:
+    """The rigid pose [R t; 0 1] of each similarity."""
+    return homogeneous(poses[:, :-1, :-1] / scales(poses)[:, None, None], poses[:, :-1, -1])
+
+
+def rotation_vectors(rotations: np.ndarray) -> np.ndarray:
+    """The axis of each rotation times its angle. In 2D, that is one column of angles."""
+    if rotations.shape[1] == 2:
+        return headings(rotations)
+    quaternions = to_quaternions(rotations)
+    half_angle = np.arctan2(np.linalg.norm(quaternions[:, :3], axis=1), quaternions[:, 3])
+    return quaternions[:, :3] * (2 / np.sinc(half_angle / np.pi))[:, None]
+
+
+def from_rotation_vectors(omega: np.ndarray) -> np.ndarray:
+    """The inverse of `rotation_vectors`."""
+    if omega.shape[1] == 1:
+        return from_angles(omega)
+    half_angle = np.linalg.norm(omega, axis=1, keepdims=True) / 2
+    return from_quaternions(
+        np.hstack([omega / 2 * np.sinc(half_angle / np.pi), np.cos(half_angle)])
+    )
+
+
 def exponential(twists: np.ndarray, d: int) -> np.ndarray:
-    W, angle = skew(twists[:, d:]), np.linalg.norm(twists[:, d:], axis=1)[:, None, None]
-    first, second = np.sinc(angle / np.pi), np.sinc(angle / (2 * np.pi)) ** 2 / 2
-    wide = np.maximum(angle, SMALL_ANGLE)
-    third = np.where(angle < SMALL_ANGLE, 1 / 6 - angle**2 / 120, (1 - first) / wide**2)
-    eye, square = np.eye(d), W @ W
-    shift = turned(eye + second * W + third * square, twists[:, :d])
-    return homogeneous(eye + first * W + second * square, shift)
+    """The pose of each twist, or the similarity if the twists have one more entry."""
+    omega = twists[:, d : freedom(d)]
+    log_scale = twists[:, freedom(d) :].sum(axis=1)
+    linear = np.exp(log_scale)[:, None, None] * from_rotation_vectors(omega)
+    return homogeneous(linear, turned(_shift_matrices(omega, log_scale), twists[:, :d]))
 
 
-def logarithm(poses: np.ndarray) -> np.ndarray:
-    rotations, t = poses[:, :-1, :-1], poses[:, :-1, -1]
-    if poses.shape[1] == 3:
-        omega = headings(rotations)
-    else:
-        q = to_quaternions(rotations)
-        half = np.arctan2(np.linalg.norm(q[:, :3], axis=1), q[:, 3])
-        omega = q[:, :3] * (2 / np.sinc(half / np.pi))[:, None]
+def logarithm(poses: np.ndarray, similarity: bool = False) -> np.ndarray:
+    """The inverse of `exponential`."""
+    scale = scales(poses) if similarity else np.ones(len(poses))
+    omega = rotation_vectors(poses[:, :-1, :-1] / scale[:, None, None])
+    v = np.linalg.solve(_shift_matrices(omega, np.log(scale)), poses[:, :-1, -1:])[:, :, 0]
+    return np.column_stack([v, omega, np.log(scale)] if similarity else [v, omega])
+
+
+def _shift_matrices(omega: np.ndarray, log_scale: np.ndarray) -> np.ndarray:
+    """The matrices V for which the exponential of the twist (v, ω, σ) has the translation V v.
+
+    V is the integral of exp(σs)·exp(s·skew(ω)) over 0 ≤ s ≤ 1. Quadrature needs no special cases
+    for small angles or small σ, as the closed form does.
+    """
+    s, weights = _quadrature()
+    turns = np.linalg.norm(omega, axis=1)[:, None] * s / np.pi
+    growth = weights * np.exp(log_scale[:, None] * s)
+    constant = growth.sum(axis=1)[:, None, None]
+    linear = (growth * s * np.sinc(turns)).sum(axis=1)[:, None, None]
+    quadratic = (growth * (s * np.sinc(turns / 2)) ** 2 / 2).sum(axis=1)[:, None, None]
     W = skew(omega)
-    once = turned(W, t)
-    bend, _ = _cotangent_terms(np.linalg.norm(omega, axis=1))
-    return np.hstack([t - once / 2 + bend[:, None] * turned(W, once), omega])
+    return constant * np.eye(W.shape[1]) + linear * W + quadratic * (W @ W)
+
+
+@cache
+def _quadrature() -> tuple[np.ndarray, np.ndarray]:
+    """The points and weights on the interval from 0 to 1."""
+    points, weights = np.polynomial.legendre.leggauss(QUADRATURE_POINTS)
+    return (points + 1) / 2, weights / 2
 
 
 def adjoint(poses: np.ndarray) -> np.ndarray:
@@ -137,30 +187,3 @@ def adjoint(poses: np.ndarray) -> np.ndarray:
     else:
         result[:, :d, d:], result[:, d:, d:] = skew(t) @ R, R
     return result
-
-
-def logarithm_slope(twists: np.ndarray, d: int) -> np.ndarray:
-    """The derivative of log(exp(ξ)·exp(δ)) at δ = 0: the inverse of the right Jacobian."""
-    ad = np.zeros((len(twists), freedom(d), freedom(d)))
-    ad[:, :d, :d] = skew(twists[:, d:])
-    if d == 2:
-        ad[:, 0, 2], ad[:, 1, 2] = twists[:, 1], -twists[:, 0]
-    else:
-        ad[:, :d, d:], ad[:, d:, d:] = skew(twists[:, :d]), ad[:, :d, :d]
-    # ad is a root of x(x² + θ²)², so the series x/(1 − exp(−x)) collapses to four terms.
-    angle = np.linalg.norm(twists[:, d:], axis=1)
-    bend, fourth = _cotangent_terms(angle)
-    square, second = ad @ ad, bend + fourth * angle**2
-    even = second[:, None, None] * square + fourth[:, None, None] * (square @ square)
-    return np.eye(freedom(d)) + ad / 2 + even
-
-
-def _cotangent_terms(angle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(1 − h)/θ² and (1 − h + θh′/2)/θ⁴, for h(θ) = (θ/2)·cot(θ/2)."""
-    small, wide = angle < SMALL_ANGLE, np.maximum(angle, SMALL_ANGLE)
-    h = wide / 2 / np.tan(wide / 2)
-    slope = h - (wide / 2 / np.sin(wide / 2)) ** 2
-    return (
-        np.where(small, 1 / 12 + angle**2 / 720, (1 - h) / wide**2),
-        np.where(small, -1 / 720 - angle**2 / 15120, (1 - h + slope / 2) / wide**4),
-    )

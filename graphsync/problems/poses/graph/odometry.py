@@ -6,6 +6,7 @@ import numpy as np
 
 from graphsync.graphs.node_ids import all_numbers
 from graphsync.problems.poses.graph.graph import PoseGraph
+from graphsync.problems.poses.graph.kinds import Kind
 from graphsync.problems.poses.graph.lie_group import identities, inverse
 
 # GTSAM's keys name the robot in their top byte, so whole-number ids this far apart are two robots'.
@@ -31,6 +32,7 @@ def odometry(graph: PoseGraph) -> np.ndarray:
         return np.zeros(len(graph.edges), bool)
     rank = sequence(graph)
     steps = np.abs(rank[graph.edges.source] - rank[graph.edges.target]) == 1
+    steps &= graph.edges.kind != Kind.RANGE
     if graph.certain is not None:  # the file says which they are
         steps[: len(graph.certain)] = graph.certain
     return steps

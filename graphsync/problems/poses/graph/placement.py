@@ -55,6 +55,7 @@ def node_poses(graph: PoseGraph, answer: Answer) -> np.ndarray:
         d,
         "pose",
         lambda k: f"node {pose_ids[k]!r}",
+        graph.similarity,
     )
     if not landmark_ids:
         return poses

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from graphsync.linalg.cholesky.analysis import Analysis
-from graphsync.problems.poses.certified.anchoring import Reduction
+from graphsync.problems.poses.certified.anchoring import Reduction, Terms
 from graphsync.problems.poses.graph.graph import PoseGraph, as_pose_graph
 from graphsync.problems.poses.graph.placement import Answer, node_poses
 from graphsync.problems.poses.least_squares import kernels
@@ -21,19 +21,34 @@ class ChiSquared:
     Poses are always one homogeneous matrix for each node of the graph. Gradients and steps have one
     row for each node of the `reduction`, in which fixed nodes are merged with the world.
 
-    `rows` are ascending indices. `analysis`, if given, is `certified.cost.plan` of the same rows.
+    Args:
+        reduction: The graph, with its fixed nodes merged.
+        rows: Ascending indices of the edges that count.
+        analysis: `certified.cost.plan` of the same rows, if the caller has it.
+        residuals: The errors of these rows, if they are not to have the graph's own information.
+        terms: The chordal cost of these rows, from which a start is made, likewise.
     """
 
-    def __init__(self, reduction: Reduction, rows: Array, analysis: Analysis | None = None) -> None:
+    def __init__(
+        self,
+        reduction: Reduction,
+        rows: Array,
+        analysis: Analysis | None = None,
+        residuals: Residuals | None = None,
+        terms: Terms | None = None,
+    ) -> None:
         graph = reduction.graph
+        is_all = len(rows) == len(graph.edges)
+        if residuals is None:
+            edges = graph.edges if is_all else graph.edges.take(rows)
+            residuals = Residuals.of(edges, graph.weights)
+        if terms is None:
+            terms = reduction.terms if is_all else reduction.terms.take(rows)
         self.reduction = reduction
         self.rows = rows
-        self.terms = reduction.terms
-        self.edges = graph.edges
-        if len(rows) < len(graph.edges):
-            self.terms = self.terms.take(rows)
-            self.edges = self.edges.take(rows)
-        self.residuals = Residuals.of(self.edges, graph.weights)
+        self.terms = terms
+        self.residuals = residuals
+        self.edges = residuals.edges
         self.partial = self.edges.partial()
         self._analysis = analysis
         self._nodes = np.arange(len(graph.nodes))

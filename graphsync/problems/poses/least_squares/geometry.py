@@ -10,7 +10,7 @@ robotics" (2018), and for similarities of Strasdat, Montiel and Davison, "Scale 
 scale monocular SLAM" (2010).
 """
 
-from math import atan2, cos, sin, sqrt
+from math import atan2, cos, exp, log, sin, sqrt
 from typing import Any
 
 import numpy as np
@@ -20,10 +20,13 @@ from graphsync.kernels.fixed_matrix import (
     REAL,
     Matrix,
     Values,
+    block,
     column,
     dot,
     identity_like,
+    inverse,
     lowering,
+    zeros_like,
 )
 from graphsync.kernels.tiles import Code, operation
 
@@ -33,6 +36,10 @@ inlined = register_jitable(error_model="numpy", forceinline=True, no_cfunc_wrapp
 # Below this squared angle, power series replace the closed forms, which lose digits to cancellation
 # and are slower. The series are long enough to be exact to rounding up to here.
 SMALL_SQUARED_ANGLE = 0.01
+# The series for a similarity's translation ends at a term of this squared size, relative to one.
+NEGLIGIBLE_SQUARE = 1e-34
+# That takes under 10 terms for a small twist, and under this many for any scale in range.
+MOST_TERMS = 200
 # Below this cosine the sine no longer gives a rotation's axis accurately.
 NEAR_HALF_TURN = -0.5
 
@@ -83,6 +90,31 @@ def on_rotation_vectors(_: Any, M: Any, planar: Any) -> Any:
     if M.shape[0] == 3:
         return M(M, planar), lowering(lambda _, M, __: M)
     return Matrix(1, 1)(M, planar), lowering(lambda _, __, number: np.array([[number]], object))
+
+
+@operation
+def perpendicular(_: Any, x: Any) -> Any:
+    """The vector x after a quarter turn in the x–y plane, with no z component."""
+
+    def body(code: Code, x: Values) -> Values:
+        turned = [code.builder.fneg(x[1, 0]), x[0, 0], REAL(0)]
+        return np.array(turned[: len(x)], object)[:, None]
+
+    return x(x), lowering(body)
+
+
+@operation
+def linear_part(_: Any, pose: Any) -> Any:
+    """R of the homogeneous matrix [R t; 0 1], or sR of a similarity."""
+    d = pose.shape[0] - 1
+    return Matrix(d, d)(pose), lowering(lambda _, T: T[:d, :d])
+
+
+@operation
+def translation(_: Any, pose: Any) -> Any:
+    """t of the homogeneous matrix [R t; 0 1]."""
+    d = pose.shape[0] - 1
+    return Matrix(d, 1)(pose), lowering(lambda _, T: T[:d, d:])
 
 
 @inlined
@@ -151,3 +183,86 @@ def rotation_vector_slope(omega: Any, b: float) -> Any:
     """The derivative of log(exp(ω)·exp(δ)) at δ = 0, for b from `logarithm_coefficients`."""
     W = on_rotation_vectors(skew(omega), 0.0)
     return identity_like(W) + 0.5 * W + b * (W @ W)
+
+
+@inlined
+def inverse_adjoint(R: Any, t: Any) -> Any:
+    """Ad(T⁻¹) for the pose T = (R, t). It takes a twist δ to δ′ with exp(δ)·T = T·exp(δ′)."""
+    arm = lever(t)
+    return block(((R.T, R.T @ arm), (zeros_like(arm).T, on_rotation_vectors(R.T, 1.0))))
+
+
+@inlined
+def squared_scale(linear: Any) -> float:
+    """s² for the matrix sR."""
+    eye = identity_like(linear)
+    return dot(linear, linear) / dot(eye, eye)
+
+
+@inlined
+def similarity_inverse_adjoint(linear: Any, t: Any) -> Any:
+    """`inverse_adjoint` for the similarity with the linear part sR."""
+    undo = 1 / squared_scale(linear) * linear.T
+    turn = on_rotation_vectors(sqrt(squared_scale(linear)) * undo, 1.0)
+    arm = lever(t)
+    no_turn = zeros_like(unskew(linear))
+    return block(
+        (
+            (undo, undo @ arm, undo @ t),
+            (zeros_like(arm).T, turn, no_turn),
+            (zeros_like(t).T, no_turn.T, 1.0),
+        )
+    )
+
+
+@inlined
+def similarity_shift(v: Any, omega: Any, sigma: float) -> tuple[Any, Any, Any]:
+    """V, where exp(v, ω, σ) has the translation V v; and the derivatives of V v by ω and by σ.
+
+    V = Σ Xⁿ/(n + 1)! for X = σI + skew(ω). Its closed form needs four cases to avoid cancellation,
+    and its derivatives more. The series needs none, provided that σ is not far below zero.
+    """
+    W = skew(omega)
+    V = term = identity_like(W)
+    X = sigma * V + W
+    by_omega = term_by_omega = zeros_like(lever(v))
+    by_sigma = term_by_sigma = zeros_like(v)
+    for n in range(2, MOST_TERMS):
+        moved = term @ v
+        term_by_omega = 1 / n * (X @ term_by_omega + lever(moved))
+        term_by_sigma = 1 / n * (X @ term_by_sigma + moved)
+        by_omega = by_omega + term_by_omega
+        by_sigma = by_sigma + term_by_sigma
+        if not dot(term, term) > NEGLIGIBLE_SQUARE:
+            break
+        term = 1 / n * (X @ term)
+        V = V + term
+    return V, by_omega, by_sigma
+
+
+@inlined
+def similarity_logarithm(linear: Any, t: Any) -> tuple[Any, Any]:
+    """The logarithm of the similarity D, and the derivative of log(D·exp(δ)) at δ = 0."""
+    sigma = 0.5 * log(squared_scale(linear))
+    # For a scale below one, use log D = −log D⁻¹, whose series does not cancel.
+    shrinks = sigma < 0
+    if shrinks:
+        linear = exp(-2 * sigma) * linear.T
+        t = -(linear @ t)
+        sigma = -sigma
+    omega = rotation_vector(exp(-sigma) * linear)
+    omega_slope = rotation_vector_slope(omega, logarithm_coefficients(dot(omega, omega))[0])
+    undo = inverse(similarity_shift(t, omega, sigma)[0])
+    v = undo @ t
+    _, by_omega, by_sigma = similarity_shift(v, omega, sigma)
+    twist = block(((v,), (omega,), (sigma,)))
+    slope = block(
+        (
+            (undo @ linear, -(undo @ by_omega @ omega_slope), -(undo @ by_sigma)),
+            (zeros_like(by_omega).T, omega_slope, zeros_like(omega)),
+            (zeros_like(v).T, zeros_like(omega).T, 1.0),
+        )
+    )
+    if shrinks:
+        return -twist, slope @ similarity_inverse_adjoint(linear, t)
+    return twist, slope

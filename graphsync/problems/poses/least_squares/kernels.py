@@ -22,14 +22,14 @@ The kernels take the measurements as a `Table`, whose arrays may be longer than 
 `variable[v]` is the row of node v in a gradient or a step, and is −1 for a node that is held.
 """
 
-from functools import cache
-from math import atan2, sqrt
+from math import atan2, exp, sqrt
 from typing import Any
 
 from graphsync.kernels import tiles
 from graphsync.kernels.fixed_matrix import (
     block,
     dot,
+    entries,
     identity_like,
     load,
     part,
@@ -37,22 +37,35 @@ from graphsync.kernels.fixed_matrix import (
     zeros,
     zeros_like,
 )
-from graphsync.kernels.jit import Kernel, kernel
+from graphsync.kernels.jit import Kernel, kernel, variants
+from graphsync.kernels.types import bool_1d, f64_2d, f64_3d, f64_4d, i64_1d, i64_2d, u8_1d
 from graphsync.problems.poses.graph.information import SINGULAR
 from graphsync.problems.poses.graph.kinds import Residual
+from graphsync.problems.poses.graph.lie_group import freedom
 from graphsync.problems.poses.least_squares.geometry import (
     exponential_coefficients,
     inlined,
+    inverse_adjoint,
     lever,
+    linear_part,
     logarithm_coefficients,
     on_rotation_vectors,
+    perpendicular,
     rotation_vector,
     rotation_vector_slope,
+    similarity_inverse_adjoint,
+    similarity_logarithm,
+    similarity_shift,
     skew,
+    squared_scale,
+    translation,
+    unskew,
 )
-from graphsync.runtime.arrays import Array
 
-Table = tuple[Array, Array, Array, Array, Array]
+Table = tuple[i64_2d, u8_1d, f64_3d, f64_4d, f64_3d]
+
+# The dimension d and the length k of a twist, for SE(2), SE(3), Sim(2) and Sim(3).
+GROUPS = [(2, 3), (3, 6), (2, 4), (3, 7)]
 
 # Kernels compare plain integers, which compile faster than members of an enumeration.
 LOGARITHM = int(Residual.LOGARITHM)
@@ -100,13 +113,13 @@ def _polar_error(seen: Any, measured: Any) -> tuple[Any, Any]:
     measured_range = sqrt(dot(measured, measured))
     seen_range = sqrt(dot(seen, seen))
     along = 1 / measured_range * measured
-    across = lever(along)
+    across = perpendicular(along)
     arc = measured_range * atan2(dot(across, seen), dot(along, seen))
     error = (seen_range - measured_range) * along + arc * across
     if seen_range == 0:
         return error, identity_like(along @ along.T)
     sight = 1 / seen_range * seen
-    return error, along @ sight.T + measured_range / seen_range * across @ lever(sight).T
+    return error, along @ sight.T + measured_range / seen_range * across @ perpendicular(sight).T
 
 
 @inlined
@@ -119,13 +132,51 @@ def _distance_error(seen: Any, measured: Any) -> tuple[Any, Any]:
 
 
 @inlined
-def _inverse_adjoint(R: Any, t: Any) -> Any:
-    """Ad(T⁻¹) for the pose T = (R, t). It takes a twist δ to δ′ with exp(δ)·T = T·exp(δ′)."""
-    arm = lever(t)
-    return block(((R.T, R.T @ arm), (zeros_like(arm).T, on_rotation_vectors(R.T, 1.0))))
+def _rigid_edge(
+    residual: int, source: Any, target: Any, Z: Any, has_offsets: bool, A: Any, B: Any
+) -> tuple[Any, Any, Any]:
+    """An edge's error, its derivative by the target's twist, and Ad((Tᵢ⁻¹Tⱼ)⁻¹).
+
+    A twist of the source has the same effect as minus that adjoint times it has on the target.
+    """
+    # Subtracting the positions first keeps large coordinates from rounding the error.
+    t = linear_part(source).T @ (translation(target) - translation(source))
+    R = linear_part(source).T @ linear_part(target)
+    # A distance does not change when the source turns about its own position.
+    to_target = inverse_adjoint(R, zeros_like(t) if residual == DISTANCE else t)
+    if has_offsets:
+        t = linear_part(A).T @ (t - translation(A) + R @ translation(B))
+        R = linear_part(A).T @ R @ linear_part(B)
+
+    miss = t - translation(Z)
+    if residual < TRANSLATION:
+        error, slope = _pose_error(residual, linear_part(Z).T @ R, linear_part(Z).T @ miss)
+    else:
+        by_position = identity_like(R)
+        if residual == DISTANCE:
+            miss, by_position = _distance_error(t, translation(Z))
+        elif residual == POLAR:
+            miss, by_position = _polar_error(t, translation(Z))
+        none = zeros_like(lever(t))
+        error = block(((miss,), (zeros_like(unskew(R)),)))
+        slope = block(((by_position @ R, none), (none.T, zeros_like(none.T @ none))))
+    if has_offsets:
+        slope = slope @ inverse_adjoint(linear_part(B), translation(B))
+    return error, slope, to_target
 
 
-@cache
+@inlined
+def _similarity_edge(source: Any, target: Any, Z: Any) -> tuple[Any, Any, Any]:
+    """`_rigid_edge` for a similarity, whose error is always the logarithm."""
+    undo = 1 / squared_scale(linear_part(source)) * linear_part(source).T
+    linear = undo @ linear_part(target)
+    t = undo @ (translation(target) - translation(source))
+    undo = 1 / squared_scale(linear_part(Z)) * linear_part(Z).T
+    error, slope = similarity_logarithm(undo @ linear, undo @ (t - translation(Z)))
+    return error, slope, similarity_inverse_adjoint(linear, t)
+
+
+@variants(GROUPS)
 def evaluation(d: int, k: int) -> Kernel:
     """The kernel that returns χ² of the edges `rows`, and fills whichever outputs are not empty.
 
@@ -134,61 +185,35 @@ def evaluation(d: int, k: int) -> Kernel:
     The Jacobian by a held node or the world is zero, as are both Jacobians of a self-loop.
     """
     size = d + 1
-    angles = k - d
+    has_scale = k > freedom(d)
 
     @kernel
     def evaluate(
-        rows: Array,
+        rows: i64_1d,
         table: Table,
-        poses: Array,
-        variable: Array,
-        errors: Array,
-        jacobians: Array,
-        gradient: Array,
+        poses: f64_3d,
+        variable: i64_1d,
+        errors: f64_2d,
+        jacobians: f64_4d,
+        gradient: f64_2d,
     ) -> float:
         ends, residuals, measurements, offsets, roots = table
         total = 0.0
         for n in range(len(rows)):
             e = rows[n]
-            i, j, residual = ends[e, 0], ends[e, 1], residuals[e]
-            target = load(poses, j, size, size)
-            R = part(target, 0, 0, d, d)
-            t = part(target, 0, d, d, 1)
-            if i >= 0:
-                # Subtracting the positions first keeps large coordinates from rounding the error.
-                source = load(poses, i, size, size)
-                R = part(source, 0, 0, d, d).T @ R
-                t = part(source, 0, 0, d, d).T @ (t - part(source, 0, d, d, 1))
-            # A distance does not change when the source turns about its own position.
-            to_target = _inverse_adjoint(R, zeros(d, 1) if residual == DISTANCE else t)
-
-            sensor_R = identity_like(R)
-            sensor_t = zeros(d, 1)
-            if len(offsets):
-                A = load(offsets, 2 * e, size, size)
-                B = load(offsets, 2 * e + 1, size, size)
-                sensor_R = part(B, 0, 0, d, d)
-                sensor_t = part(B, 0, d, d, 1)
-                t = part(A, 0, 0, d, d).T @ (t - part(A, 0, d, d, 1) + R @ sensor_t)
-                R = part(A, 0, 0, d, d).T @ R @ sensor_R
-
+            i, j = ends[e, 0], ends[e, 1]
             Z = load(measurements, e, size, size)
-            measured = part(Z, 0, d, d, 1)
-            if residual < TRANSLATION:
-                undo = part(Z, 0, 0, d, d).T
-                error, slope = _pose_error(residual, undo @ R, undo @ (t - measured))
+            target = load(poses, j, size, size)
+            source = load(poses, i, size, size) if i >= 0 else identity_like(Z)
+            if has_scale:
+                error, slope, to_target = _similarity_edge(source, target, Z)
             else:
-                miss = t - measured
-                by_position = identity_like(R)
-                if residual == DISTANCE:
-                    miss, by_position = _distance_error(t, measured)
-                if d == 2:  # noqa: SIM102, since Numba removes only a branch on a lone constant
-                    if residual == POLAR:
-                        miss, by_position = _polar_error(t, measured)
-                error = block(((miss,), (zeros(angles, 1),)))
-                slope = block(((by_position @ R, zeros(d, angles)), (zeros(angles, k),)))
-            if len(offsets):
-                slope = slope @ _inverse_adjoint(sensor_R, sensor_t)
+                has_offsets = len(offsets) > 0
+                A = load(offsets, 2 * e, size, size) if has_offsets else identity_like(Z)
+                B = load(offsets, 2 * e + 1, size, size) if has_offsets else identity_like(Z)
+                error, slope, to_target = _rigid_edge(
+                    residuals[e], source, target, Z, has_offsets, A, B
+                )
 
             root = load(roots, e, k, k)
             whitened = root @ error
@@ -214,7 +239,7 @@ def evaluation(d: int, k: int) -> Kernel:
     return evaluate
 
 
-@cache
+@variants(k=[k for _, k in GROUPS])
 def normal_blocks(k: int) -> Kernel:
     """The kernel that forms JᵀJ from the two Jacobians of each edge.
 
@@ -222,7 +247,7 @@ def normal_blocks(k: int) -> Kernel:
     """
 
     @kernel
-    def assemble(ends: Array, jacobians: Array, diagonal: Array, blocks: Array) -> None:
+    def assemble(ends: i64_2d, jacobians: f64_4d, diagonal: f64_3d, blocks: f64_3d) -> None:
         for n in range(len(ends)):
             for end in range(2):
                 transposed = tiles.transposed(tiles.load_block(jacobians, 2 * n + end, k))
@@ -236,7 +261,7 @@ def normal_blocks(k: int) -> Kernel:
     return assemble
 
 
-@cache
+@variants(GROUPS)
 def retraction(d: int, k: int) -> Kernel:
     """The kernel that writes poses[v]·exp(length·steps[variable[v]]) to out[v], for v in `nodes`.
 
@@ -244,11 +269,12 @@ def retraction(d: int, k: int) -> Kernel:
     that part rigid, however far it turns.
     """
     size = d + 1
-    angles = k - d
+    angles = freedom(d) - d
+    has_scale = k > freedom(d)
 
     @kernel
     def retract(
-        nodes: Array, variable: Array, poses: Array, steps: Array, length: float, out: Array
+        nodes: i64_1d, variable: i64_1d, poses: f64_3d, steps: f64_2d, length: float, out: f64_3d
     ) -> None:
         for node in nodes:
             pose = load(poses, node, size, size)
@@ -258,16 +284,22 @@ def retraction(d: int, k: int) -> Kernel:
                 omega = part(twist, d, 0, angles, 1)
                 a, b, c = exponential_coefficients(dot(omega, omega))
                 W = skew(omega)
-                R = part(pose, 0, 0, d, d)
-                t = part(pose, 0, d, d, 1) + R @ (v + W @ (b * v + c * (W @ v)))
-                pose = block(((R + R @ (a * W + b * (W @ W)), t), (zeros(1, d), 1.0)))
+                R = linear_part(pose)
+                turned = R + R @ (a * W + b * (W @ W))
+                if has_scale:
+                    sigma = entries(twist)[-1]
+                    shift = similarity_shift(v, omega, sigma)[0] @ v
+                    turned = exp(sigma) * turned
+                else:
+                    shift = v + W @ (b * v + c * (W @ v))
+                pose = block(((turned, translation(pose) + R @ shift), (zeros(1, d), 1.0)))
             store(out, node, pose)
 
     return retract
 
 
 @kernel
-def packed_cholesky(information: Array, roots: Array, inexact: Array) -> None:
+def packed_cholesky(information: f64_2d, roots: f64_3d, inexact: bool_1d) -> None:
     """Write an upper triangular W with WᵀW = Ω to `roots`, for each packed matrix Ω.
 
     A pivot that is zero to rounding gives a row of zeros. If that leaves more than rounding error

@@ -18,6 +18,7 @@ from graphsync.runtime.arrays import Array
 # Arguments of `kernels.evaluation` for the outputs that are not wanted.
 NO_VECTORS = np.empty((0, 0))
 NO_JACOBIANS = np.empty((0, 0, 0, 0))
+NO_OFFSETS = np.empty((0, 0, 0, 0))
 
 
 class Residuals:
@@ -34,13 +35,14 @@ class Residuals:
         self.edges = edges
         self.d = edges.dimension
         self.k = roots.shape[1]
-        self.residual = _for_kernel(residual, np.uint8)
-        self.roots = _for_kernel(roots, np.float64)
+        self.residual = np.ascontiguousarray(residual, np.uint8)
+        self.roots = np.ascontiguousarray(roots, np.float64)
+        self._given: tuple[Array, Array] | None = None
         ends = np.empty((len(edges), 2), np.int64)
         ends[:, 0] = edges.source
         ends[:, 1] = edges.target
-        offsets = NO_JACOBIANS if edges.offsets is None else _for_kernel(edges.offsets, np.float64)
-        measurement = _for_kernel(edges.measurement, np.float64)
+        offsets = NO_OFFSETS if edges.offsets is None else np.ascontiguousarray(edges.offsets)
+        measurement = np.ascontiguousarray(edges.measurement)
         self.table: kernels.Table = ends, self.residual, measurement, offsets, self.roots
         self._rows = np.arange(len(edges))
         self._evaluate = kernels.evaluation(self.d, self.k)
@@ -49,18 +51,38 @@ class Residuals:
     def of(cls, edges: Edges, convention: str) -> "Residuals":
         """The errors that define χ² under a convention for `weights`."""
         residual = residual_codes(edges.kind, edges.partial(), convention, edges.dimension)
-        roots, indefinite = square_roots(on_angles(edges, convention), edges.dimension)
+        packed = on_angles(edges, convention)
+        roots, indefinite = square_roots(packed, edges.dimension)
         if len(indefinite):
             notice(
                 f"{len(indefinite)} information matrices are indefinite, so χ² has no minimum. "
                 "For those, χ² leaves out the coupling of translation and rotation"
             )
-        return cls(edges, residual, roots)
+        residuals = cls(edges, residual, roots)
+        residuals._given = packed, indefinite
+        return residuals
 
     @cached_property
     def information(self) -> Array:
-        """Each edge's information WᵀW, on errors whose rotation is an angle."""
-        return self.roots.transpose(0, 2, 1) @ self.roots
+        """Each edge's k×k information Ω, on errors whose rotation is an angle.
+
+        These are the graph's own numbers, except that an indefinite matrix has lost its coupling.
+        WᵀW differs from Ω by rounding, and by the removal of slightly negative eigenvalues.
+        """
+        if self._given is None:
+            return self.roots.transpose(0, 2, 1) @ self.roots
+        packed, indefinite = self._given
+        matrices = np.ascontiguousarray(packed[:, info.columns(self.k)])
+        matrices[indefinite, : self.d, self.d :] = 0
+        matrices[indefinite, self.d :, : self.d] = 0
+        return matrices
+
+    def take(self, rows: Array, weights: Array | None = None) -> "Residuals":
+        """The errors of these rows, each with its χ² multiplied by its entry of `weights`."""
+        roots = self.roots[rows]
+        if weights is not None:
+            roots *= np.sqrt(weights)[:, None, None]
+        return Residuals(self.edges.take(rows), self.residual[rows], roots)
 
     def evaluate(
         self,
@@ -73,7 +95,7 @@ class Residuals:
         """χ² of all edges. See `kernels.evaluation` for the rest; by default no node is held."""
         if variable is None:
             variable = np.arange(len(poses))
-        poses = _for_kernel(poses, np.float64)
+        poses = np.ascontiguousarray(poses, np.float64)
         return self._evaluate(self._rows, self.table, poses, variable, errors, jacobians, gradient)
 
     def errors(self, poses: Array) -> Array:
@@ -93,13 +115,6 @@ class Residuals:
         jacobians = np.empty((len(self._rows), 2, self.k, self.k))
         self.evaluate(poses, variable, errors, jacobians)
         return errors, jacobians
-
-
-def _for_kernel(array: Array, dtype: type) -> Array:
-    """The array as the one type for which the kernels are compiled, copied only if need be."""
-    if array.dtype == dtype and array.flags.c_contiguous and array.flags.writeable:
-        return array
-    return np.array(array, dtype, order="C")
 
 
 def on_angles(edges: Edges, convention: str) -> Array:
@@ -124,7 +139,7 @@ def square_roots(information: Array, d: int) -> tuple[Array, Array]:
     k = info.size_of(information)
     roots = np.empty((len(information), k, k))
     inexact = np.empty(len(information), bool)
-    kernels.packed_cholesky(_for_kernel(information, np.float64), roots, inexact)
+    kernels.packed_cholesky(np.ascontiguousarray(information, np.float64), roots, inexact)
     rows = inexact.nonzero()[0]
     if not len(rows):
         return roots, rows
