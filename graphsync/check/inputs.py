@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from graphsync.errors import InputError
 from graphsync.io.solution_file import as_saved, load_claims
 
-__all__ = ["InputError", "as_saved", "kind_of", "load_claims", "read"]
+__all__ = ["InputError", "as_saved", "information", "kind_of", "load_claims", "read"]
 
 
 def kind_of(problem: Any) -> str:
@@ -46,6 +46,21 @@ def read(problem: Any, task: Mapping[str, Any]) -> Any:
 
         return PoseGraph.from_networkx(problem, weight=weight, measurement=measurement)
     return problem if kind == "poses" or not hasattr(problem, "layout") else _linear(problem)
+
+
+def information(edges: Any, convention: str) -> tuple[np.ndarray, np.ndarray]:
+    """The information matrix of each of a pose graph's edges, and the name of its kind of error."""
+    from graphsync.problems.poses.graph.information import columns
+    from graphsync.problems.poses.graph.kinds import Residual
+    from graphsync.problems.poses.least_squares.residuals import Residuals, on_angles
+
+    residuals = Residuals.of(edges, convention)
+    given = on_angles(edges, convention)[:, columns(edges.freedom)]
+    # Reading repairs a matrix that is indefinite. The others are taken exactly as they were given.
+    size = np.sqrt(abs(np.einsum("eaa->ea", given)))
+    changes = abs(residuals.information - given) > 1e-14 * size[:, :, None] * size[:, None, :]
+    matrices = np.where(changes.any(axis=(1, 2))[:, None, None], residuals.information, given)
+    return matrices, np.array([kind.name for kind in Residual])[residuals.residual]
 
 
 def _linear(problem: Any) -> Any:

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphsync.check.lagrangian import WIDE, Terms
-from graphsync.check.poses.frames import WORLD, Slots
+from graphsync.check.lagrangian import WIDE
+from graphsync.check.poses.frames import WORLD
+from graphsync.check.poses.rotations import norm, times
 from graphsync.check.replay import Array
 
 
@@ -24,7 +25,7 @@ class Residuals(NamedTuple):
     weights: Array
 
 
-def residuals(edges: Any, poses: Array, rotations_only: bool) -> Residuals:
+def residuals(edges: Any, poses: Array, rotations_only: bool | None) -> Residuals:
     """The residuals of the edges at these homogeneous matrices, in extended precision."""
     d = edges.dimension
     offsets = edges.filled("offsets").astype(WIDE)
@@ -46,28 +47,13 @@ def residuals(edges: Any, poses: Array, rotations_only: bool) -> Residuals:
 
     weights = np.column_stack([edges.rotation_weight, edges.translation_weight])
     weights[:, 1] *= not rotations_only
-    sizes = lengths(A[:, :d]) + lengths(B[:, :d])
-    return Residuals(lengths(misses), sizes, weights)
+    found = Residuals(lengths(misses), lengths(A[:, :d]) + lengths(B[:, :d]), weights)
 
-
-def terms(edges: Any, slots: Slots, rotations_only: bool) -> tuple[Terms, float]:
-    """The cost in the unknowns of `slots`, and the weighted sum of its squared coefficients."""
-    d = edges.dimension
-    offsets = edges.filled("offsets")
-    A = slots.frames(edges.source).then(offsets[:, 0]).then(edges.measurement)
-    B = slots.frames(edges.target).then(offsets[:, 1])
-    kappa = edges.rotation_weight
-    tau = edges.translation_weight * (not rotations_only)
-    weights = np.column_stack([*[kappa] * d, tau])
-    turned = A.rotation_error + B.rotation_error
-    errors = np.column_stack([*[turned] * d, A.translation_error + B.translation_error])
-    squares = (A.matrices[:, :d] ** 2 + B.matrices[:, :d] ** 2).sum(axis=1)
-    found = Terms(
-        slots.slot[edges.source],
-        slots.slot[edges.target],
-        A.matrices.transpose(0, 2, 1),
-        B.matrices.transpose(0, 2, 1),
-        weights,
-        errors,
+    # A range compares only the distance between the two sensors with what it measured.
+    rows, distances, range_weights = edges.ranges()
+    between = misses[rows, :, d] + times(
+        source[rows, :, :d] @ offsets[rows, 0, :d, :d], edges.measurement[rows, :d, d]
     )
-    return found, float((weights * squares).sum())
+    found.lengths[rows, 1] = abs(norm(between) - distances)
+    found.weights[rows, 1] = 0 if rotations_only else range_weights
+    return found

@@ -4,26 +4,28 @@ from typing import Any
 
 import numpy as np
 
-from graphsync.check import inputs, lagrangian
+from graphsync.check import inputs
 from graphsync.check.duality import FEASIBLE
+from graphsync.check.lagrangian import WIDE_EPS
 from graphsync.check.noise import LAST_DIGITS, fits_exactly
-from graphsync.check.poses import chordal
-from graphsync.check.poses.frames import WORLD, Slots
-from graphsync.check.replay import EPS, Array, Refuted, Replay, require, total
+from graphsync.check.poses import chi_squared, chordal
+from graphsync.check.poses.bound import AGREE, check_bound
+from graphsync.check.poses.frames import WORLD
+from graphsync.check.poses.rotations import dot, norm, times
+from graphsync.check.replay import EPS, Array, Replay, require
 
 PROOFS = "relaxation", "sum of squares"
-AGREE = 1e-9  # the fraction by which the solver's sums may differ from the checker's
 
 
 def check(replay: Replay, graph: Any) -> None:
     replay.sign = -1
-    rotations_only = bool(replay.task.get("rotations_only"))
+    require(replay.task.get("cost", "chordal") in ("chordal", "chi2"), "the cost is not known")
     edges = _kept_edges(replay, graph)
     poses = None
     if replay.has_answer:
-        poses = _feasible_poses(replay, graph, rotations_only)
-        _check_value(replay, chordal.residuals(edges, poses, rotations_only), _reach(graph, poses))
-    _check_bound(replay, graph, edges, rotations_only, poses)
+        poses = _feasible_poses(replay, graph)
+        _check_value(replay, graph, edges, poses)
+    check_bound(replay, graph, edges, poses)
     if replay.proof == "sum of squares":
         replay.confirm_bound("sum of squares", 0, 0, "the form of the cost")
 
@@ -40,7 +42,7 @@ def _kept_edges(replay: Replay, graph: Any) -> Any:
     return graph.edges.take(np.flatnonzero(kept))
 
 
-def _feasible_poses(replay: Replay, graph: Any, rotations_only: bool) -> Array:
+def _feasible_poses(replay: Replay, graph: Any) -> Array:
     """The answer as one homogeneous matrix for each node, landmarks included."""
     d = graph.dimension
     landmarks = np.tile(np.eye(d + 1), (len(replay.array("landmarks")), 1, 1))
@@ -51,7 +53,7 @@ def _feasible_poses(replay: Replay, graph: Any, rotations_only: bool) -> Array:
     rigid = orthogonal and np.linalg.det(R).min() > 0 and (poses[:, d] == np.eye(d + 1)[d]).all()
     require(rigid and np.isrealobj(poses), "a pose of the answer is not a rigid motion")
 
-    columns = d if rotations_only else d + 1
+    columns = d if replay.task.get("rotations_only") else d + 1
     pairs = [(node, poses[other]) for node, other in graph.same]
     for node, wanted in [*pairs, *graph.fixed.items()]:
         # Two ids of one pose may be fixed in places that differ by rounding.
@@ -76,51 +78,34 @@ def _reach(graph: Any, poses: Array) -> float:
     return float(min(abs(poses[:, :d, d]).max(), np.concatenate(places).max(initial=0) + paths))
 
 
-def _check_value(replay: Replay, residuals: chordal.Residuals, reach: float) -> None:
-    lengths, sizes, weights = residuals
-    last_digits = LAST_DIGITS * (sizes + [0, 4 * reach])
+def _check_value(replay: Replay, graph: Any, edges: Any, poses: Array) -> None:
+    """Both costs are sums of eᵀWe, for an error e of each edge."""
+    d = graph.dimension
+    lengths, sizes, weights = chordal.residuals(edges, poses, replay.task.get("rotations_only"))
+    if replay.task.get("cost") == "chi2":
+        W, kind = inputs.information(edges, graph.weights)
+        e = chi_squared.errors(edges, kind, poses)
+        sizes = sizes[:, [1] * d + [0] * (e.shape[1] - d)]
+        is_translation = np.arange(e.shape[1]) < d
+    else:
+        W = weights[:, :, None] * np.eye(2)
+        e = lengths
+        is_translation = np.array([False, True])
 
     def growth(change: Array) -> float:
-        """The most that the cost can change when each residual changes by that much."""
-        return float((weights * change * (2 * lengths + change)).sum())
+        """The most that the cost can change when each entry of each error changes by that much."""
+        return float(dot(change, 2 * abs(times(W, e)) + times(abs(W), change)).sum())
 
-    value = float((weights * lengths**2).sum())
-    error = growth(16 * lagrangian.WIDE_EPS * (sizes + lengths)) + EPS * value
+    value = float(np.maximum(dot(e, times(W, e)), 0).sum())
+    size = float(dot(abs(e), times(abs(W), abs(e))).sum())
+    error = growth(32 * WIDE_EPS * (sizes + norm(e)[:, None])) + 16 * WIDE_EPS * size + EPS * value
+    last_digits = LAST_DIGITS * (sizes + is_translation * 4 * _reach(graph, poses))
     # Before version 3, the value was computed before the poses were moved to the user's frame.
     rounded = last_digits if replay.saved["format_version"] < 4 else LAST_DIGITS * sizes
-    replay.confirm_value(value, error, slack=AGREE * value + growth(rounded))
+    replay.confirm_value(value, error, slack=AGREE * value + LAST_DIGITS * size + growth(rounded))
+
     # A robot that stands still has its errors in the units of its other steps.
-    steps = sizes[sizes[:, 1] > 0, 1]
-    usual_step = np.median(steps) if len(steps) else 0
-    replay.fits_exactly = fits_exactly(lengths, sizes + [0, usual_step], last_digits, weights)
-
-
-def _check_bound(
-    replay: Replay, graph: Any, edges: Any, rotations_only: bool, poses: Array | None
-) -> None:
-    dual = replay.array("dual")
-    slots = Slots(graph, edges, replay.saved["nodes"], inputs.as_saved(graph.nodes))
-    require(len(dual) == slots.count, "the dual lacks a block for some node")
-    claimed = total(np.einsum("iaa->ia", dual))
-    terms, size = chordal.terms(edges, slots, rotations_only)
-    replay.scale = size
-    if not dual.any():
-        replay.confirm_bound("relaxation", 0, 0, "the form of the cost")
-        return
-    # The dual is for the terms as the solver rounded them, with errors relative to their `size`.
-    enough = claimed - 8 * LAST_DIGITS * np.sqrt(size * abs(claimed))
-    enough -= AGREE * claimed + LAST_DIGITS * total(abs(dual))
-    positions = None if poses is None else slots.positions(poses)
-    found = lagrangian.minimum(terms, dual, enough, positions)
-    if found is None:
-        raise Refuted("the dual is not feasible: its matrix is not positive semidefinite")
-    require(
-        found.upper >= enough,
-        f"the dual proves only {found.upper:.12g}, and its traces add up to {claimed:.12g}",
-    )
-    proven = max(found.lower, 0)
-    if proven >= enough:
-        margin = max(claimed - proven, 0) + 2 * EPS * abs(claimed)
-        replay.confirm_bound("relaxation", claimed, margin, "a Cholesky factorization")
-    else:
-        replay.leave_open("relaxation", "it appears to hold, but the checker's rounding hides that")
+    steps = sizes[:, is_translation]
+    usual_step = np.median(steps[steps > 0]) if steps.any() else 0
+    sizes = sizes + is_translation * usual_step
+    replay.fits_exactly = fits_exactly(abs(e), sizes, last_digits, np.einsum("eaa->ea", W))

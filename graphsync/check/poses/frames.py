@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from graphsync.check.lagrangian import WIDE, WIDE_EPS, components
+from graphsync.check.poses.rotations import made_rigid
 from graphsync.check.replay import Array, require
 
 WORLD = -1  # the source of a prior
@@ -23,18 +24,32 @@ class Motions(NamedTuple):
     rotation_error: Array
     translation_error: Array
 
-    def then(self, motions: Array) -> "Motions":
-        """The products with these exact motions, on the right."""
+    def then(self, motions: Array, error: Array | float = 0.0) -> "Motions":
+        """The products with these matrices on the right, whose linear parts have that `error`."""
         product = self.matrices @ motions
         d = product.shape[1] - 1
         turns = (self.matrices[:, :d, :d] != np.eye(d)).any(axis=(1, 2))
-        step = np.linalg.norm(motions[:, :d, d], axis=1)
-        end = np.linalg.norm(product[:, :d, d].astype(float), axis=1)
+        size = np.sqrt((motions[:, :d, :d] ** 2).sum(axis=(1, 2)))
+        step = np.sqrt((motions[:, :d, d] ** 2).sum(axis=1))
+        end = np.sqrt((product[:, :d, d] ** 2).sum(axis=1))
         # A product with the identity is exact, and so is adding zero.
-        rotation_error = self.rotation_error + turns * 2 * d**2 * WIDE_EPS
-        translation_error = self.translation_error + rotation_error * step
-        translation_error += (step > 0) * 2 * WIDE_EPS * end
-        return Motions(product, rotation_error, translation_error)
+        relative_error = self.rotation_error + turns * d**2 * WIDE_EPS
+        translation_error = self.translation_error + relative_error * step
+        translation_error += (step > 0) * WIDE_EPS * end
+        return Motions(product, relative_error * size + error, translation_error)
+
+    def then_rigid(self, motions: Array) -> "Motions":
+        """The products with the nearest exactly rigid motions."""
+        return self.then(made_rigid(motions), _error_of_made_rigid(motions))
+
+    def made_rigid(self) -> "Motions":
+        error = self.rotation_error + _error_of_made_rigid(self.matrices)
+        return Motions(made_rigid(self.matrices), error, self.translation_error)
+
+
+def _error_of_made_rigid(motions: Array) -> Array:
+    R = motions[:, :-1, :-1]
+    return 16 * WIDE_EPS * (np.eye(R.shape[1]) != R).any(axis=(1, 2))
 
 
 class Slots:
