@@ -37,19 +37,30 @@ class Squares(NamedTuple):
 
 def check_bound(replay: Replay, graph: Any, edges: Any, poses: Array | None) -> None:
     """Confirm the relaxation's bound. The answer's `poses`, if any, only help with rounding."""
+    slots = Slots(graph, edges, replay.saved["nodes"])
+    if replay.array("bound") <= 0:
+        replay.confirm_bound("relaxation", float(replay.array("bound")), 0, "the form of the cost")
+    else:
+        check_squares(replay, _squares(replay, graph, edges, slots), edges, slots, poses)
+
+
+def check_squares(
+    replay: Replay, squares: Squares, edges: Any, slots: Slots, poses: Array | None
+) -> float | None:
+    """Confirm the relaxation's bound on these squares. Returns its margin, unless it stays open."""
     claimed = float(replay.array("bound"))
-    slots = Slots(graph, edges, replay.saved["nodes"], inputs.as_saved(graph.nodes))
     dual = replay.array("dual")
     require(len(dual) == slots.count, "the dual lacks a block for some node")
+    value = float(replay.array("answer_value")) if replay.has_answer else claimed
+    replay.scale = _scale(edges, value)
     if claimed <= 0:
         replay.confirm_bound("relaxation", claimed, 0, "the form of the cost")
-        return
+        return 0.0
 
-    squares = _squares(replay, graph, edges, slots)
     terms = _terms(squares, edges, slots, is_complex="evidence_complex" in replay.saved)
     traces = total(np.einsum("iaa->ia", dual))
     size = float(
-        (abs(terms.weights) * (terms.A**2 + terms.B**2)[:, :, : graph.dimension].sum(2)).sum()
+        (abs(terms.weights) * (terms.A**2 + terms.B**2)[:, :, : edges.dimension].sum(2)).sum()
     )
     room = AGREE * claimed + STATING * np.sqrt(size * abs(traces)) + LAST_DIGITS * total(abs(dual))
     if not squares.constant:
@@ -65,10 +76,10 @@ def check_bound(replay: Replay, graph: Any, edges: Any, poses: Array | None) -> 
     require(found.upper >= enough, message)
     if found.lower < enough:
         replay.leave_open("relaxation", "it appears to hold, but the checker's rounding hides that")
-        return
+        return None
     margin = max(float(claimed - (found.lower + squares.constant)), 0) + 2 * EPS * claimed
-    replay.scale = _scale(edges, claimed if poses is None else float(replay.array("answer_value")))
     replay.confirm_bound("relaxation", claimed, margin, "a Cholesky factorization")
+    return margin
 
 
 def _scale(edges: Any, value: float) -> float:

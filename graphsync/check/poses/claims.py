@@ -8,13 +8,13 @@ from graphsync.check import inputs
 from graphsync.check.duality import FEASIBLE
 from graphsync.check.lagrangian import WIDE_EPS
 from graphsync.check.noise import LAST_DIGITS, fits_exactly
-from graphsync.check.poses import chi_squared, chordal
+from graphsync.check.poses import chi_squared, chordal, similarity
 from graphsync.check.poses.bound import AGREE, check_bound
 from graphsync.check.poses.frames import WORLD
 from graphsync.check.poses.rotations import dot, norm, times
 from graphsync.check.replay import EPS, Array, Replay, require
 
-PROOFS = "relaxation", "sum of squares"
+PROOFS = "relaxation", "sum of squares", similarity.PROOF
 
 
 def check(replay: Replay, graph: Any) -> None:
@@ -25,7 +25,11 @@ def check(replay: Replay, graph: Any) -> None:
     if replay.has_answer:
         poses = _feasible_poses(replay, graph)
         _check_value(replay, graph, edges, poses)
-    check_bound(replay, graph, edges, poses)
+    if edges.similarity:
+        similarity.check_bound(replay, graph, edges)
+    else:
+        require(replay.proof != similarity.PROOF, "the proof is about similarities")
+        check_bound(replay, graph, edges, poses)
     if replay.proof == "sum of squares":
         replay.confirm_bound("sum of squares", 0, 0, "the form of the cost")
 
@@ -48,9 +52,13 @@ def _feasible_poses(replay: Replay, graph: Any) -> Array:
     landmarks = np.tile(np.eye(d + 1), (len(replay.array("landmarks")), 1, 1))
     landmarks[:, :d, d] = replay.array("landmarks")
     poses = replay.by_node(np.r_[replay.array("answer"), landmarks], "answer_nodes", graph.nodes)
-    R = poses[:, :d, :d]
+    R = (similarity.rotations_of(poses) if graph.edges.similarity else poses)[:, :d, :d]
     orthogonal = abs(R @ R.transpose(0, 2, 1) - np.eye(d)).max() <= FEASIBLE
-    rigid = orthogonal and np.linalg.det(R).min() > 0 and (poses[:, d] == np.eye(d + 1)[d]).all()
+    rigid = (
+        orthogonal
+        and np.linalg.det(R.astype(float)).min() > 0
+        and (poses[:, d] == np.eye(d + 1)[d]).all()
+    )
     require(rigid and np.isrealobj(poses), "a pose of the answer is not a rigid motion")
 
     columns = d if replay.task.get("rotations_only") else d + 1
@@ -82,9 +90,14 @@ def _check_value(replay: Replay, graph: Any, edges: Any, poses: Array) -> None:
     """Both costs are sums of eᵀWe, for an error e of each edge."""
     d = graph.dimension
     lengths, sizes, weights = chordal.residuals(edges, poses, replay.task.get("rotations_only"))
-    if replay.task.get("cost") == "chi2":
+    precision = EPS if edges.similarity else WIDE_EPS
+    if edges.similarity or replay.task.get("cost") == "chi2":
         W, kind = inputs.information(edges, graph.weights)
-        e = chi_squared.errors(edges, kind, poses)
+        e = (
+            similarity.errors(edges, poses)
+            if edges.similarity
+            else chi_squared.errors(edges, kind, poses)
+        )
         sizes = sizes[:, [1] * d + [0] * (e.shape[1] - d)]
         is_translation = np.arange(e.shape[1]) < d
     else:
@@ -98,7 +111,7 @@ def _check_value(replay: Replay, graph: Any, edges: Any, poses: Array) -> None:
 
     value = float(np.maximum(dot(e, times(W, e)), 0).sum())
     size = float(dot(abs(e), times(abs(W), abs(e))).sum())
-    error = growth(32 * WIDE_EPS * (sizes + norm(e)[:, None])) + 16 * WIDE_EPS * size + EPS * value
+    error = growth(32 * precision * (sizes + norm(e)[:, None])) + 16 * WIDE_EPS * size + EPS * value
     last_digits = LAST_DIGITS * (sizes + is_translation * 4 * _reach(graph, poses))
     # Before version 3, the value was computed before the poses were moved to the user's frame.
     rounded = last_digits if replay.saved["format_version"] < 4 else LAST_DIGITS * sizes

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from graphsync.check import inputs
 from graphsync.check.lagrangian import WIDE, WIDE_EPS, components
 from graphsync.check.poses.rotations import made_rigid
 from graphsync.check.replay import Array, require
@@ -58,14 +59,14 @@ class Slots:
     The arrays have one more entry at their end, so that `WORLD` indexes them too.
     """
 
-    def __init__(
-        self, graph: Any, edges: Any, saved_nodes: Sequence[Hashable], nodes: Sequence[Hashable]
-    ) -> None:
+    def __init__(self, graph: Any, edges: Any, saved_nodes: Sequence[Hashable]) -> None:
+        nodes = inputs.as_saved(graph.nodes)
         n, d = len(nodes), graph.dimension
         self.count = len(saved_nodes)
         position = {node: k for k, node in enumerate(saved_nodes)}
         own_slot = np.array([position.get(node, -1) for node in nodes])
         pose_of = components(n, *np.array(graph.same, int).reshape(-1, 2).T)
+        self.pose_of = pose_of  # equal for the ids of one pose
         slot = np.full(n, -1)
         np.maximum.at(slot, pose_of, own_slot)
         frame = np.tile(np.eye(d + 1, dtype=WIDE), (n + 1, 1, 1))

@@ -90,12 +90,12 @@ def _constants(m: Minorants, kind: str) -> Array:
     G += unused[:, :, None] * identity
     # √(rᵀG⁻¹r) is a norm of r, so each entry's error adds at most its own norm.
     vectors = np.concatenate([r[:, :, None], r_error[:, :, None] * identity], axis=2)
-    gain = np.sqrt(_inverse_forms(G, vectors)).sum(axis=1) ** 2
+    gain = np.sqrt(inverse_forms(G, vectors)).sum(axis=1) ** 2
     value = dot(e, times(W, e)) - ROUNDING * dot(abs(e), times(abs(W), abs(e)))
     return value - q - q_error - gain * (1 + ROUNDING) / 4
 
 
-def _inverse_forms(G: Array, vectors: Array) -> Array:
+def inverse_forms(G: Array, vectors: Array) -> Array:
     """xᵀG⁻¹x for each small matrix G and each of its columns x. G must be positive definite."""
     G = G.copy()
     x = vectors.copy()

@@ -1,25 +1,39 @@
 """`graphsync verify`: detect what kind of problem and answer the files hold, and judge."""
 
 from argparse import ArgumentParser, Namespace
+from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any
 
 from graphsync.cli.arguments import add_common, solver_options
 from graphsync.cli.commands.communities import add_modularity_flags, modularity_options
-from graphsync.cli.graph_input import add_graph_flags, parse_graph_input
+from graphsync.cli.graph_input import add_graph_flags, graph_reading
 from graphsync.cli.pose_input import POSE_FORMATS, add_pose_flags, left_out, pose_reading
 from graphsync.cli.report import Report, short_name
 from graphsync.errors import InputError
 from graphsync.io.graphs.read import FORMATS
 from graphsync.io.labels import read_labels
-from graphsync.io.poses.files import is_pose_graph, parse_pose_graph, read_poses
-from graphsync.io.recognise import marked_format
-from graphsync.io.sdpa import parse_sdpa
+from graphsync.io.poses.files import read_poses
+from graphsync.io.problem_files import Kind, read_problem
 from graphsync.io.solution_file import is_solution_file, load_solution
+from graphsync.problems.poses import PoseGraph
 from graphsync.problems.verify import verify
-from graphsync.tables.decoding import display_name, read_bytes
+from graphsync.tables.decoding import display_name
 
 OUTPUTS = ()
+
+
+@dataclass(frozen=True)
+class Question:
+    """The answer to judge, the `options` for `verify`, and the other fields of the `Report`."""
+
+    answer: Any
+    quantity: str
+    edges: int
+    maximize: bool = True
+    options: dict[str, Any] = field(default_factory=dict)
+    caveats: dict[str, str] = field(default_factory=dict)
+    extras: dict[str, Any] = field(default_factory=dict)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -41,48 +55,71 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_graph_flags(parser)
     add_pose_flags(parser)
     add_common(parser, None, None, (*FORMATS, "sdpa", "g2o"))
+    parser.set_defaults(default_of=parser.get_default)
 
 
 def run(args: Namespace) -> Report:
     options: dict[str, Any] = {**solver_options(args)}
-    name, text = display_name(args.file), read_bytes(args.file)
-    kind = (args.format or marked_format(text) or ("poses" if is_pose_graph(text) else "")).lower()
-    saved = args.answer is not None and is_solution_file(args.answer)
-    problem: Any
-    caveats, extras = dict[str, str](), dict[str, Any]()
-    if kind in ("poses", *POSE_FORMATS):
-        if saved:
-            raise InputError(
-                f"{args.answer} holds a relaxation, not poses. Give a g2o, TUM or KITTI file."
-            )
-        problem = parse_pose_graph([(name, text)], **pose_reading(args))
-        answer: Any = None if args.answer is None else read_poses(args.answer, problem)
-        quantity, edges = "cost", len(problem.edges)
-        options["rotations_only"] = args.rotations_only
-        caveats, extras = left_out(problem, args.rotations_only)
-    elif args.answer is None:
+    readings: dict[Kind, dict[str, Any]] = {
+        "graph": graph_reading(args),
+        "poses": pose_reading(args),
+    }
+    kind, problem = read_problem([args.file], readings, _named_kind(args.format))
+    if kind != "poses" and args.answer is None:
         raise InputError(
-            f"{name} holds no answer of its own. Name one: graphsync verify FILE ANSWER"
+            f"{display_name(args.file)} holds no answer of its own. Name one: "
+            "graphsync verify FILE ANSWER"
         )
-    else:
-        problem = parse_sdpa(text, name) if kind == "sdpa" else parse_graph_input(text, name, args)
-        answer = load_solution(args.answer) if saved else read_labels(args.answer, problem.nodes)
-        quantity, edges = "value" if saved or kind == "sdpa" else "cut", problem.edge_count
-        limits = [v for name, v in modularity_options(args).items() if name != "resolution"]
-        asked = any(limit is not None and limit is not False for limit in limits)
-        if quantity == "cut" and (args.communities or asked or answer.max(initial=0) > 1):
-            quantity = "modularity"
-            options |= {"objective": quantity, **modularity_options(args)}
+    question = _about_poses(args, problem) if kind == "poses" else _about_graph(args, kind, problem)
     start = perf_counter()
-    verdict = verify(problem, answer, **options)
+    verdict = verify(problem, question.answer, **options, **question.options)
     return Report(
         subject=short_name(args.file),
         nodes=len(problem.nodes),
-        edges=edges,
-        quantity=quantity,
-        maximize=quantity != "cost",
+        edges=question.edges,
+        quantity=question.quantity,
+        maximize=question.maximize,
         result=verdict,
         seconds=perf_counter() - start,
-        caveats=caveats,
-        extras=extras,
+        caveats=question.caveats,
+        extras=question.extras,
     )
+
+
+def _named_kind(format: str | None) -> Kind | None:
+    """The kind of problem that `--format` implies."""
+    if format is None:
+        return None
+    if format.lower() in ("poses", *POSE_FORMATS):
+        return "poses"
+    return "sdpa" if format.lower() == "sdpa" else "graph"
+
+
+def _about_poses(args: Namespace, graph: PoseGraph) -> Question:
+    if args.answer is not None and is_solution_file(args.answer):
+        raise InputError(
+            f"{args.answer} holds a relaxation, not poses. Give a g2o, TUM or KITTI file."
+        )
+    answer = None if args.answer is None else read_poses(args.answer, graph)
+    options = {"rotations_only": args.rotations_only}
+    caveats, extras = left_out(graph, args.rotations_only)
+    return Question(answer, "cost", len(graph.edges), False, options, caveats, extras)
+
+
+def _about_graph(args: Namespace, kind: Kind, problem: Any) -> Question:
+    """For a graph or an SDPA problem. Labels are a cut unless they or the flags say otherwise."""
+    if is_solution_file(args.answer):
+        return Question(load_solution(args.answer), "value", problem.edge_count)
+    labels = read_labels(args.answer, problem.nodes)
+    if kind == "sdpa":
+        return Question(labels, "value", problem.edge_count)
+    options = modularity_options(args)
+    asked = any(
+        getattr(args, name, None) != args.default_of(name)
+        for name in options
+        if name != "resolution"
+    )
+    if not (args.communities or asked or labels.max(initial=0) > 1):
+        return Question(labels, "cut", problem.edge_count)
+    options = {"objective": "modularity"} | options
+    return Question(labels, "modularity", problem.edge_count, options=options)
