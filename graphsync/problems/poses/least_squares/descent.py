@@ -16,6 +16,7 @@ chain's stiff edges. So before a step that raises χ² is shortened, one more st
 stretch out. This is a second-order correction (section 15.6 of the same book).
 """
 
+from collections import deque
 from math import log
 from typing import NamedTuple
 
@@ -35,6 +36,8 @@ STEP_LENGTHS = 1.0, 0.4, 0.1, 0.02
 MEMORY = 12
 # A step is remembered only if χ² was quadratic along it, to within this fraction of its promise.
 QUADRATIC = 0.3
+# The remembered steps outlive a factor if χ² fell by less than this fraction while it was in use.
+NEARBY = 0.01
 # Modelled seconds of a step for each entry of the factor and of the Jacobians, and what forming
 # JᵀJ costs in steps. A model, unlike the clock, keeps the answer the same from run to run.
 STEP_SECONDS = 1e-9
@@ -50,20 +53,22 @@ class Point(NamedTuple):
 
 
 class QuasiNewton:
-    """The L-BFGS approximation of the inverse Hessian, which starts as the inverse of a factor."""
+    """The L-BFGS correction to the inverse of a factor, from the latest steps.
 
-    def __init__(self, factor: Cholesky) -> None:
-        self.factor = factor
-        self.pairs: list[tuple[Array, Array, float]] = []
+    Each of its `pairs` is a step, the change of the gradient over it, and their inner product.
+    """
 
-    def step(self, gradient: Array) -> Array:
+    def __init__(self) -> None:
+        self.pairs: deque[tuple[Array, Array, float]] = deque(maxlen=MEMORY)
+
+    def step(self, factor: Cholesky, gradient: Array) -> Array:
         """The step to the minimum of the quadratic model, by the two-loop recursion."""
         step = -gradient
         weights = []
         for earlier, change, curvature in reversed(self.pairs):
             weights.append(np.vdot(earlier, step) / curvature)
             step -= weights[-1] * change
-        self.factor.solve(step.reshape(-1, 1))
+        factor.solve(step.reshape(-1, 1))
         for earlier, change, curvature in self.pairs:
             step += (weights.pop() - np.vdot(change, step) / curvature) * earlier
         return step
@@ -75,7 +80,7 @@ class QuasiNewton:
         promised = -float(np.vdot(step, before.gradient))
         surprise = abs((before.value - after.value) - (2 * promised - curvature))
         if curvature > EPS * promised and surprise < QUADRATIC * promised:
-            self.pairs = [*self.pairs[1 - MEMORY :], (step, change, curvature)]
+            self.pairs.append((step, change, curvature))
 
 
 class Descent(NamedTuple):
@@ -94,6 +99,7 @@ def descend(cost: ChiSquared, poses: Array, run: Run, tol: float, most_factors: 
     point = Point(poses, *cost.value_and_gradient(poses))
     damping = LEAST_DAMPING
     refused = False
+    model = QuasiNewton()
     for _ in range(most_factors):
         if run.stopped():
             break
@@ -103,11 +109,14 @@ def descend(cost: ChiSquared, poses: Array, run: Run, tol: float, most_factors: 
         factor = cost.equations.factor([damping], run.stopped, run.pool)
         lower, converged = point, False
         if factor.definite:
-            lower, converged = _steps_with(factor, cost, point, tol * point.value + floor, run)
+            enough = tol * point.value + floor
+            lower, converged = _steps_with(factor, model, cost, point, enough, run)
         del factor  # so that two are never held at once
         # Damping shortens a step, so a small promise only counts if less damping cannot be had.
         settled = converged and (refused or damping <= LEAST_DAMPING)
         refused = lower is point and not converged
+        if refused or lower.value < (1 - NEARBY) * point.value:
+            model.pairs.clear()
         point = lower
         damping = damping * 100 if refused else max(damping / 10, LEAST_DAMPING)
         if settled or damping > MOST_DAMPING:
@@ -116,13 +125,12 @@ def descend(cost: ChiSquared, poses: Array, run: Run, tol: float, most_factors: 
 
 
 def _steps_with(
-    factor: Cholesky, cost: ChiSquared, point: Point, enough: float, run: Run
+    factor: Cholesky, model: QuasiNewton, cost: ChiSquared, point: Point, enough: float, run: Run
 ) -> tuple[Point, bool]:
     """Descend while this factor serves. Returns the last point, and whether it is a minimum."""
-    model = QuasiNewton(factor)
     promises: list[float] = []
     while True:
-        step = model.step(point.gradient)
+        step = model.step(factor, point.gradient)
         promises.append(-float(np.vdot(step, point.gradient)))
         if not promises[-1] > enough:
             return point, True
@@ -130,8 +138,14 @@ def _steps_with(
             return point, False
         trial = _moved(cost, point, step)
         if not trial.value < point.value:
-            is_fresh = len(promises) == 1
-            return (_line_search(factor, cost, point, step, trial) if is_fresh else point), False
+            is_first = len(promises) == 1
+            if is_first and not model.pairs:
+                return _line_search(factor, cost, point, step, trial), False
+            model.pairs.clear()
+            if not is_first:
+                return point, False
+            promises.clear()  # Try the new factor by itself.
+            continue
         model.learn(step, point, trial)
         # After a step that halves χ², the errors and with them JᵀJ have changed too much.
         if trial.value < point.value / 2 or run.stopped():
@@ -141,6 +155,8 @@ def _steps_with(
 
 def _new_factor_pays(cost: ChiSquared, promises: list[float], enough: float) -> bool:
     """Whether the steps left, at the present rate of convergence, cost more than two factors."""
+    if promises[-1] > promises[0]:
+        return True  # The map has moved so far that the factor's softest modes are wrong.
     if len(promises) < 3:
         return False
     analysis, k = cost.equations.analysis, cost.residuals.k

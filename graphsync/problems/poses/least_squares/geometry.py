@@ -175,7 +175,8 @@ def exponential_coefficients(squared_angle: float) -> tuple[float, float, float]
         return 1 - x * c, b, c
     angle = sqrt(x)
     a = sin(angle) / angle
-    return a, 2 * sin(angle / 2) ** 2 / x, (1 - a) / x
+    half_sine = sin(angle / 2)
+    return a, 2 * half_sine * half_sine / x, (1 - a) / x
 
 
 @inlined

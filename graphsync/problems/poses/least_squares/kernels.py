@@ -325,8 +325,8 @@ def packed_cholesky(information: f64_2d, roots: f64_3d, inexact: bool_1d) -> Non
             else:
                 diagonal = at - (k - a)
                 for c in range(a, k):
-                    allowed = SINGULAR**2 * original * information[e, diagonal]
-                    inexact[e] |= roots[e, a, c] ** 2 > allowed or original < 0
+                    allowed = SINGULAR * sqrt(original * information[e, diagonal])
+                    inexact[e] |= not abs(roots[e, a, c]) <= allowed
                     diagonal += k - c
             for c in range(a, k):
                 roots[e, a, c] *= scale
