@@ -125,6 +125,10 @@ class Family:
         except KeyError:
             return self._made.setdefault(variant, self._make(variant))
 
+    def lists(self, *variant: Any) -> bool:
+        """Whether this variant is listed. If it is not, the caller must take another way."""
+        return variant in self.listed
+
     def _make(self, variant: Variant) -> Kernel:
         if variant in self.listed:
             # An equal NumPy integer would give the closure, and so the cache entry, another key.
@@ -135,3 +139,11 @@ class Family:
         if "dtype" in self.parameters:
             made.dtype = str(variant[self.parameters.index("dtype")])
         return made
+
+
+def preload(*kernels: Callable[..., Any]) -> None:
+    """Compile these kernels, or load them from the cache, now rather than at their first call."""
+    for kernel in kernels:
+        assert isinstance(kernel, Kernel)
+        for declared in kernel.declared:
+            kernel.compile(declared)

@@ -5,10 +5,11 @@ be compiled for each pair (d, p), so the solver prefers the widths that are list
 shape goes through code that takes its sizes at run time, and is somewhat slower.
 """
 
-# For each block size d, the widths p. A width of 4 also serves the Lanczos method and LOBPCG.
+# For each block size d, the widths p. A rounded answer has d columns, the trust region on its own
+# starts with d + 1, and the eigenvalue solvers use 4. The other widths fill whole vector registers.
 WIDTHS = {
-    1: (1, 4, 8, 16, 24, 32, 48, 64, 96, 128),
-    2: (2, 4, 6, 8),
+    1: (1, 2, 4, 8, 16, 24, 32, 48, 64, 96, 128, 192, 256),
+    2: (2, 3, 4, 6, 8),
     3: (3, 4, 6, 8),
 }
 SHAPES = [(d, p) for d, widths in WIDTHS.items() for p in widths]

@@ -1,1 +1,1 @@
-"""Block-CSR matrices, exact sums, connected components and eigenvalue bounds."""
+"""Linear algebra: block-CSR matrices, sparse Cholesky, eigenvalues, exact sums, components."""

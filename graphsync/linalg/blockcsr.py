@@ -1,4 +1,12 @@
-"""Symmetric sparse matrices of d×d blocks."""
+"""Symmetric sparse matrices of d×d blocks, in compressed sparse rows (block-CSR).
+
+Both triangles are stored, and the diagonal blocks are kept apart: in the staircase they only add a
+constant to the cost.
+
+Before a solve, the nodes are renumbered by a greedy graph colouring. Rows of one colour share no
+block, so threads can update them at the same time and still give the serial answer. Within a
+colour, nearby rows are sorted by their length, which makes the loops' branches predictable.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,10 +20,10 @@ from graphsync.linalg.kernels import patterns, products
 from graphsync.runtime.arrays import Array, aligned
 from graphsync.runtime.threads import ThreadPool
 
-MOST_BLOCKS = 2**31 - 1
-# Scalar products under which waking another thread costs more than it saves.
+MOST_BLOCKS = 2**31 - 1  # positions must fit in int32, for SciPy
+# With fewer multiplications than this, waking another thread costs more than it saves.
 THREAD_WORK = 1_500_000
-# Rows are sorted by length within runs this long: branches become predictable, and locality stays.
+# Rows are sorted by length only in windows of this many, so neighbours stay near in memory.
 WINDOW = 4096
 
 
@@ -32,8 +40,13 @@ def index_array(count: int) -> Array:
 
 
 def incidence(m: int, source: Array, target: Array) -> tuple[Array, Array, Array]:
-    """(indptr, indices, slots): edge e is slot 2e at its source and 2e + 1 at its target."""
-    indptr, indices = np.zeros(m + 2, np.uint32), index_array(2 * len(source))
+    """The symmetric CSR pattern of a list of edges, as (indptr, indices, slots).
+
+    `slots` tells which edge each entry came from: edge e is slot 2e in the row of its source, and
+    2e + 1 in the row of its target. Loops are left out.
+    """
+    indptr = np.zeros(m + 2, np.uint32)
+    indices = index_array(2 * len(source))
     slots = np.empty(2 * len(source), np.uint32)
     ends = (np.require(end, np.int64, ["C", "W"]) for end in (source, target))
     patterns.incidence(*ends, indptr, indices, slots)
@@ -49,24 +62,29 @@ class BlockCSR:
     indptr: Array
     indices: Array
     blocks: Array
-    ghosts: int = 0  # columns past the rows' own, which other ranks hold
+    ghosts: int = 0  # under MPI: the number of further columns, for nodes that other ranks hold
 
     @classmethod
     def from_edges(cls, m: int, source: Array, target: Array, blocks: Array) -> "BlockCSR":
         """`blocks[e]` at (source, target) and its transpose opposite. Loops are left out."""
         indptr, indices, slots = incidence(m, source, target)
         both = np.empty((len(blocks), 2, *blocks.shape[1:]))
-        both[:, 0], both[:, 1] = blocks, blocks.transpose(0, 2, 1)
+        both[:, 0] = blocks
+        both[:, 1] = blocks.transpose(0, 2, 1)
         return cls(indptr, indices, both.reshape(-1, *blocks.shape[1:]).take(slots, axis=0))
 
     @classmethod
     def from_scipy(cls, matrix: sp.csr_array, d: int) -> tuple["BlockCSR", Array]:
-        """A symmetric matrix as (off-diagonal blocks, which may share its memory, the rest)."""
+        """A symmetric matrix as its off-diagonal and its diagonal blocks.
+
+        The first part may share memory with `matrix`.
+        """
         m = matrix.shape[0] // d
         if d > 1:
             matrix = matrix.tobsr((d, d))
         count = int(matrix.indptr[-1])
-        indptr, indices = matrix.indptr.astype(np.uint32), index_array(count)
+        indptr = matrix.indptr.astype(np.uint32)
+        indices = index_array(count)
         indices[:count] = matrix.indices[:count]
         blocks = np.require(matrix.data[:count], np.float64, ["C", "W"]).reshape(-1, d, d)
         rows = np.repeat(np.arange(m, dtype=np.uint32), np.diff(matrix.indptr))
@@ -75,7 +93,8 @@ class BlockCSR:
         if len(on):
             np.add.at(diagonal, rows[on], blocks[on])
             indptr -= np.searchsorted(on, indptr).astype(np.uint32)
-            indices, blocks = np.delete(indices, on), np.delete(blocks, on, axis=0)
+            indices = np.delete(indices, on)
+            blocks = np.delete(blocks, on, axis=0)
         return cls(indptr, indices, blocks), diagonal
 
     @property
@@ -85,6 +104,11 @@ class BlockCSR:
     @property
     def d(self) -> int:
         return self.blocks.shape[1]
+
+    @property
+    def pattern(self) -> tuple[Array, Array, Array]:
+        """The pattern as `incidence` gives it, with each of the `blocks` as an edge of its own."""
+        return self.indptr, self.indices, np.arange(0, 2 * len(self.blocks), 2, dtype=np.uint32)
 
     @cached_property
     def rows(self) -> Array:
@@ -99,7 +123,8 @@ class BlockCSR:
     def row_ranges(self, start: int, stop: int, p: int, threads: int) -> list[tuple[int, int]]:
         """The rows from `start` to `stop` in ranges of equal work, one for each useful thread."""
         if threads > 1:
-            first, last = int(self.indptr[start]), int(self.indptr[stop])
+            first = int(self.indptr[start])
+            last = int(self.indptr[stop])
             threads = min(threads, (last - first) * self.d**2 * max(p, 8) // THREAD_WORK)
         if threads <= 1:
             return [(start, stop)]
@@ -110,26 +135,34 @@ class BlockCSR:
         self, Y: Array, pool: ThreadPool, start: int = 0, stop: int | None = None
     ) -> Array:
         """The product with Y, or its block rows from `start` to `stop`."""
-        d, p, stop = self.d, Y.shape[1], self.m if stop is None else stop
-        if not products.in_registers(self.m, d, p):
-            first, last = int(self.indptr[start]), int(self.indptr[stop])
+        d = self.d
+        p = Y.shape[1]
+        stop = self.m if stop is None else stop
+        if not products.product.lists(d, p):
+            first = int(self.indptr[start])
+            last = int(self.indptr[stop])
             indptr = self.indptr[start : stop + 1] - np.uint32(first)
             part = BlockCSR(indptr, self.indices[first:], self.blocks[first:last])
             return np.ascontiguousarray(part.to_scipy(len(Y) // d) @ Y)
-        out, multiply = aligned(((stop - start) * d, p)), products.product(d, p)
-        arguments = self.indptr, self.indices, self.blocks, Y, out, start
+        out = aligned(((stop - start) * d, p))
+        multiply = products.product(d, p)
+        arguments = self.indptr, self.indices, self.blocks, np.ascontiguousarray(Y), out, start
         pool.map(
             lambda rows: multiply(*rows, *arguments), self.row_ranges(start, stop, p, pool.threads)
         )
         return out
 
     def coloured(self) -> tuple[Array, Array]:
-        """(order, bounds): the nodes `order[bounds[c]:bounds[c + 1]]` share no block."""
+        """An order of the nodes by colour, and the positions in it at which the colours start.
+
+        No two nodes of `order[bounds[c]:bounds[c + 1]]` are neighbours.
+        """
         lengths = np.diff(self.indptr)
         colours = np.zeros(self.m + self.ghosts, np.uint32)
         taken = np.zeros(int(lengths.max(initial=0)) + 3, np.int64)
         patterns.colour(self.indptr, self.indices, colours, taken)
         colours = colours[: self.m]
+        # Sorting one packed integer for each node is much faster than `np.lexsort`.
         window, within = np.divmod(np.arange(self.m), WINDOW)
         fields = colours, window, np.minimum(lengths, 255), within
         shape = len(taken), self.m // WINDOW + 1, 256, WINDOW
@@ -138,23 +171,29 @@ class BlockCSR:
         return order, np.cumsum(np.bincount(colours, minlength=1))
 
     def renumbered(self, order: Array, factor: float) -> tuple["BlockCSR", Array]:
-        """`factor` times the matrix with node `order[k]` as k, and each row's Σ‖block‖_F."""
+        """`factor` times the matrix in which node `order[k]` has become node k.
+
+        Also returns the sum of the Frobenius norms of the blocks in each of its rows.
+        """
         place = np.arange(self.m + self.ghosts, dtype=np.uint32)
         place[order] = np.arange(self.m, dtype=np.uint32)
         indptr = np.zeros(self.m + 1, np.uint32)
         np.cumsum(np.diff(self.indptr)[order], out=indptr[1:])
-        indices, blocks = index_array(len(self.blocks)), np.empty_like(self.blocks)
-        sizes, flat = np.empty(self.m), (len(blocks), self.d**2)
-        old = self.indptr, self.indices, self.blocks.reshape(flat)
+        indices = index_array(len(self.blocks))
+        blocks = np.empty(self.blocks.shape)
+        sizes = np.empty(self.m)
+        flat = (len(blocks), self.d**2)
+        old = self.indptr, self.indices, np.ascontiguousarray(self.blocks).reshape(flat)
         patterns.renumber(*old, place, factor, indptr, indices, blocks.reshape(flat), sizes)
         return BlockCSR(indptr, indices, blocks, self.ghosts), sizes
 
 
 def subtract_diagonal(out: Array, blocks: Array, V: Array) -> Array:
-    """`out` less blockdiag(blocks)·V, in place."""
-    (m, d, _), p = blocks.shape, V.shape[1]
-    if products.in_registers(m, d, p):
-        products.diagonal_product(d, p)(blocks, V, out)
+    """Subtract blockdiag(blocks)·V from `out`, in place, and return `out`."""
+    m, d, _ = blocks.shape
+    p = V.shape[1]
+    if products.diagonal_product.lists(d, p):
+        products.diagonal_product(d, p)(blocks, np.ascontiguousarray(V), out)
     else:
         out -= (blocks @ V.reshape(m, d, p)).reshape(V.shape)
     return out

@@ -20,7 +20,8 @@ def components(
     edges, and all ranks get the components of the whole graph.
     """
     if where is not None and not where.all():
-        source, target = source[where], target[where]
+        source = source[where]
+        target = target[where]
     root = np.arange(m)
     _join(source, target, root)
     while comm.distributed:

@@ -1,14 +1,20 @@
-"""A lower bound on the smallest eigenvalue, from a Lanczos run with a random start.
+"""A lower bound on the smallest eigenvalue of a symmetric matrix S, from a Lanczos run.
 
-Step k applies a known polynomial to the start and leaves a unit vector. If the start holds at least
-δ of an eigenvector, its eigenvalue cannot lie where that polynomial exceeds 1/δ (van Dorsselaer,
-Hochstenbach and van der Vorst, 2000). This is the bound of Kuczyński and Woźniakowski (1992) with
-the run's own polynomial in place of Chebyshev's. It holds for all k at once, and needs neither ‖S‖
-nor orthogonal Lanczos vectors.
+Lanczos's own estimates (the Ritz values) lie above the smallest eigenvalue, so they cannot prove
+that S is positive semidefinite. A lower bound comes from a different argument. After k steps, the
+method has applied a known polynomial of S to its start vector, and the result has length one. If
+the start has a component of at least δ along some eigenvector, then the eigenvalue of that vector
+cannot lie where the polynomial exceeds 1/δ. A random start has such a component except with a small
+probability, which is the risk of the proof (van Dorsselaer, Hochstenbach and van der Vorst, 2000).
 
-A vector here is an n×b matrix, so each eigenvalue of S counts b times. The start then holds less
-than δ of it with probability at most (δ²nb/2)^(b/2) / Γ(b/2 + 1), by the beta distribution. With
-four columns δ is 10⁵ times larger than with one: the run is shorter, and rounding matters less.
+This is the bound of Kuczyński and Woźniakowski (1992), with the run's own polynomial in place of
+Chebyshev's. We use that form because it is at least as tight, may stop at any step, and needs
+neither a bound on ‖S‖ nor Lanczos vectors that stay orthogonal.
+
+A "vector" here is an n×b matrix, so that each eigenvalue of S counts b times. By the beta
+distribution, the start then has a component under δ in that eigenspace with a probability of at
+most (δ²nb/2)^(b/2) / Γ(b/2 + 1). For the same risk, δ is 10⁵ times as large with four columns as
+with one, which shortens the run and makes rounding matter less.
 """
 
 from collections.abc import Callable
@@ -21,7 +27,8 @@ from graphsync.linalg.kernels.lanczos import (
     PANEL,
     hidden_weight,
     overlaps,
-    recurrence,
+    recur_four_columns,
+    recur_one_column,
     subtract_mixture,
 )
 from graphsync.linalg.subspace import rayleigh_ritz, weighted_gram
@@ -31,25 +38,32 @@ from graphsync.runtime.communicator import Communicator
 # A bound on the rounding of one step and of its pivot, in units of eps‖S‖. They have ten
 # operations, each of which loses at most half an eps.
 STEP_NOISE = 8
-WORTH_COMPILING = 20_000  # entries of a low-rank term; a smaller one goes through BLAS
+KERNEL_ENTRIES = 20_000  # a low-rank term with fewer entries is applied by BLAS
 
 
 class LowRank:
-    """G diag(a)⁻¹ Gᵀ for a tall G, applied to four columns, on which BLAS takes twice as long."""
+    """The matrix G diag(a)⁻¹ Gᵀ for a tall G, to be applied to four columns at a time.
+
+    It has kernels of its own because BLAS takes twice as long on such thin matrices.
+    """
 
     def __init__(self, G: Array, a: Array, comm: Communicator) -> None:
-        self.comm, self.in_panels = comm, comm.allreduce_max(G.size) >= WORTH_COMPILING
+        self.comm = comm
+        self.in_panels = comm.allreduce_max(G.size) >= KERNEL_ENTRIES
         if self.in_panels:
             panels = np.zeros((ceil(len(a) / PANEL), len(G), PANEL))
             for panel, at in zip(panels, range(0, len(a), PANEL)):
                 panel[:, : len(a) - at] = G[:, at : at + PANEL]
-            G, a = panels, np.append(a, np.ones(-len(a) % PANEL))
-        self.G, self.a = G, a[:, None]
+            G = panels
+            a = np.append(a, np.ones(-len(a) % PANEL))
+        self.G = G
+        self.a = a[:, None]
 
     def subtract(self, x: Array, y: Array) -> Array:
-        """`y` less this matrix times x, in place."""
+        """Subtract this matrix times x from y, in place, and return y."""
         if self.in_panels:
-            overlaps(self.G, x, own := np.empty((len(self.a), 4)))
+            own = np.empty((len(self.a), 4))
+            overlaps(self.G, x, own)
             subtract_mixture(self.G, self.comm.allreduce(own) / self.a, y)
         else:
             y -= self.G @ (self.comm.gram(self.G, x) / self.a)
@@ -57,10 +71,11 @@ class LowRank:
 
 
 class Lanczos:
-    """The eigenvalues of S x = λ D x, for a symmetric `operator` S and positive diagonal D.
+    """One run for the eigenvalues of S x = λ D x, with a symmetric `operator` S and diagonal D.
 
-    `error` bounds the operator's rounding on a unit vector. If the D-orthonormal columns `apart`
-    are given, S must map them to zero, and the run speaks only of the other eigenvalues.
+    A vector has 1 or 4 `columns`. `risk` is the probability with which a proof may be wrong, and
+    `error` bounds the operator's rounding on a unit vector. If D-orthonormal columns `apart` are
+    given, S must map them to zero, and all statements are about the other eigenvalues.
     """
 
     def __init__(
@@ -74,46 +89,65 @@ class Lanczos:
         error: float = 0.0,
         apart: Array | None = None,
     ) -> None:
-        self.operator, self.D, self.comm, self.seed = operator, D, comm, seed
-        self.columns, self.error, self.apart = columns, error, apart
+        self.operator = operator
+        self.D = D
+        self.comm = comm
+        self.seed = seed
+        self.columns = columns
+        self.error = error
+        self.apart = apart
         size = columns * float(comm.allreduce(len(D)))
+        # δ: except with the probability `risk`, the start has this much of any one eigenspace.
         self.least = (risk * gamma(columns / 2 + 1)) ** (1 / columns) * sqrt(2 / size)
-        self.alpha, self.beta = np.empty(256), np.empty(256)
+        self.alpha = np.empty(256)
+        self.beta = np.empty(256)
         self._restart()
 
     def _restart(self) -> None:
-        comm, root = self.comm, np.sqrt(self.D)[:, None]
+        comm = self.comm
+        root = np.sqrt(self.D)[:, None]
         x = aligned((len(root), self.columns))
         np.random.default_rng([self.seed, comm.rank]).standard_normal(out=x)
         if self.apart is not None:
             x -= root * (self.apart @ comm.gram(self.apart, root * x))
         root *= sqrt(comm.inner(x, x))
         x /= root
-        self.x, self.old = x, aligned(x.shape)
+        self.x = x
+        self.old = aligned(x.shape)
         self.old[:] = 0
-        self.lengths = 1.0, 1.0  # of x and of old, which are never divided by them
-        self.steps, self.norm, self.exhausted = 0, 0.0, False
+        self.lengths = 1.0, 1.0  # of x and of old, which are stored without being normalised
+        self.steps = 0
+        self.norm = 0.0
+        self.exhausted = False
 
     def advance(self, count: int) -> None:
         """Take `count` more steps, or as many as the Krylov space still has."""
         if self.steps + count > len(self.alpha):
             room = 2 * (self.steps + count)
-            self.alpha, self.beta = np.resize(self.alpha, room), np.resize(self.beta, room)
-        recur = recurrence(self.columns)
+            self.alpha = np.resize(self.alpha, room)
+            self.beta = np.resize(self.beta, room)
+        recur = recur_one_column if self.columns == 1 else recur_four_columns
         for k in range(self.steps, self.steps + count):
             if self.exhausted:
                 return
-            (length, before), x, old = self.lengths, self.x, self.old
-            y, last = self.operator(x), self.beta[k - 1] if k else 0.0
+            length, before = self.lengths
+            x = self.x
+            old = self.old
+            y = self.operator(x)
+            last = self.beta[k - 1] if k else 0.0
             alpha = self.comm.inner(x, y) / length**2
             square = recur(y, self.D, x, old, 1 / length, alpha / length, last / before)
             del y  # so that it is freed before the next product
             beta = sqrt(self.comm.allreduce(square))
-            self.alpha[k], self.beta[k], self.steps = alpha, beta, k + 1
+            self.alpha[k] = alpha
+            self.beta[k] = beta
+            self.steps = k + 1
             self.norm = max(self.norm, abs(alpha) + beta + last)
             self.exhausted = not beta > EPS * self.norm
             if not self.exhausted:
-                self.x, self.old, self.lengths = old, x, (beta, length)
+                self.x = old
+                self.old = x
+                self.lengths = (beta, length)
 
     def _weight(self, t: float, rounded: bool = True) -> float:
         noise = STEP_NOISE * EPS * (self.norm + abs(t)) + self.error if rounded else 0.0
@@ -129,7 +163,7 @@ class Lanczos:
         return self._weight(t) == np.inf
 
     def decides(self, t: float) -> bool:
-        """Whether more steps are of no use: t is proven or refuted, or only rounding is left."""
+        """Whether more steps are useless: t is proven, or refuted, or hidden by rounding alone."""
         if self.exhausted or self.proves(t):
             return True
         return not self.least / 100 < self._weight(t, rounded=False) < np.inf
@@ -142,22 +176,26 @@ class Lanczos:
         return eigh_tridiagonal(self.alpha[:k], self.beta[: k - 1], select="i", select_range=wanted)
 
     def ritz_value(self) -> float:
-        """An estimate from above, and no proof."""
+        """An estimate of the smallest eigenvalue. It lies above it, so it proves nothing."""
         return float(self._ritz(1)[0][0])
 
     def bound(self) -> float:
-        """Nearly the largest t that `proves` accepts."""
-        top, far = self.ritz_value(), max(EPS * self.norm, 1e-300)
+        """Nearly the largest t that `proves` accepts, by doubling and bisection."""
+        top = self.ritz_value()
+        far = max(EPS * self.norm, 1e-300)
         while not self.proves(top - far) and far < 1e300:
             far *= 2
         near = far / 2
         for _ in range(8):
             middle = (near + far) / 2
-            near, far = (near, middle) if self.proves(top - middle) else (middle, far)
+            if self.proves(top - middle):
+                far = middle
+            else:
+                near = middle
         return top - far
 
     def ritz_vectors(self, count: int, stop: Callable[[], object]) -> Array:
-        """Up to `count` lowest Ritz vectors. The run is repeated, since no basis was kept."""
+        """Up to `count` of the lowest Ritz vectors. No basis was kept, so the run is repeated."""
         values, weights = self._ritz(count if self.columns == 1 else 1)
         vectors = np.zeros((steep(values), *self.x.shape))
         self._restart()
@@ -177,5 +215,5 @@ class Lanczos:
 
 
 def steep(values: Array) -> int:
-    """How many of the rising `values` are at least half as far under zero as the first."""
+    """How many of the ascending, negative `values` are at least half as large as the first."""
     return max(1, int((values < values[0] / 2).sum()))

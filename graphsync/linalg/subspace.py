@@ -1,4 +1,8 @@
-"""Estimates of the lowest eigenpairs of S x = λ D x. They steer the solver and prove nothing."""
+"""Estimates of the lowest eigenpairs of S x = λ D x, for a positive diagonal D.
+
+They come from the Rayleigh-Ritz method on a small subspace. They steer the solver, and prove
+nothing.
+"""
 
 from collections.abc import Callable
 
@@ -10,7 +14,9 @@ from graphsync.runtime.threads import ONE_THREAD, ThreadPool
 
 Operator = Callable[[Array], Array]
 CHUNK = 1 << 14  # rows at a time, so that no temporary is as large as a factor
-BLOCK = 4  # columns that `lowest` works on: one vector register
+BLOCK = 4  # the columns that an eigenvalue solver works on; a row of them is one vector register
+# LOBPCG ends once a step lowers a negative value by less than this fraction of it.
+SMALL_STEP = 0.003
 
 
 def weighted_gram(U: Array, D: Array, comm: Communicator, pool: ThreadPool = ONE_THREAD) -> Array:
@@ -25,14 +31,14 @@ def weighted_gram(U: Array, D: Array, comm: Communicator, pool: ThreadPool = ONE
 
 
 def whitening(gram: Array, cutoff: float) -> Array:
-    """W with Wᵀ·gram·W = I, without the directions under `cutoff` times the largest."""
+    """W with Wᵀ·gram·W = I. Eigenvalues under `cutoff` times the largest are left out."""
     sizes, axes = np.linalg.eigh(gram)
     keep = sizes > cutoff * sizes[-1]
     return axes[:, keep] / np.sqrt(sizes[keep])
 
 
 def rayleigh_ritz(form: Array, gram: Array, cutoff: float) -> tuple[Array, Array]:
-    """Ritz values, rising, and coefficients, from UᵀSU and UᵀDU."""
+    """The ascending Ritz values and their vectors' coefficients, from UᵀSU and UᵀDU."""
     W = whitening(gram, cutoff)
     values, vectors = np.linalg.eigh(W.T @ (form + form.T) @ W / 2)
     return values, W @ vectors
@@ -47,16 +53,23 @@ def lowest(
     steps: int,
     stop: Callable[[], object],
 ) -> tuple[Array, Array]:
-    """Improve the BLOCK columns X by Knyazev's LOBPCG (2001); the lowest value never rises."""
-    basis, images, previous = X, S(X), np.inf
+    """Estimates of the lowest eigenvalues and eigenvectors, by LOBPCG (Knyazev, 2001).
+
+    It starts from the BLOCK columns X, and its lowest value never rises.
+    """
+    basis = X
+    images = S(X)
+    previous = np.inf
     for step in range(steps + 1):
         gram = weighted_gram(basis, D, comm)
         unit = 1 / np.sqrt(np.maximum(gram.diagonal(), 1e-300))
         scaling = np.outer(unit, unit)
         values, mix = rayleigh_ritz(comm.gram(basis, images) * scaling, gram * scaling, 1e-10)
-        values, mix = values[:BLOCK], unit[:, None] * mix[:, :BLOCK]
-        X, SX = basis @ mix, images @ mix
-        settled = values[0] < 0 and previous - values[0] < -0.003 * values[0]
+        values = values[:BLOCK]
+        mix = unit[:, None] * mix[:, :BLOCK]
+        X = basis @ mix
+        SX = images @ mix
+        settled = values[0] < 0 and previous - values[0] < -SMALL_STEP * values[0]
         if step == steps or settled or len(values) < BLOCK or stop():
             break
         previous = values[0]

@@ -1,22 +1,26 @@
-"""How much memory this process may still take, inside a container too."""
+"""How much memory this process may still allocate, and what to do when it runs out."""
 
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from graphsync.errors import notice
 
 # Requests under this many bytes are granted without asking the system.
 SMALL = 64 << 20
+USABLE = 0.9  # of the available memory; the rest is left for what no estimate has counted
 CGROUP = Path("/sys/fs/cgroup")
 
 
 def field(path: Path, name: str) -> int:
-    """The number after `name` in a file of the kernel's."""
+    """The number after `name` in one of Linux's status files."""
     words = path.read_text().split()
     return int(words[words.index(name) + 1])
 
 
 def control_groups(controller: str) -> set[Path]:
-    """The folders of this process's control group and of each above it, in either version."""
+    """The folders of this process's cgroup and of all its ancestors, for cgroups v1 and v2."""
     folders = {CGROUP, CGROUP / controller}
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
@@ -28,7 +32,10 @@ def control_groups(controller: str) -> set[Path]:
 
 
 def container_room() -> list[int]:
-    """Each control group's limit less its use. File cache is given back on demand, so is free."""
+    """The bytes that are free under the limit of each cgroup.
+
+    Cached files count as free, since Linux drops them when the memory is needed.
+    """
     versions = [
         ("memory.max", "memory.current", ""),
         ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
@@ -46,7 +53,7 @@ def container_room() -> list[int]:
 
 
 def available() -> float:
-    """Bytes that can be allocated: the least of the machine's, the container's and ulimit's."""
+    """The bytes that can be allocated, under the limits of the machine, container and ulimit."""
     room: list[float] = [float("inf"), *container_room()]
     with suppress(OSError, ValueError, AttributeError):
         room.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -63,4 +70,25 @@ def available() -> float:
 
 
 def fits(size: float) -> bool:
-    return size < SMALL or size < 0.9 * available()
+    """Whether that many more bytes can safely be allocated."""
+    return size < SMALL or size < USABLE * available()
+
+
+def report_weaker_bound(proof: str) -> None:
+    """Tell the user that `proof`, such as "the flow bound", was given up for lack of memory."""
+    notice(
+        f"there was not enough memory for {proof}. The answer is kept, and its bound is true but "
+        "may be weaker."
+    )
+
+
+@contextmanager
+def optional_proof(proof: str) -> Iterator[None]:
+    """If the code inside runs out of memory, give a notice and go on without its result.
+
+    It is for stages that only tighten a bound. Nothing collective may happen inside.
+    """
+    try:
+        yield
+    except MemoryError:
+        report_weaker_bound(proof)

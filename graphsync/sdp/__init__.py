@@ -1,4 +1,5 @@
-"""The Riemannian staircase: costs, manifold, sweeps, trust region, certificate, faces.
+"""The Riemannian staircase, which solves every semidefinite relaxation in the package.
 
-Labels such as eq:S are those in the LaTeX source of Boumal (2015, arXiv:1506.00575).
+Start with `staircase.py` and docs/internals/staircase.md. Labels such as eq:S are those in the
+LaTeX source of Boumal (2015, arXiv:1506.00575).
 """

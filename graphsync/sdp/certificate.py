@@ -1,31 +1,44 @@
-"""Proofs that S + ηD ⪰ 0, and with it that the optimum is at least f(X) − η·trace(D).
+"""The certificate of a solve: a proven lower bound on the optimum.
 
-That is prop:lowerboundcostlinear with D in place of the identity. The proof is a Cholesky factor
-or a Lanczos run, whichever the cost's model of time says is faster.
+At a point X, let S = ∇f(X) − Λ, and let D be the positive diagonal matrix `Cost.D`. If S + ηD is
+positive semidefinite for some shift η, then no feasible point of a convex f has a value under
+f(X) − η·trace(D). This is prop:lowerboundcostlinear of the paper, with D in place of the identity.
+Scaling by the degrees keeps the hubs of a graph from deciding the shift of all nodes.
+
+There is no need to compute an eigenvalue. The gap that is wanted fixes η, and S + ηD ⪰ 0 is then
+proven by a Cholesky factorization or by a Lanczos run (`lanczos_proofs`). The choice between them
+follows a model of their time and never a measurement, so that the same input and seed always give
+the same answer.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from math import inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from graphsync.linalg.subspace import BLOCK, lowest
+from graphsync.runtime import memory
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.clock import now
 from graphsync.runtime.run import Run
 from graphsync.sdp.cost import Cost, Curvature, Factored, Finding, Point, block_trace, lowered
 from graphsync.sdp.lanczos_proofs import RESOLUTION, LanczosProofs
 
-MARGIN = 0.95  # of the gap goes to the shift; the rest is for the proof's own rounding
-SPARE = 0.03  # of the gap is left as slack in every dual, so that others can verify it
-GRACE_SECONDS = 1.0  # for a bound after Ctrl-C
+MARGIN = 0.95  # the shift gets this fraction of the allowed gap, and rounding may take the rest
+SPARE = 0.03  # this fraction is left as slack in every dual, so that other programs can verify it
+GRACE_SECONDS = 1.0  # the time that a bound may take after Ctrl-C
+QUICK_PRODUCTS = 10  # a proof is quick if it takes no longer than this many products with S
+DIRECTION_STEPS = 60  # the most steps of LOBPCG in the search for directions of escape
+SHIFT_ACCURACY = 1.2  # `settle` looks for the least provable shift to within this factor
 
 
 class Proof(NamedTuple):
     """∇f(X) − blockdiag(dual) ⪰ 0 in the worst case of rounding, so f ≥ offset + trace(dual).
 
-    `bound` is that sum as float64 adds it. It steers the solver; the reported one is exact.
+    `bound` is that sum in ordinary floating point, and only steers the solver. The bound that is
+    reported is summed exactly.
     """
 
     bound: float
@@ -35,23 +48,31 @@ class Proof(NamedTuple):
 
 
 class Certifier:
-    """Holds the best proof of a solve. For a convex f it outlives the point that it came from.
+    """Makes the proofs of one solve, and keeps the best. `tol` is the relative gap that is wanted.
 
-    A solve that goes on from an `earlier` one's proof also takes over the risk that it has spent.
+    If f is convex, a proof stays valid when the point moves on. A solve that continues an `earlier`
+    one inherits the probability of failure that the Lanczos runs of that one have used up.
     """
 
     def __init__(self, cost: Cost, run: Run, tol: float, earlier: "Certifier | None") -> None:
-        self.cost, self.run, self.tol = cost, run, tol
+        self.cost = cost
+        self.run = run
+        self.tol = tol
         self.lanczos = LanczosProofs(cost, run, self._record_lanczos)
-        self.doubt = np.zeros(cost.m) if cost.doubt is None else cost.doubt
-        self.in_doubt = cost.d * float(cost.comm.allreduce(self.doubt.sum()))
-        self.error = self.in_doubt  # what rounding has cost the latest proof
+        # For each node, how far rounding may have moved its rows of ∇f; and what that costs a
+        # bound.
+        self.row_errors = np.zeros(cost.m) if cost.doubt is None else cost.doubt
+        self.input_error = cost.d * float(cost.comm.allreduce(self.row_errors.sum()))
+        self.error = self.input_error  # what all rounding has cost the latest proof
         self.best: Proof | None = None
+        self.may_factor = True  # false once a factorization has run out of memory
+        self.out_of_memory = False  # true once no kind of proof has had enough
         method = earlier.best.method if earlier and earlier.best else "factorization"
         if earlier:
-            self.lanczos.risk, self.lanczos.runs = earlier.lanczos.risk, earlier.lanczos.runs
+            self.lanczos.risk = earlier.lanczos.risk
+            self.lanczos.runs = earlier.lanczos.runs
         if floor := cost.floor():
-            self._keep(cost.constant, floor[1], self.doubt, method)
+            self._keep(cost.constant, floor[1], self.row_errors, method)
 
     def allowed(self, point: Point) -> float:
         """The gap, in the cost's units, that the next proof aims at."""
@@ -62,63 +83,80 @@ class Certifier:
         return self.tol * abs(point.value) - 1.1 * self.error
 
     def within_tol(self, point: Point) -> bool:
-        """Whether the proven gap is within `tol`, with no allowance."""
+        """Whether the proven gap is within `tol`. No allowance is made for rounding."""
         if self.best is None:
             return False
-        value, bound = point.value, self.best.bound
+        value = point.value
+        bound = self.best.bound
         return value - bound <= self.tol * max(abs(value), abs(bound))
 
     def finished(self, point: Point) -> bool:
         """Whether the gap is within `tol`, or as small as float64 can prove it."""
-        if self.best is None or self.within_tol(point):
-            return self.best is not None
-        rounding, value, bound = self.cost.rounding(point), point.value, self.best.bound
+        if self.best is None:
+            return False
+        if self.within_tol(point):
+            return True
+        rounding = self.cost.rounding(point)
+        value = point.value
+        bound = self.best.bound
         if self._room(point) <= rounding and value - bound <= 2 * (rounding + self.error):
             return True
         return max(abs(value), abs(bound)) <= self.cost.noise(point)
 
     def converged(self, point: Point) -> bool:
-        """Short of `tol`, only a value of zero counts, or a KKT point, which claims no bound."""
+        """Whether the solve may report the status "converged".
+
+        Normally the gap must be within `tol`. The smallest gap that float64 can prove is enough in
+        two cases: if the value is zero, where a relative gap is undefined, and if f is not convex,
+        where only a KKT point is claimed and no bound.
+        """
         if self.within_tol(point):
             return True
         return (not self.cost.convex or self.is_zero(point)) and self.finished(point)
 
     def is_zero(self, point: Point) -> bool:
-        """Whether the value is zero as far as the last digits of the entries tell."""
-        return abs(point.value) <= self.cost.noise(point) + self.in_doubt
+        """Whether the value is so small that the last digits of the input could explain it."""
+        return abs(point.value) <= self.cost.noise(point) + self.input_error
 
     def forget(self) -> None:
-        """The point has moved, which voids what was proven of a cost that is not convex."""
+        """Note that the point has moved. Unless f is convex, the last proof no longer applies."""
         if not self.cost.convex:
             self.best = None
 
     def is_quick(self) -> bool:
         """Whether a proof costs no more than a few steps of descent."""
-        return self.cost.factor_time < 10 * self.cost.product_seconds() < inf
+        return self.cost.factor_time < QUICK_PRODUCTS * self.cost.product_seconds() < inf
 
     def attempt(self, point: Point) -> Curvature | None:
-        """Try to prove convergence; afterwards ask `finished`. Returns what stood in the way."""
+        """Try to prove a gap within `tol`. Afterwards, `finished` tells whether that succeeded.
+
+        Returns the negative curvature of S that prevented the proof, if any was found.
+        """
         self.run.progress.report("certificate", point.Y.shape[1])
         shift = self.allowed(point) / self.cost.trace
-        finding = (
-            self.lanczos.short(point, shift)
-            or self._by_factor(point, shift)
-            or self.lanczos.deflated(point, shift)
-            or self.lanczos.plain(point, shift)
-        )
-        return finding.curvature
+        with self._surviving_memory_errors():
+            # Each kind of proof returns None if it does not suit the case.
+            finding = (
+                self.lanczos.short(point, shift)
+                or self._by_factor(point, shift)
+                or self.lanczos.deflated(point, shift)
+                or self.lanczos.plain(point, shift)
+            )
+            return finding.curvature
+        return None
 
     def converges_by_factor(self, point: Point) -> bool:
-        """Try one factorization, with no search for what stands in its way."""
+        """Try a single factorization, and return whether the solve has then converged."""
         self._factor(point, self.allowed(point) / self.cost.trace, self.run.stopped)
         return self.converged(point)
 
     def settle(self, point: Point, estimate: float) -> None:
         """Prove what can be proven at a point that has not converged, in the time that is left.
 
-        `estimate` is the lowest curvature seen there.
+        `estimate` is the lowest eigenvalue of D⁻¹S that has been seen there.
         """
-        cost, run = self.cost, self.run
+        cost = self.cost
+        run = self.run
         deadline = run.clock.deadline
         if run.stopped() == "interrupted":
             deadline = min(deadline, now() + GRACE_SECONDS)
@@ -127,36 +165,60 @@ class Certifier:
             return bool(cost.comm.allreduce_max(now() > deadline))
 
         shift = max(-1.1 * estimate, self.allowed(point) / cost.trace)
-        factors = self._plan_factor(shift, (deadline - now()) / 4)
-        if factors:
-            self._search_shift(point, shift, stop)
-        if self.best is None or not (factors or stop()):
-            self.lanczos.settle(point, shift, stop)
+        if self.out_of_memory:
+            return
+        with self._surviving_memory_errors():
+            factors = self._plan_factor(shift, (deadline - now()) / 4)
+            if factors:
+                self._search_shift(point, shift, stop)
+            if self.best is None or not ((factors and self.may_factor) or stop()):
+                self.lanczos.settle(point, shift, stop)
+
+    @contextmanager
+    def _surviving_memory_errors(self) -> Iterator[None]:
+        """If a proof inside runs out of memory, keep the bound so far, provided there is one."""
+        try:
+            yield
+        except MemoryError:
+            # Under MPI the other ranks are in the middle of the proof, and cannot be told.
+            if self.best is None or self.cost.comm.distributed:
+                raise
+            self.out_of_memory = True
+            memory.report_weaker_bound("the proof of the relaxation's bound")
 
     def _plan_factor(self, shift: float, most: float = inf) -> bool:
-        """Order S if a factor may be the better proof, and say whether it is."""
+        """Whether a factorization is the better proof, and takes at most `most` seconds."""
         budget = min(self.lanczos.factor_budget(shift), most, self.run.clock.remaining() + 1)
-        return self.cost.plan_factor(budget) < budget
+        try:
+            return self.may_factor and self.cost.plan_factor(budget) < budget
+        except MemoryError:
+            self.may_factor = False
+            return False
 
     def _shifted(self, point: Point, shift: float) -> Array:
         return point.dual - (shift * self.cost.scale)[:, None, None] * np.eye(self.cost.d)
 
     def _keep(self, offset: float, dual: Array, by: Array, method: str) -> None:
-        """Lower each node's block `by` so much, and keep the proof if it is the best."""
+        """Lower each dual block by its entry of `by`, and keep the proof if it is the best."""
         dual = lowered(dual, by[:, None])
         bound = offset + block_trace(dual, self.cost.comm)
         if self.best is None or self.best.bound < bound < inf:
             self.best = Proof(bound, offset, dual, method)
 
     def _record(self, point: Point, dual: Array, method: str, error: float) -> None:
-        """Take off what the cost's own rounding may hide. The proof's `error` is off already."""
-        cost, hidden = self.cost, self.cost.proof_error(point)
-        self.error = error + hidden + self.in_doubt
+        """Keep a proven dual, after lowering it by what rounding in the cost itself may hide.
+
+        `error` is what the proof's own rounding has cost. It has been subtracted already.
+        """
+        cost = self.cost
+        hidden = self.cost.proof_error(point)
+        self.error = error + hidden + self.input_error
         shift = (hidden + SPARE * self.tol * abs(point.value)) / cost.trace
-        self._keep(point.offset, dual, shift * cost.scale + self.doubt, method)
+        self._keep(point.offset, dual, shift * cost.scale + self.row_errors, method)
 
     def _record_lanczos(self, point: Point, shift: float) -> None:
-        # Near an optimum of zero, further descent cannot close what the run fails to resolve.
+        # Near an optimum of zero, the gap is limited by the resolution of the run, and more descent
+        # cannot close it. That part of the shift therefore counts as rounding.
         zero = abs(point.value) < RESOLUTION * self.cost.trace and shift < 10 * RESOLUTION
         excess = max(shift * self.cost.trace - self.allowed(point), 0.0) if zero else 0.0
         self._record(point, self._shifted(point, shift), "lanczos", excess)
@@ -164,7 +226,11 @@ class Certifier:
     def _factor(self, point: Point, shift: float, stop: Callable[[], object]) -> Factored:
         """One factorization, whose proof is recorded if it succeeds."""
         asked = self._shifted(point, shift)
-        found = self.cost.factor(point, asked, stop)
+        try:
+            found = self.cost.factor(point, asked, stop)
+        except MemoryError:
+            self.may_factor = False  # Lanczos needs far less
+            return Factored()
         if found.error is not None:
             spread = (found.error / self.cost.trace * self.cost.scale)[:, None]
             dual = lowered(asked, spread) if found.dual is None else found.dual
@@ -175,33 +241,47 @@ class Certifier:
         if not self._plan_factor(shift):
             return None
         direction = self._factor(point, shift, self.run.stopped).direction
-        return Finding(self._follow(point, direction, self.run.stopped) if direction else None)
+        if direction is None:
+            return Finding() if self.may_factor else None
+        return Finding(self._follow(point, direction, self.run.stopped))
 
     def _follow(
         self, point: Point, direction: Callable[[], Array], stop: Callable[[], object]
     ) -> Curvature | None:
-        """From a failed pivot's direction, which barely curves down, to the steepest ones."""
+        """The directions in which S is most negative, starting from that of a failed pivot.
+
+        Along the pivot's own direction, S is only barely negative.
+        """
         cost = self.cost
         X = self.run.rng.standard_normal((len(point.Y), BLOCK))
         X[:, :1] = np.nan_to_num(direction(), posinf=0, neginf=0)
-        values, X = lowest(point.slack, cost.precondition, cost.D, X, cost.comm, 60, stop)
+        values, X = lowest(
+            point.slack, cost.precondition, cost.D, X, cost.comm, DIRECTION_STEPS, stop
+        )
         if not values[0] < 0:
             return None
         return Curvature(float(values[0]), lambda: X[:, values < values[0] / 10])
 
     def _search_shift(self, point: Point, shift: float, stop: Callable[[], bool]) -> None:
-        """Raise the shift until S factors, then halve the interval while that is cheap."""
-        failed, proven, growth = 0.0, inf, 1.5
-        while not stop() and proven > 1.2 * failed:
-            useless = self.best and point.value - shift * self.cost.trace < self.best.bound
-            error, direction, _ = Factored(0.0) if useless else self._factor(point, shift, stop)
-            if error is None:
-                first, failed = not failed, shift
-                curvature = self._follow(point, direction, stop) if first and direction else None
-                failed = max(failed, -curvature.value) if curvature else failed
+        """Prove nearly the least shift: raise it until S + ηD factors, and then bisect."""
+        failed = 0.0  # a shift that is known to be too small
+        proven = inf
+        growth = 1.5
+        while self.may_factor and not stop() and proven > SHIFT_ACCURACY * failed:
+            if self.best and point.value - shift * self.cost.trace < self.best.bound:
+                found = Factored(error=0.0)  # this shift would not improve the bound
             else:
-                proven = shift
+                found = self._factor(point, shift, stop)
+            if found.error is not None:
                 if not failed:
                     return
+                proven = shift
+            elif not failed and found.direction:
+                curvature = self._follow(point, found.direction, stop)
+                failed = max(shift, -curvature.value) if curvature else shift
+            else:
+                failed = shift
+            # The first rise is only a tenth, since `failed` is then a good estimate of the least
+            # shift.
             shift = sqrt(failed * proven) if proven < inf else failed * (growth - 0.4)
             growth = min(growth**2, 100)

@@ -1,4 +1,9 @@
-"""All that the staircase knows of a problem: a cost to minimise, and its derivatives at a point."""
+"""The interface between the staircase and a problem: a cost, and its derivatives at a point.
+
+A problem subclasses `Cost`. The letters are those of docs/internals/staircase.md: the factor Y of
+X = Y Yᵀ has m slices of d rows and p columns, Λ is the block-diagonal dual estimate, and
+S = ∇f(X) − Λ.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -18,10 +23,10 @@ from graphsync.runtime.run import Run
 from graphsync.runtime.threads import ThreadPool
 from graphsync.sdp import manifold
 
-# The rounding level of a value, in units of eps·trace(D). Sums of products lose a few of them,
-# and a Cholesky factor of a singular S needs a shift of some tens.
+# The smallest gap that is worth asking for, in units of eps·trace(D). Sums of products lose a few
+# such units, and the Cholesky factorization of a singular S needs a shift of some tens of them.
 ROUNDING = 128
-LAST_DIGITS = 4  # in the same units: the value that the entries' own last digits explain
+LAST_DIGITS = 4  # in the same units, the value that the rounding of the input can explain
 
 
 @dataclass(eq=False)
@@ -36,7 +41,7 @@ class Point:
     extra: Operator | None = None  # V ↦ ∇²f(X)[V Yᵀ + Y Vᵀ] Y, for a cost that is not linear
     gradient: Array | None = None  # S Y, half the Riemannian gradient, unless too large to keep
     overlap: Array | None = None  # Yᵀ S Y, where the gradient was not kept
-    detail: Any = None  # the cost's own
+    detail: Any = None  # whatever else the cost wants to keep with the point
 
     def slack(self, V: Array) -> Array:
         """S V (eq:S)."""
@@ -51,24 +56,24 @@ class Point:
 
 
 class Curvature(NamedTuple):
-    """An estimate, under zero, of the least eigenvalue of D⁻¹S, and a way to its directions."""
+    """A negative estimate of the least eigenvalue of D⁻¹S. `directions()` computes eigenvectors."""
 
     value: float
     directions: Callable[[], Array]
 
 
 class Finding(NamedTuple):
-    """The end of an attempt at a proof: the curvature that stood in its way, if any was found."""
+    """The result of an attempt at a proof: the negative curvature that prevented it, if any."""
 
     curvature: Curvature | None = None
 
 
 class Factored(NamedTuple):
-    """The end of one Cholesky factorization. All are None if it was stopped."""
+    """The result of one Cholesky factorization. All fields are None if it was stopped early."""
 
     error: float | None = None  # if it succeeded: what its rounding cost the bound, in f's units
-    direction: Callable[[], Array] | None = None  # if not: gives a column of negative curvature
-    dual: Array | None = None  # with `error`: the blocks that it proves, that rounding taken off
+    direction: Callable[[], Array] | None = None  # if it failed: computes a z with zᵀSz ≤ 0
+    dual: Array | None = None  # if it succeeded: the proven blocks, lowered by that rounding
 
     @classmethod
     def of(cls, factor: Cholesky, dual: Array) -> "Factored":
@@ -80,22 +85,27 @@ class Factored(NamedTuple):
 
 
 class Cost(ABC):
-    """A smooth f on this rank's m nodes. Only `at` is required; the rest makes it faster.
+    """A smooth function f to minimise. Only `at` is required; the other methods make it faster.
 
-    `scale` holds a positive size for each node's rows of S, such as its degree. As the diagonal
-    matrix D it preconditions, and it shapes the certificate's shift so that hubs do no harm.
+    `scale` holds a positive size for each node's rows of S, such as its weighted degree. It forms
+    the diagonal matrix D, which is the default preconditioner and the shape of the certificate's
+    shift. Under MPI, `scale` and all other arrays hold only the m nodes of this rank.
     """
 
     convex = False  # if so, a bound follows from the certificate
-    concave = False  # if so, the cost never rises inside a face
+    concave = False  # if so, moving to the boundary of a face need not raise the cost
     unit = 1.0  # the problem's value is `unit` times f; negative where the problem maximises
     order: Array | None = None  # node k is the problem's node order[k]
     constant = 0.0  # the offset that goes with `floor`
-    doubt: Array | None = None  # for each node: how far rounding may have moved its rows of ∇f
+    doubt: Array | None = None  # for each node, a bound on the rounding in its rows of ∇f
     factor_time = inf  # the modelled seconds of `factor`, once it is planned
 
     def __init__(self, d: int, scale: Array, comm: Communicator, pool: ThreadPool) -> None:
-        self.m, self.d, self.scale, self.comm, self.pool = len(scale), d, scale, comm, pool
+        self.m = len(scale)
+        self.d = d
+        self.scale = scale
+        self.comm = comm
+        self.pool = pool
 
     @abstractmethod
     def at(self, Y: Array) -> Point: ...
@@ -121,7 +131,7 @@ class Cost(ABC):
         return Point(Y, value, offset, dual, apply, gradient=gradient)
 
     def rounding(self, point: Point) -> float:
-        """The least gap that is worth asking for. It steers the solver, and excuses nothing."""
+        """The smallest gap that is worth asking for. It steers the solver, and widens no claim."""
         return ROUNDING * EPS * (self.trace + abs(point.offset))
 
     def noise(self, point: Point) -> float:
@@ -133,28 +143,32 @@ class Cost(ABC):
         return 0.0
 
     def floor(self) -> tuple[float, Array] | None:
-        """(bound, dual) that hold with no computation, if the cost has such."""
+        """A bound and its dual blocks that are valid without any solve, if the cost has them."""
         return None
 
     def columns(self, tol: float, seconds: float) -> int:
-        """The first rank to try, with that much time."""
+        """The number of columns to start with, for this tolerance and this much time."""
         return self.d + 1
 
     def first_target(self, tol: float) -> float:
-        """The ⟨SY, P·SY⟩ at which to look at the gap first."""
-        # The gap is near a third of the relative residual at first, and a fortieth at 1e-6.
+        """The residual ⟨SY, P·SY⟩ at which the first descent ends. P is the preconditioner."""
+        # Measured: at loose tolerances the gap is about a third of the relative size of the
+        # gradient, and at a tolerance of 1e-6 it is about a fortieth.
         return self.trace * max(3 * tol, 0.04 * tol**0.5) ** 2
 
     def sweep(self, Y: Array, target: float, run: Run) -> tuple[Array, float] | None:
-        """Descend cheaply until ⟨SY, D⁻¹SY⟩ ≤ `target`; (Y, that measure), or None if unable."""
+        """Descend by a cheap method until ⟨SY, D⁻¹SY⟩ ≤ `target`, or as far as that method can.
+
+        Returns the new factor and that residual, or None if the cost has no such method.
+        """
         return None
 
     def precondition(self, V: Array) -> Array:
-        """A new array near S⁻¹V, by a positive definite operator."""
+        """P V as a new array, where P is positive definite and approximates S⁻¹."""
         return V / self.D[:, None]
 
     def precondition_tangent(self, Y: Array, V: Array) -> Array:
-        """A new tangent at Y near H⁻¹V, for a tangent V and half the Hessian H."""
+        """A new tangent at Y that approximates H⁻¹V, for a tangent V and half the Hessian H."""
         return manifold.project(Y, self.precondition(V), self.d)
 
     def understatement(self, point: Point) -> float:
@@ -162,14 +176,17 @@ class Cost(ABC):
         return 1.0
 
     def adapt(self, point: Point, products: int, run: Run) -> None:  # noqa: B027
-        """Renew the preconditioner if that pays; the last step took so many Hessian products."""
+        """Renew the preconditioner if that pays. The last step took `products` Hessian products."""
 
     def product_seconds(self) -> float:
         """The modelled time of ∇f(X) on one column."""
         return inf
 
     def plan_factor(self, budget: float) -> float:
-        """Run the ordering, unless a factor would exceed `budget` seconds. Gives `factor_time`."""
+        """Plan the factorization of S, unless it would take over `budget` seconds.
+
+        Returns `factor_time`, which stays infinite if there is no plan.
+        """
         return self.factor_time
 
     def factor(self, point: Point, dual: Array, stop: Callable[[], object]) -> Factored:
@@ -178,7 +195,10 @@ class Cost(ABC):
 
 
 def lowered(dual: Array, rows: Array) -> Array:
-    """New blocks whose diagonal is lower by at least `rows`, which has one or d columns."""
+    """A copy of the blocks whose diagonal is lower by at least `rows`, in spite of rounding.
+
+    `rows` has one number for each block, or one for each of its rows.
+    """
     dual = dual.copy()
     entries = np.einsum("iaa->ia", dual)
     entries -= rows * (1 + 4 * EPS) + 2 * EPS * np.abs(entries)

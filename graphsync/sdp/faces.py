@@ -1,7 +1,9 @@
-"""The faces of the feasible set (arXiv:1506.00575, section 2.2), for real and complex factors.
+"""The faces of the feasible set (section 2.2 of the paper), for real and complex factors.
 
-For Y of full rank p, the face of X = Y Yᵀ is made of the Y(I + A)Yᵀ with A in the kernel of
-L(A) = (Yᵢ A Yᵢᵀ)ᵢ and I + A ⪰ 0 (eq:calF).
+Let Y have full rank p, and let L map a symmetric p×p matrix A to the diagonal blocks Yᵢ A Yᵢᵀ. The
+face that contains X = Y Yᵀ consists of all matrices Y(I + A)Yᵀ with L(A) = 0 and I + A ⪰ 0
+(eq:calF). On the boundary of a face the rank is lower, and a concave cost is no higher at one of
+the two ends of a line through X. The staircase uses that to free a column without adding one.
 """
 
 from math import sqrt
@@ -12,7 +14,7 @@ from graphsync.runtime.arrays import Array
 from graphsync.runtime.communicator import Communicator
 
 NULL = 1e-12  # eigenvalues of LᵀL under this share of the largest count as zero
-PIECE = 1024  # slices at a time
+PIECE = 1024  # slices that are handled at a time, to limit the memory
 
 
 def pataki_rank(m: int, d: int) -> float:
@@ -21,23 +23,24 @@ def pataki_rank(m: int, d: int) -> float:
 
 
 def face_directions(Y: Array, d: int, comm: Communicator, null: float = NULL) -> Array:
-    """A basis of the kernel of L, as symmetric p×p matrices, the surest first."""
-    # In an orthonormal basis of span(Y), a short column cannot pass for a direction of the face.
+    """A basis of the kernel of L, as symmetric p×p matrices, the nearest to it first."""
+    # In an orthonormal basis of span(Y), a short column is not mistaken for such a direction.
     lengths, axes = np.linalg.eigh(comm.gram(Y.conj(), Y))
-    W, p = axes / np.sqrt(lengths), Y.shape[1]
+    W = axes / np.sqrt(lengths)
+    p = Y.shape[1]
     a, b = np.triu_indices(p)
     weight = np.where(a == b, 0.5, sqrt(0.5))
     if Y.dtype.kind == "c":
         off = a < b
-        a, b, weight = (
-            np.append(a, a[off]),
-            np.append(b, b[off]),
-            np.append(weight, 1j * weight[off]),
-        )
-    slices, normal = (Y @ W).reshape(-1, d, p), np.zeros((len(a), len(a)))
+        a = np.append(a, a[off])
+        b = np.append(b, b[off])
+        weight = np.append(weight, 1j * weight[off])
+    slices = (Y @ W).reshape(-1, d, p)
+    normal = np.zeros((len(a), len(a)))
     for r, s in zip(*np.triu_indices(d)):
         for at in range(0, len(slices), PIECE):
-            u, v = slices[at : at + PIECE, r], slices[at : at + PIECE, s].conj()
+            u = slices[at : at + PIECE, r]
+            v = slices[at : at + PIECE, s].conj()
             rows = u[:, a] * v[:, b] * weight + u[:, b] * v[:, a] * weight.conj()
             normal += (rows.conj().T @ rows).real
     sizes, vectors = np.linalg.eigh(comm.allreduce(normal))

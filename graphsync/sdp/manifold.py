@@ -1,27 +1,34 @@
-"""St(d, p)ᵐ: n×p matrices whose d×p slices have orthonormal rows (arXiv:1506.00575, §2.1)."""
+"""The manifold of factors: n×p matrices whose d×p slices each have orthonormal rows.
+
+It is a product of m Stiefel manifolds (section 2.1 of the paper). These Y are exactly the ones for
+which X = Y Yᵀ has identities as its diagonal blocks. The usual shapes go through kernels, and all
+others through NumPy.
+"""
 
 from math import sqrt
 
 import numpy as np
 
-from graphsync.linalg.kernels.products import in_registers
+from graphsync.kernels.shapes import is_specialised
 from graphsync.runtime.arrays import Array, aligned
 from graphsync.runtime.communicator import ONE_PROCESS, Communicator
-from graphsync.sdp.kernels import stiefel
+from graphsync.sdp.kernels import any_shape, stiefel
 
 NO_DUAL = np.empty((0, 1, 1))
 
 
-def project(Y: Array, Z: Array, d: int, dual: Array = NO_DUAL, m: int | None = None) -> Array:
-    """Z − symblockdiag(Z Yᵀ) Y (eq:Proj), written over Z; the blocks go to `dual` if given.
+def project(Y: Array, Z: Array, d: int, dual: Array = NO_DUAL) -> Array:
+    """Project Z onto the tangent space at Y, in place: Z − symblockdiag(Z Yᵀ) Y (eq:Proj).
 
-    `m` is the whole factor's number of slices, where Y is only a part of it.
+    The m symmetric blocks are written to `dual`, if that is given.
     """
     p = Y.shape[1]
-    if in_registers(len(Y) // d if m is None else m, d, p):
+    if is_specialised(d, p):
+        Y = np.ascontiguousarray(Y)
         stiefel.projection(d, p)(Y, Z, dual)
         return Z
-    y, z = Y.reshape(-1, d, p), Z.reshape(-1, d, p)
+    y = Y.reshape(-1, d, p)
+    z = Z.reshape(-1, d, p)
     blocks = z @ y.transpose(0, 2, 1)
     blocks = (blocks + blocks.transpose(0, 2, 1)) / 2
     z -= blocks @ y
@@ -34,14 +41,15 @@ def orthonormalize(Z: Array, d: int) -> Array:
     """Replace each slice of Z by its polar factor, the nearest orthonormal one."""
     p = Z.shape[1]
     slices = Z.reshape(-1, d, p)
-    which: slice | Array = slice(None)
-    if in_registers(len(slices), d, p):
-        if not stiefel.orthonormalization(d, p)(Z):
-            return Z
+    if is_specialised(d, p):
+        singular = stiefel.orthonormalization(d, p)(Z)
+    else:
+        singular = any_shape.orthonormalize(slices, np.empty((2, d, p)), np.empty((d, d)))
+    if singular:  # those slices were left as they were, and an SVD completes them in some way
         error = np.einsum("iap,ibp->iab", slices, slices) - np.eye(d)
-        which = np.flatnonzero(np.abs(error).max(axis=(1, 2)) > 1e-14)
-    U, _, Vt = np.linalg.svd(slices[which], full_matrices=False)
-    slices[which] = U @ Vt
+        which = np.flatnonzero(~(np.abs(error).max(axis=(1, 2)) <= 1e-14))
+        U, _, Vt = np.linalg.svd(slices[which], full_matrices=False)
+        slices[which] = U @ Vt
     return Z
 
 
@@ -51,14 +59,17 @@ def retract(Y: Array, step: Array, d: int) -> Array:
 
 
 def random_rows(n: int, p: int, rng: np.random.Generator) -> Array:
-    """Random odd bytes: normal deviates would take longer to draw than several sweeps."""
+    """A random n×p matrix of odd int8 numbers, as a start.
+
+    Drawing normal deviates for a large factor would take longer than several sweeps.
+    """
     words = rng.integers(2**64, size=n * p // 8 + 1, dtype=np.uint64)
     words |= np.uint64(0x0101010101010101)
     return words.view(np.int8)[: n * p].reshape(n, p)
 
 
 def row_scale(Y: Array) -> float:
-    """What brings the rows of a factor, or of `random_rows`, to about unit length."""
+    """The multiplier that gives the rows of a factor, or of `random_rows`, a length near one."""
     return min(sqrt(3 / Y.shape[1]), 1) / 128 if Y.dtype == np.int8 else 1.0
 
 

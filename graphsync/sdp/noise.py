@@ -1,13 +1,21 @@
-"""How large a sum of squares can be when its data has no noise but that of its last digits."""
+"""Deciding whether a least-squares optimum is zero.
+
+When the measurements fit each other exactly, the optimal cost is zero and a relative gap is
+undefined. The computed cost is still not quite zero, because the data were rounded: to the decimals
+of a file, or by the float64 operations that made them. This module bounds the cost that such
+rounding can explain.
+"""
 
 import numpy as np
 
 from graphsync.runtime.arrays import EPS, Array
 
 LAST_DIGITS = 16 * EPS  # the relative error of data that a few float64 operations have made
-COARSEST = 1e-7  # rounder data leaves residuals that are large enough to be certified as they are
-FITS = 1e-5  # a relative residual beyond this is real noise, whatever the other terms weigh
-SAMPLES = 64
+# Data that are rounded more coarsely than this leave residuals that are large enough for an
+# ordinary proof, and so need no allowance.
+COARSEST = 1e-7
+FITS = 1e-5  # a larger relative residual is real noise, however heavy the other terms are
+SAMPLES = 64  # measurements whose digits are counted
 
 
 def explained(costs: Array, sizes: Array, total: float, data: Array) -> float:
@@ -18,7 +26,8 @@ def explained(costs: Array, sizes: Array, total: float, data: Array) -> float:
     """
     if not (costs <= FITS**2 * sizes).all():
         return 0.0
-    # A heavy term that fits far better than the digits promise must not excuse the light ones.
+    # No term may contribute much more than its own cost. Otherwise a heavy term that happens to fit
+    # exactly would excuse real noise in the light ones.
     written = np.minimum(min(resolution(data), COARSEST) ** 2 * sizes, 1e4 * costs)
     return LAST_DIGITS**2 * total + float(written.sum())
 

@@ -1,6 +1,16 @@
-"""The Riemannian staircase: descend, certify, escape, repeat.
+"""The Riemannian staircase: Algorithm 1 of Boumal (2015, arXiv:1506.00575).
 
-This is algo:staircase of Boumal (2015, arXiv:1506.00575).
+The task is to minimise f(X) over positive semidefinite matrices X whose diagonal blocks are
+identities. Writing X = Y Yᵀ, with a factor Y of only p columns, turns that into a smooth problem on
+a manifold. It is far smaller, but no longer convex. The staircase solves it locally, and then looks
+at the matrix S = ∇f(X) − Λ (eq:S). If S is positive semidefinite, X is a global optimum. If not, an
+eigenvector with a negative eigenvalue leads downhill from Y in one more column, and the search goes
+on from there.
+
+We differ from the paper in when to stop. It stops once Y has lost rank, which implies S ⪰ 0 at an
+exact critical point. A computed point is never exact, so we prove a lower bound on the eigenvalues
+of S instead, and stop when the duality gap that follows from it is small enough.
+docs/internals/staircase.md describes each part.
 """
 
 from typing import NamedTuple
@@ -8,16 +18,14 @@ from typing import NamedTuple
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.run import Run
 from graphsync.sdp.certificate import Certifier
-from graphsync.sdp.cost import Cost, Curvature, Point
+from graphsync.sdp.cost import Cost, Point
 from graphsync.sdp.descent import Descent, curvature_inside
-from graphsync.sdp.escape import escape, make_room, without_short_columns
-
-# Near the rounding level an escape or a cut of short columns may help without a visible gain. So
-# many in a row are tried.
-PATIENCE = 4
+from graphsync.sdp.escape import escape, make_room
 
 
 class Outcome(NamedTuple):
+    """The last point, the `certifier` that holds the best proof, and why the solve ended."""
+
     point: Point
     certifier: Certifier
     status: str
@@ -26,48 +34,46 @@ class Outcome(NamedTuple):
 def staircase(
     cost: Cost, Y: Array, tol: float, most: int, run: Run, earlier: Certifier | None = None
 ) -> Outcome:
-    """Solve from Y, which is overwritten, to a proven relative gap, with at most `most` columns."""
+    """Minimise the cost to a proven relative gap `tol`, with a factor of at most `most` columns.
+
+    The start Y is overwritten. `earlier` is the certifier of a solve that this one continues.
+    The line numbers in the comments are those of the paper's Algorithm 1.
+    """
     certifier = Certifier(cost, run, tol, earlier)
     descent = Descent(certifier)
-    stairs = Stairs(descent, most)
     while True:
+        # Line 3: descend to a critical point of the present rank.
         point, status = descent.run_from(Y)
-        Y = point.Y  # the factor that it replaces is freed before the proof
-        curvature = None if status or certifier.finished(point) else certifier.attempt(point)
-        if certifier.finished(point) or (status := status or run.stopped()):
+        Y = point.Y  # this frees the previous factor before the proof needs memory
+
+        # Lines 4 and 5: stop if S is proven positive semidefinite, to within the tolerance.
+        curvature = None
+        if not status and not certifier.finished(point):
+            curvature = certifier.attempt(point)
+            status = "stalled" if certifier.out_of_memory else run.stopped()
+        if status or certifier.finished(point):
             break
-        onward = stairs.climb(point, curvature)
-        if isinstance(onward, str):
-            status = onward
+
+        escaped = None
+        if curvature and descent.is_at_saddle(point, curvature.value):
+            # Line 7: add columns of zeros.
+            augmented = make_room(cost, Y, most)
+            if augmented is None:
+                status = "rank_limit"
+                break
+            # Lines 8 and 9: move along the directions in which S is negative.
+            escaped = escape(cost, point, *augmented, curvature.directions(), run)
+            del augmented
+
+        # Without an escape, the proof failed because the descent had stopped too early.
+        start = descent.next_start(point, escaped)
+        if start is None:
+            status = run.stopped() or "stalled"
             break
-        Y = onward
-        del onward
+        Y = start
+        del start, escaped
+
     if not certifier.finished(point):
         certifier.settle(point, curvature.value if curvature else curvature_inside(cost, point))
     status = "converged" if certifier.converged(point) else status or "stalled"
     return Outcome(point, certifier, status)
-
-
-class Stairs:
-    """What follows a failed proof: an escape from a saddle, or more descent at the same rank."""
-
-    def __init__(self, descent: Descent, most: int) -> None:
-        self.descent, self.most, self.lowest, self.tries = descent, most, float("inf"), 0
-
-    def climb(self, point: Point, curvature: Curvature | None) -> Array | str:
-        """The factor to descend from next, or the status with which the solve ends."""
-        descent, cost, run, onward = self.descent, self.descent.cost, self.descent.run, None
-        if point.value < self.lowest - cost.rounding(point):
-            self.lowest, self.tries = point.value, 0
-        if curvature and self.tries < PATIENCE and not descent.explains(point, curvature.value):
-            if (room := make_room(cost, point.Y, self.most)) is None:
-                return "rank_limit"
-            onward = escape(cost, point, *room, curvature.directions(), run)
-        if descent.exhausted and onward is None:
-            onward = without_short_columns(cost, point) if self.tries <= PATIENCE else None
-            if onward is None:
-                return run.stopped() or "stalled"
-        if onward is None or onward.shape == point.Y.shape:
-            descent.tighten(0.3 if onward is None else 0.5)
-        self.tries += onward is not None
-        return point.Y if onward is None else onward

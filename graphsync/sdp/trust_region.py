@@ -1,7 +1,13 @@
-"""The Riemannian trust region (Absil, Baker and Gallivan, 2007), by truncated CG.
+"""The Riemannian trust-region method (Absil, Baker and Gallivan, 2007).
 
-With G = SY and H half the Hessian, the model of f along a tangent E is 2⟨G, E⟩ + ⟨E, HE⟩. The
-region is measured in the norm of the preconditioner P, so nothing depends on the cost's units.
+Each step minimises a quadratic model of f within a ball of the tangent space, by truncated
+conjugate gradients, and then retracts to the manifold. The ball grows while the model predicts the
+decrease well, and shrinks when it does not. Near a minimum the steps become Newton's, so the method
+reaches the many digits that a tight certificate needs.
+
+With G = SY and H half the Hessian, the model of the change in f along a tangent E is
+2⟨G, E⟩ + ⟨E, HE⟩. The ball is measured in the norm that the preconditioner P defines, so nothing
+depends on the units of the cost.
 """
 
 from math import sqrt
@@ -14,14 +20,22 @@ from graphsync.runtime.run import Run
 from graphsync.sdp import manifold
 from graphsync.sdp.cost import Cost, Point
 
-FIRST_RADIUS = 30  # in preconditioned gradients: the first steps may be full Newton steps
-MOST_PRODUCTS = 500  # in one step
+# The first radius, in lengths of the preconditioned gradient. It is large so that even the first
+# step can be a full Newton step.
+FIRST_RADIUS = 30
+MOST_PRODUCTS = 500  # with the Hessian, in one step
 MOST_STEPS = 2000
-ACCEPT, SHRINK, EXPAND = 0.1, 0.25, 0.75  # thresholds on the actual over the promised decrease
-IDLE_STEPS = 6  # in a row that neither lower the value nor the gradient: rounding has taken over
+# The ratio of the actual to the predicted decrease decides what happens after a step.
+ACCEPT = 0.1  # above this, the step is taken
+SHRINK = 0.25  # under this, the radius shrinks
+EXPAND = 0.75  # above this, the radius grows if it limited the step
+# If this many steps in a row lower neither the value nor the gradient, only rounding is left.
+IDLE_STEPS = 6
 
 
 class Proposal(NamedTuple):
+    """A step, the decrease that the model predicts for it, and the Hessian products it took."""
+
     step: Array
     decrease: float
     length: float
@@ -32,12 +46,22 @@ class Proposal(NamedTuple):
 def truncated_cg(
     cost: Cost, point: Point, Z: Array, size: float, radius: float, goal: float, run: Run
 ) -> Proposal:
-    """Steihaug and Toint's CG, from Z = PG and `size` = ⟨G, Z⟩, until ⟨R, PR⟩ ≤ `goal`."""
+    """Minimise the model within the radius, by the conjugate gradients of Steihaug and Toint.
+
+    Z is PG, and `size` is ⟨G, Z⟩. The iteration ends at the boundary, or once its residual R has
+    ⟨R, PR⟩ ≤ `goal`. E is the step so far, and V is the search direction.
+    """
     assert point.gradient is not None
-    inner, E, R = cost.comm.inner, aligned(Z.shape), point.gradient.copy()
+    inner = cost.comm.inner
+    E = aligned(Z.shape)
+    R = point.gradient.copy()
     E[:] = 0
     V = np.negative(Z, out=aligned(Z.shape))
-    EE, EV, VV, decrease = 0.0, 0.0, size, 0.0  # inner products in the region's norm
+    # EE, EV and VV are the inner products of E and V, in the norm of the trust region.
+    EE = 0.0
+    EV = 0.0
+    VV = size
+    decrease = 0.0
     for products in range(1, MOST_PRODUCTS + 1):
         HV = point.hessian(V)
         curvature = inner(V, HV)
@@ -48,24 +72,34 @@ def truncated_cg(
             return Proposal(
                 E, decrease + alpha * (2 * size - alpha * curvature), radius, True, products
             )
-        EE, decrease = EE + alpha * (2 * EV + alpha * VV), decrease + alpha * size
+        EE = EE + alpha * (2 * EV + alpha * VV)
+        decrease = decrease + alpha * size
         add_scaled(E, alpha, V)
         add_scaled(R, alpha, HV)
         Z = cost.precondition_tangent(point.Y, R)
-        previous, size = size, inner(R, Z)
+        previous = size
+        size = inner(R, Z)
         if size <= goal or run.stopped():
             break
         beta = size / previous
         V *= beta
         add_scaled(V, -1.0, Z)
-        EV, VV = beta * (EV + alpha * VV), size + beta**2 * VV
+        EV = beta * (EV + alpha * VV)
+        VV = size + beta**2 * VV
     return Proposal(E, decrease, sqrt(EE), False, products)
 
 
 def trust_region(cost: Cost, point: Point, target: float, run: Run) -> tuple[Point, float]:
-    """Descend until ⟨G, PG⟩ ≤ `target`, or as far as possible; returns that measure too."""
-    radius, idle, products, least, moved = 0.0, 0, 0, np.inf, True
-    growing = True
+    """Descend until the residual ⟨G, PG⟩ is at most `target`, or as far as possible.
+
+    Returns the last point and its residual.
+    """
+    radius = 0.0
+    products = 0
+    idle = 0
+    least = np.inf  # the residual when it last halved
+    moved = True
+    growing = True  # whether every step so far has enlarged the radius
     for _ in range(MOST_STEPS):
         if moved:
             if point.gradient is None:
@@ -74,19 +108,24 @@ def trust_region(cost: Cost, point: Point, target: float, run: Run) -> tuple[Poi
             Z = cost.precondition_tangent(point.Y, point.gradient)
             size = cost.comm.inner(point.gradient, Z)
             if size < least / 2:
-                idle, least = 0, size
+                idle = 0
+                least = size
         if size <= target or idle >= IDLE_STEPS or run.stopped():
             break
         radius = radius or FIRST_RADIUS * sqrt(size)
-        # Superlinear forcing, but no further than the target asks.
+        # The model is solved more accurately as the gradient shrinks, which makes convergence
+        # superlinear, but never more accurately than the target needs.
         forcing = min(0.01, sqrt(size / (abs(point.value) + cost.rounding(point))))
         proposal = truncated_cg(cost, point, Z, size, radius, max(forcing * size, target / 4), run)
         trial = cost.at(manifold.retract(point.Y, proposal.step, cost.d))
-        # Near the end both decreases drown in the values' rounding; this takes their ratio to 1.
+        # Near the minimum, both decreases are lost in the rounding of the values. Adding that
+        # rounding to both takes their ratio to 1, so the step is accepted, as in Manopt.
         noise = 1e3 * EPS * (abs(point.value) + abs(point.offset)) + cost.rounding(point) / 16
-        actual, products = point.value - trial.value, proposal.products
+        actual = point.value - trial.value
+        products = proposal.products
         ratio = (actual + noise) / (proposal.decrease + noise)
-        # The first radius can be far too short in a flat valley. Its steps are not idle ones.
+        # In a flat valley the first radius can be far too small. Steps that only enlarge it do not
+        # count as idle.
         growing = growing and ratio > EXPAND and proposal.on_boundary
         idle = 0 if abs(actual) > noise or growing else idle + 1
         if not ratio >= SHRINK:

@@ -8,9 +8,10 @@ from dense import random_cost, random_factor
 from graphsync.kernels.tiles import ONE
 from graphsync.linalg.blockcsr import BlockCSR
 from graphsync.linalg.kernels import patterns, products
+from graphsync.sdp import manifold
 from graphsync.sdp.kernels import stiefel, sweeps
 
-SHAPES = [(1, 1), (1, 8), (1, 24), (2, 2), (3, 6), (5, 7)]
+SHAPES = [(1, 1), (1, 8), (1, 24), (2, 2), (3, 6)]
 M = 12
 
 
@@ -55,6 +56,17 @@ def test_polar_factor(d, p):
     assert np.allclose(Z[1:], expected[1:], atol=1e-12) and not Z[0].any()
 
 
+@pytest.mark.parametrize(("d", "p"), [(1, 5), (2, 13), (5, 7), (20, 20)])
+def test_polar_factor_of_any_shape(d, p):
+    Z = np.random.default_rng(2).normal(size=(M, d, p)) * np.logspace(-9, 9, M)[:, None, None]
+    Z[0] = 0
+    Z[1, 0] = Z[1, -1]
+    expected = polar(Z)
+    manifold.orthonormalize(Z.reshape(-1, p), d)
+    assert np.allclose(Z[2:], expected[2:], atol=1e-11)
+    assert np.allclose(Z @ Z.transpose(0, 2, 1), np.eye(d), atol=1e-13)
+
+
 @pytest.mark.parametrize(("d", "p", "coupled"), [(1, 8, False), (1, 8, True), (3, 4, False)])
 def test_sweep(d, p, coupled):
     rng, omega = np.random.default_rng(3), 1.7
@@ -62,7 +74,7 @@ def test_sweep(d, p, coupled):
     u = np.float32(rng.normal(size=M) if coupled else [])
     single, blocks, scale = np.float32(Y), np.float32(-matrix.blocks), np.ones(M, np.float32)
     total = u @ single if coupled else u
-    sweeps.sweep(d, p, coupled)(
+    sweeps.sweep(d, p, "float32")(
         0,
         M,
         matrix.indptr,
@@ -96,7 +108,7 @@ def test_a_sweep_in_fixed_point_follows_the_one_in_float32():
     single, fixed = np.float32(Y), np.int16(ONE * Y)
     given = matrix.indptr, matrix.indices, np.float32(-matrix.blocks), np.ones(M, np.float32)
     for rows in single, fixed:
-        sweeps.sweep(1, 32, False)(0, M, *given, rows, np.r_[1.5], none, none, 1.0)
+        sweeps.sweep(1, 32, rows.dtype.name)(0, M, *given, rows, np.r_[1.5], none, none, 1.0)
     assert np.allclose(fixed / ONE, single, atol=1e-3) and not np.allclose(single, Y, atol=0.1)
 
 
@@ -110,8 +122,8 @@ def test_a_sweep_by_colour_follows_the_one_row_by_row(p):
     given = 3, 290, matrix.indptr, matrix.indices, np.float32(matrix.blocks), np.ones(m, np.float32)
     Z, omegas = Y.copy(), np.r_[1.0, 1.8]
     scratch = np.empty((sweeps.GROUP, p), np.float32), np.empty(sweeps.GROUP, np.float32)
-    gain = sweeps.sweep_by_colour(p)(*given, Z, omegas, colours, *scratch)
+    gain = sweeps.sweep_by_colour(p, "float32")(*given, Z, omegas, colours, *scratch)
     assert gain == pytest.approx(
-        sweeps.sweep(1, p, False)(*given, Y, omegas, none, none, 1.0), 1e-4
+        sweeps.sweep(1, p, "float32")(*given, Y, omegas, none, none, 1.0), 1e-4
     )
     assert np.allclose(Z, Y, atol=1e-4)

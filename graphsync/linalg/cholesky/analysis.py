@@ -1,4 +1,12 @@
-"""The symbolic analysis that every factor on one pattern shares, and its split among threads."""
+"""The symbolic analysis of a sparse Cholesky factorization.
+
+From a pattern and an elimination order, it finds where the factor has blocks, decides which rows
+are grouped into dense panels, and divides the elimination tree among threads. One `Analysis` serves
+every matrix with that pattern.
+
+Choices between alternatives rest on a rough model of their running time, and never on a
+measurement, so that the same input always gives the same answer.
+"""
 
 import heapq
 from dataclasses import dataclass, field
@@ -9,20 +17,26 @@ import numpy as np
 
 from graphsync.kernels.small_blocks import padded_width
 from graphsync.linalg.cholesky.kernels import symbolic
+from graphsync.linalg.cholesky.kernels.layout import (
+    Fill,
+    Pattern,
+)
 from graphsync.runtime.arrays import Array, inverse_permutation
 
-Pattern = tuple[Array, Array, Array]  # indptr, indices and slots, as from `blockcsr.incidence`
-
 MOST_COLUMNS = 2**32 - 1  # positions are uint32
-SHORT_ROW = 64  # scalar entries up to which a row is faster in blocks than in a panel
-PADDING = 0.5  # zeros, in rows of a supernode, that cost as much as keeping it apart
+SHORT_ROW = 64  # a row of up to so many scalar entries is faster in blocks than in a panel
+# Two supernodes are merged if that adds no more zeros than this fraction of one of their rows.
+PADDING = 0.5
 PANEL_ROWS = 96  # three strips of this height, and their sums, stay in the first-level cache
-# Panels are worth their analysis and compilation only where they save this many seconds in one
-# factorization, and a fifth of its time.
+# Panels make the analysis slower, so they are used only if they save this many seconds in one
+# factorization, and also this fraction of its time.
 PANEL_GAIN = 1e-3
-IMBALANCE = 1.04  # of the threads' subtrees; less would leave more panels above them
+PANEL_GAIN_FRACTION = 0.2
+# The busiest thread may have this many times the mean work. A finer balance would need smaller
+# subtrees, and so would leave more work above them, where threads have to wait for each other.
+IMBALANCE = 1.04
 
-# A rough model of one core. It only ranks alternatives, and keeps them independent of the clock.
+# The model of time, for one core.
 PANEL_SECONDS = 3e-11  # per multiply-add in a panel
 SCATTER_SECONDS = 6e-10  # per entry of a product that is added to a later panel
 ENTRY_SECONDS = 4e-9  # per entry of a panel
@@ -44,10 +58,12 @@ class Work(NamedTuple):
 
     @classmethod
     def of(cls, counts: Array, short: float) -> "Work":
-        """Estimated from the rows' lengths. A row is in its successor's supernode if it can be."""
-        updates, long = counts * (counts + 1.0) / 2, counts > short
+        """An estimate from each row's number of blocks. Rows of more than `short` go to panels."""
+        updates = counts * (counts + 1.0) / 2
+        long = counts > short
         if not long.any():
             return cls(int(counts.sum()), float(updates.sum()), 0.0, 0.0)
+        # A supernode ends where the next row is not simply this one without its first block.
         ends = long[:-1] & (counts[:-1] != counts[1:] + 1)
         sums = (float(part.sum()) for part in (updates[~long], updates[long], updates[:-1][ends]))
         return cls(int(counts.sum()), *sums)
@@ -58,37 +74,19 @@ class Work(NamedTuple):
         return self.short_updates * update_seconds(b) + (panels if self.panel_updates else 0)
 
 
-class Fill(NamedTuple):
-    """Where U has blocks, for A = UᵀU.
-
-    Node `order[k]` is eliminated at step k, and `place` is the inverse of `order`. Unit j holds the
-    rows of the steps from `firsts[j]` to `firsts[j + 1]`: one short row, or a panel. Its later
-    columns are `nodes[starts[j]:starts[j + 1]]`, in the order of their steps but named by node, so
-    that a solve permutes nothing. `reach[reach_starts[k]:reach_starts[k + 1]]` lists step k's
-    column in all earlier units, as pairs of a unit and a position in `nodes`.
-    """
-
-    order: Array
-    place: Array
-    firsts: Array
-    starts: Array
-    nodes: Array
-    reach_starts: Array
-    reach: Array
-
-
 class Units(NamedTuple):
-    """Some units, ascending: the short rows and the panels."""
+    """A set of units, as the ascending numbers of its short rows and of its panels."""
 
     rows: Array
     panels: Array
 
 
 class Schedule(NamedTuple):
-    """Whole subtrees for each thread, and the units above them.
+    """The division of the work: whole subtrees for each thread, and the `top` units above them.
 
-    In a solve, each thread writes to a copy of its own of the `shared` nodes, which are those of
-    `top`. The copies are numbered on from the last node, and `nodes` is `Fill.nodes` with them.
+    The `shared` nodes are those of `top`. All threads would write to them in a solve, so each
+    thread gets a copy of them. The copies are numbered after the last node, and `nodes` is
+    `Fill.nodes` with the copies in place of the originals.
     """
 
     subtrees: list[Units]
@@ -99,7 +97,11 @@ class Schedule(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """The plan of a factor. The first `short` units are short rows. With no `fill`, it is dense."""
+    """The plan of a factor. If `fill` is None, the matrix is factored densely, by LAPACK.
+
+    The first `short` units are short rows, and the rest are panels. `parent` is the elimination
+    tree of the units.
+    """
 
     pattern: Pattern
     order: Array
@@ -134,7 +136,7 @@ class Analysis:
 
     @cached_property
     def effort(self) -> Array:
-        """Each unit's part of the work, in block updates, with an allowance for each block."""
+        """The work of each unit, in block updates. The overhead of a block counts as 20."""
         height, length = self.shapes
         return height * length * (length / 2 + 20)
 
@@ -144,7 +146,7 @@ class Analysis:
         return self.schedules[threads]
 
     def units(self, chosen: Array) -> Units:
-        """From one bool for each unit."""
+        """The units for which the mask `chosen` is true."""
         units = np.flatnonzero(chosen).astype(np.uint32)
         rows = np.count_nonzero(chosen[: self.short])
         return Units(units[:rows], units[rows:])
@@ -159,7 +161,8 @@ class Analysis:
         shared = fill.order[np.repeat(owner == threads, self.shapes[0])]
         copy = np.zeros(len(fill.order), np.uint32)
         copy[shared] = len(copy) + np.arange(len(shared))
-        writer, copies = np.repeat(owner, np.diff(fill.starts)), copy[fill.nodes]
+        writer = np.repeat(owner, np.diff(fill.starts))
+        copies = copy[fill.nodes]
         nodes = np.where(
             (writer < threads) & (copies > 0), copies + writer * len(shared), fill.nodes
         )
@@ -168,7 +171,11 @@ class Analysis:
 
 
 def subtree_owners(parent: Array, effort: Array, threads: int) -> Array:
-    """Each unit's thread, or `threads` for the units above all subtrees (Geist and Ng, 1989)."""
+    """Each unit's thread, or `threads` for the units above all subtrees (Geist and Ng, 1989).
+
+    The tree is cut into ever smaller subtrees, until dealing them out, the largest first and each
+    to the least busy thread, gives a good balance.
+    """
     weight = np.append(effort, 0.0)
     symbolic.add_up_subtrees(parent, weight)
     for limit in weight[-1] / threads * 0.7 ** np.arange(8):
@@ -185,7 +192,7 @@ def subtree_owners(parent: Array, effort: Array, threads: int) -> Array:
 
 
 class Tree(NamedTuple):
-    """An order with its elimination tree, and the blocks right of each diagonal."""
+    """An order, its elimination tree, and each row's number of blocks right of the diagonal."""
 
     order: Array
     parent: Array
@@ -195,8 +202,13 @@ class Tree(NamedTuple):
 def elimination_tree(
     pattern: Pattern, order: Array, most: int = MOST_COLUMNS, unit_of: Array | None = None
 ) -> Tree | None:
-    """None past `most` blocks. Each step is a unit, unless `unit_of` gives each node's."""
-    m, unit_of = len(order), inverse_permutation(order) if unit_of is None else unit_of
+    """The tree of an order, or None if its factor would have more than `most` blocks.
+
+    Each step is a unit of its own, unless `unit_of` gives the unit of each node.
+    """
+    m = len(order)
+    if unit_of is None:
+        unit_of = inverse_permutation(order)
     units = int(unit_of[order[-1]]) + 1 if m else 0
     tree = Tree(order, np.full(units, units, np.uint32), np.zeros(units, np.uint32))
     unused = np.empty(0, np.uint32), np.empty(m + 1, np.uint32), np.empty((0, 2), np.uint32)
@@ -205,18 +217,25 @@ def elimination_tree(
 
 
 def short_rows(counts: Array, b: int) -> tuple[int, Work]:
-    """Up to how many blocks a row stays out of the panels, and the work then."""
-    plain, short = Work.of(counts, len(counts)), SHORT_ROW // b
+    """The most blocks that a row may have and still stay out of the panels, and the work then."""
+    plain = Work.of(counts, len(counts))
+    short = SHORT_ROW // b
     if plain.seconds(b) > PANEL_GAIN:
         work = Work.of(counts, short)
-        if work.seconds(b) < min(plain.seconds(b) - PANEL_GAIN, plain.seconds(b) * 0.8):
+        if work.seconds(b) < min(
+            plain.seconds(b) - PANEL_GAIN, plain.seconds(b) * (1 - PANEL_GAIN_FRACTION)
+        ):
             return short, work
     return len(counts), plain
 
 
 def in_panels(pattern: Pattern, tree: Tree, short: int, b: int) -> tuple[Array, Array]:
-    """(order, whether each step starts a unit), with the same fill but for some padding."""
-    (indptr, indices, slots), m = pattern, len(tree.order)
+    """An equivalent order in which the rows of each panel are consecutive, and each step's kind.
+
+    The kind is 1 for a short row, 2 for the first row of a panel, and 0 for its other rows.
+    """
+    indptr, indices, slots = pattern
+    m = len(tree.order)
     work = np.zeros((5, m + 1), np.int64)
     symbolic.find_supernodes(tree.parent, tree.counts, short, PADDING, work)
     post, supernode = work[:2, :m]
@@ -227,27 +246,33 @@ def in_panels(pattern: Pattern, tree: Tree, short: int, b: int) -> tuple[Array, 
     steps = np.argsort(
         supernode * (m + 1) + np.where(supernode > 0, touched[tree.order], post), kind="stable"
     )
-    supernode, steps_so_far = supernode[steps], np.arange(m)
+    supernode = supernode[steps]
+    steps_so_far = np.arange(m)
     new = (np.diff(supernode, prepend=-1) != 0) | (supernode == 0)
     within = steps_so_far - np.maximum.accumulate(steps_so_far * new)
     return tree.order[steps], np.where(supernode > 0, 2, 1) * (within % -(-PANEL_ROWS // b) == 0)
 
 
 def analysis_of(pattern: Pattern, tree: Tree, b: int, short: int | None = None) -> Analysis:
-    """The plan that suits b×b blocks. It serves other sizes too."""
+    """The plan that is fastest for b×b blocks. It is valid for other block sizes too."""
     m = len(tree.order)
-    short, work = (
-        short_rows(tree.counts, b) if short is None else (short, Work.of(tree.counts, short))
-    )
-    firsts, rows = np.arange(m + 1, dtype=np.uint32), m
+    if short is None:
+        short, work = short_rows(tree.counts, b)
+    else:
+        work = Work.of(tree.counts, short)
+    firsts = np.arange(m + 1, dtype=np.uint32)
+    rows = m
     place = unit_of = inverse_permutation(tree.order)
     if work.panel_updates:
         order, kinds = in_panels(pattern, tree, short, b)
-        firsts, place = firsts[np.append(kinds > 0, True)], inverse_permutation(order)
-        unit_of, rows = (np.cumsum(kinds > 0, dtype=np.uint32) - 1)[place], int((kinds == 1).sum())
+        firsts = firsts[np.append(kinds > 0, True)]
+        place = inverse_permutation(order)
+        unit_of = (np.cumsum(kinds > 0, dtype=np.uint32) - 1)[place]
+        rows = int((kinds == 1).sum())
         grouped = elimination_tree(pattern, order, unit_of=unit_of)
         assert grouped is not None  # it has no more columns than the tree of single steps
-        tree, height = grouped, np.diff(firsts)[rows:].astype(np.int64)
+        tree = grouped
+        height = np.diff(firsts)[rows:].astype(np.int64)
         stored = tree.counts[:rows].sum() + height @ (height + tree.counts[rows:])
         work = work._replace(blocks=int(stored))
     starts = np.zeros(len(firsts), np.uint32)

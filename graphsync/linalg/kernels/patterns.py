@@ -3,11 +3,13 @@
 import numpy as np
 
 from graphsync.kernels.jit import kernel
-from graphsync.runtime.arrays import Array
+from graphsync.kernels.types import bool_1d, f32_1d, f64_1d, f64_2d, i64_1d, u32_1d
 
 
 @kernel
-def incidence(source: Array, target: Array, indptr: Array, indices: Array, slots: Array) -> None:
+def incidence(
+    source: i64_1d, target: i64_1d, indptr: u32_1d, indices: u32_1d, slots: u32_1d
+) -> None:
     """List each edge e under both its ends: `slots` holds 2e at its source, 2e + 1 at its target.
 
     `indptr` comes zeroed, with two entries more than there are nodes. Loops are left out.
@@ -19,17 +21,23 @@ def incidence(source: Array, target: Array, indptr: Array, indices: Array, slots
     for i in range(2, len(indptr)):
         indptr[i] += indptr[i - 1]
     for e in range(len(source)):
-        i, j = source[e], target[e]
+        i = source[e]
+        j = target[e]
         if i != j:
-            indices[indptr[i + 1]], slots[indptr[i + 1]] = j, 2 * e
-            indices[indptr[j + 1]], slots[indptr[j + 1]] = i, 2 * e + 1
+            indices[indptr[i + 1]] = j
+            slots[indptr[i + 1]] = 2 * e
+            indices[indptr[j + 1]] = i
+            slots[indptr[j + 1]] = 2 * e + 1
             indptr[i + 1] += 1
             indptr[j + 1] += 1
 
 
 @kernel
-def colour(indptr: Array, indices: Array, colours: Array, taken: Array) -> None:
-    """Give each node the first colour from 1 that no neighbour has. Both outputs come zeroed."""
+def colour(indptr: u32_1d, indices: u32_1d, colours: u32_1d, taken: i64_1d) -> None:
+    """Greedy colouring: give each node the lowest colour from 1 that no neighbour has.
+
+    `colours` and the scratch array `taken` must come zeroed.
+    """
     for i in range(len(indptr) - 1):
         for k in range(indptr[i], indptr[i + 1]):
             taken[colours[indices[k]]] = i + 1
@@ -41,20 +49,24 @@ def colour(indptr: Array, indices: Array, colours: Array, taken: Array) -> None:
 
 @kernel
 def renumber(
-    indptr: Array,
-    indices: Array,
-    blocks: Array,
-    place: Array,
+    indptr: u32_1d,
+    indices: u32_1d,
+    blocks: f64_2d,
+    place: u32_1d,
     factor: float,
-    new_indptr: Array,
-    new_indices: Array,
-    new_blocks: Array,
-    sizes: Array,
+    new_indptr: u32_1d,
+    new_indices: u32_1d,
+    new_blocks: f64_2d,
+    sizes: f64_1d,
 ) -> None:
-    """Move row and column i to `place[i]`, times `factor`; `sizes` gets each row's Σ‖block‖_F."""
+    """Copy a matrix times `factor`, moving its row and column i to `place[i]`.
+
+    `new_indptr` is given. `sizes` receives the sum of the Frobenius norms of each new row's blocks.
+    """
     entries = np.uint64(blocks.shape[1])
     for i in range(len(sizes)):
-        at, size = np.uint64(new_indptr[place[i]]), 0.0
+        at = np.uint64(new_indptr[place[i]])
+        size = 0.0
         for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             new_indices[at] = place[indices[k]]
             if entries == 1:
@@ -71,8 +83,8 @@ def renumber(
 
 
 @kernel
-def scale_rows(indptr: Array, blocks: Array, factors: Array, out: Array) -> None:
-    """Flat `blocks` times their row's factor, rounded to the precision of `out`."""
+def scale_rows(indptr: u32_1d, blocks: f64_1d, factors: f64_1d, out: f32_1d) -> None:
+    """Multiply the flattened `blocks` of each row by its factor, and round them to float32."""
     entries = len(blocks) // (indptr[-1] or 1)
     for i in range(len(factors)):
         for k in range(np.uint64(indptr[i] * entries), np.uint64(indptr[i + 1] * entries)):
@@ -80,28 +92,33 @@ def scale_rows(indptr: Array, blocks: Array, factors: Array, out: Array) -> None
 
 
 @kernel
-def gather_rows(Y: Array, place: Array, pending: Array) -> None:
-    """Y[:] = Y[place] with no second copy, cycle by cycle. `pending` comes all true."""
+def gather_rows(Y: f64_2d, place: u32_1d, pending: bool_1d) -> None:
+    """Y[:] = Y[place] without a copy of Y, by following the cycles of the permutation.
+
+    `pending` is scratch space, and must come filled with True.
+    """
     for first in range(len(place)):
         i = first
         while pending[i]:
             pending[i] = False
             j = place[i] + 0
             if j != first:
-                here, there = Y[i], Y[j]
+                here = Y[i]
+                there = Y[j]
                 for c in range(np.uint64(Y.shape[1])):
                     here[c], there[c] = there[c], here[c]
             i = j
 
 
 @kernel
-def join_components(source: Array, target: Array, root: Array) -> None:
+def join_components(source: u32_1d, target: u32_1d, root: i64_1d) -> None:
     """Join the ends of each edge in the union-find forest `root`, and point each node at its root.
 
     The root of a component is its lowest node.
     """
     for e in range(source.shape[0]):
-        i, j = source[e], target[e]
+        i = source[e]
+        j = target[e]
         while root[i] != i:
             root[i] = root[root[i]]
             i = root[i]

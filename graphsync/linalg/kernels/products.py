@@ -1,50 +1,42 @@
-"""Products of block-CSR and block-diagonal matrices with a few columns."""
-
-from functools import cache
+"""Products of block-CSR and block-diagonal matrices with a tall matrix of a few columns."""
 
 import numpy as np
 
 from graphsync.kernels import tiles
-from graphsync.kernels.jit import Kernel, kernel
-from graphsync.runtime.arrays import Array
+from graphsync.kernels.jit import Kernel, kernel, variants
+from graphsync.kernels.shapes import SHAPES
+from graphsync.kernels.types import f64_2d, f64_3d, u32_1d
 
-# Index arrays carry this many spare entries at their end, for the kernels that look ahead.
+# Every array of column indices has this many spare entries at its end, so that a kernel which
+# prefetches may read past the last row.
 AHEAD = 64
-LADDER = (1, 4, 8, 16, 24, 32, 48, 64, 96, 128, 192, 256)
-# Unrolled code grows as d²p; past this it compiles for longer than NumPy takes.
-LARGEST_TILE = 2048
-# An unusual shape is compiled only for a factor with this many entries.
-WORTH_COMPILING = 6000
-
-
-def in_registers(m: int, d: int, p: int) -> bool:
-    """Whether m slices of d×p go through the tile kernels, rather than through NumPy."""
-    usual = p in LADDER[:6] if d == 1 else d <= 3 and p in (1, d, 4)
-    return usual or (d * d * p <= LARGEST_TILE and m * d * p >= WORTH_COMPILING)
+CACHED_BYTES = 1 << 20  # a smaller matrix stays in the cache, where prefetching only costs time
+# Long Lanczos runs multiply a single column, whatever the block size.
+PRODUCT_SHAPES = [*SHAPES, (2, 1), (3, 1)]
 
 
 def ahead(size: int) -> int:
-    """How many entries before its use a slice of that many bytes is asked for: a trip to memory."""
+    """How many entries ahead to prefetch slices of `size` bytes, to hide the latency of memory."""
     return min(max(2048 // size, 16), AHEAD)
 
 
-@cache
+@variants(PRODUCT_SHAPES)
 def product(d: int, p: int) -> Kernel:
-    """out[i − first] = Σ blocks[k] Y[indices[k]] over row i, for start ≤ i < stop."""
+    """For start ≤ i < stop, out[i − first] = Σ blocks[k]·Y[indices[k]] over the k of row i."""
     lead = ahead(8 * d * p)
 
     @kernel
     def multiply(
         start: int,
         stop: int,
-        indptr: Array,
-        indices: Array,
-        blocks: Array,
-        Y: Array,
-        out: Array,
+        indptr: u32_1d,
+        indices: u32_1d,
+        blocks: f64_3d,
+        Y: f64_2d,
+        out: f64_2d,
         first: int,
     ) -> None:
-        far = Y.size * Y.itemsize > 1 << 20  # nearer, the hint costs more than it saves
+        far = Y.size * Y.itemsize > CACHED_BYTES
         for i in range(np.uint64(start), np.uint64(stop)):
             total = tiles.zeros(Y, d, p)
             for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + np.uint64(1)])):
@@ -57,14 +49,15 @@ def product(d: int, p: int) -> Kernel:
     return multiply
 
 
-@cache
+@variants(PRODUCT_SHAPES)
 def diagonal_product(d: int, p: int) -> Kernel:
     """out[i] −= blocks[i] V[i]."""
 
     @kernel
-    def subtract(blocks: Array, V: Array, out: Array) -> None:
+    def subtract(blocks: f64_3d, V: f64_2d, out: f64_2d) -> None:
         for i in range(len(blocks)):
-            block, rows = tiles.load_block(blocks, i, d), tiles.load(V, i, d, p)
+            block = tiles.load_block(blocks, i, d)
+            rows = tiles.load(V, i, d, p)
             tiles.store(out, i, tiles.subtract_product(tiles.load(out, i, d, p), block, rows))
 
     return subtract

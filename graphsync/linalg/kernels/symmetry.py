@@ -3,6 +3,7 @@
 import numpy as np
 
 from graphsync.kernels.jit import kernel
+from graphsync.kernels.types import i32_1d, i64_1d, u64_1d
 
 # Odd multipliers with well-mixed bits, from SplitMix64.
 FIRST = np.uint64(0xBF58476D1CE4E5B9)
@@ -13,8 +14,10 @@ HALF = np.uint64(32)
 
 
 @kernel
-def is_clean(indptr: np.ndarray, indices: np.ndarray, bits: np.ndarray) -> bool:
-    """Are the rows strictly sorted, and the float64 values in `bits` finite and symmetric?
+def is_clean(indptr: i32_1d | i64_1d, indices: i32_1d | i64_1d, bits: u64_1d) -> bool:
+    """Whether the rows are strictly sorted, and the matrix is finite and symmetric.
+
+    `bits` holds the float64 values, viewed as integers.
 
     Each entry adds a 64-bit hash of (pair, value) above the diagonal and subtracts it below, so
     the sum is zero for a symmetric matrix, and with a chance of 2⁻⁶⁴ for any other.

@@ -1,1 +1,1 @@
-"""The costs that the staircase minimises for more than one problem."""
+"""The costs that several problems share. Each is a subclass of `sdp.cost.Cost`."""

@@ -1,6 +1,8 @@
-"""Robust costs, Σ w·ρ(‖H_ij Y_j − Y_i‖²) over the edges, such as pseudo-Huber's (eq:huber).
+"""Robust costs of the form Σ w·ρ(‖H_ij Y_j − Y_i‖²), summed over the edges (eq:huber in the paper).
 
-The squared residual is affine in X and ρ is concave, so the cost is concave and no bound follows.
+The function ρ grows more slowly than its argument, so that outliers have less influence. The
+squared residual is affine in X and ρ is concave, so the cost is concave. The staircase then finds a
+KKT point, and no bound follows from it.
 """
 
 from collections.abc import Callable, Iterator
@@ -9,7 +11,6 @@ from math import sqrt
 import numpy as np
 
 from graphsync.linalg.blockcsr import BlockCSR
-from graphsync.linalg.kernels import products
 from graphsync.runtime.arrays import Array, aligned
 from graphsync.runtime.communicator import Communicator
 from graphsync.runtime.run import Run
@@ -19,10 +20,10 @@ from graphsync.sdp.costs.layout import natural_unit
 from graphsync.sdp.costs.sparse import SLOW_STEP, PatternCost
 from graphsync.sdp.kernels import huber
 
-PIECE = 1 << 20  # entries of the temporaries, where NumPy does the kernels' work
+PIECE = 1 << 20  # the most entries of a temporary array, for shapes that have no kernels
 
 
-# From the squared residuals and a scale: ρ, and its first and second derivatives by the squares.
+# Takes the squared residuals and a scale. Returns ρ and its first two derivatives at those squares.
 Profile = Callable[[Array, float], tuple[Array, Array, Array]]
 
 
@@ -34,7 +35,7 @@ def pseudo_huber(squares: Array, epsilon: float) -> tuple[Array, Array, Array]:
 
 
 def geman_mcclure(squares: Array, scale: float) -> tuple[Array, Array, Array]:
-    """c²r²/(c² + r²), which levels off, so that a gross error has no pull."""
+    """c²r²/(c² + r²), which levels off, so that a gross error has no influence."""
     fit = scale**2 / (scale**2 + squares)
     return squares * fit, fit * fit, -2 / scale**2 * fit**3
 
@@ -55,7 +56,9 @@ class HuberCost(PatternCost):
         profile: Profile = pseudo_huber,
     ) -> None:
         self.unit = natural_unit(weight, 1.0, False, comm)
-        self.weight, self.constant, self.epsilon = weight / self.unit, constant / self.unit, epsilon
+        self.weight = weight / self.unit
+        self.constant = constant / self.unit
+        self.epsilon = epsilon
         self.norms = np.sqrt(np.einsum("kab,kab->k", matrix.blocks, matrix.blocks))
         self.profile = profile
         steepest = self.weight * self.norms * profile(np.zeros(1), epsilon)[1]
@@ -63,10 +66,8 @@ class HuberCost(PatternCost):
         self.stiffness = self.D
 
     def at(self, Y: Array) -> Point:
-        H, (losses, slope, bend) = (
-            self.matrix,
-            self.profile(self.squared_residuals(Y), self.epsilon),
-        )
+        H = self.matrix
+        losses, slope, bend = self.profile(self.squared_residuals(Y), self.epsilon)
         total = float(self.weight @ losses) / 2 + self.constant
         slope *= -self.weight
         bend *= 2 * self.weight
@@ -84,11 +85,11 @@ class HuberCost(PatternCost):
         return point.detail[0]
 
     def adapt(self, point: Point, products: int, run: Run) -> None:
-        """An edge that fits is 1/ε times stiffer than an outlier, so the diagonal follows Y."""
+        """Update the preconditioner. An edge that fits is 1/ε times as stiff as an outlier."""
         sizes = np.bincount(self.matrix.rows, -point.detail[1] * self.norms, self.m) / sqrt(self.d)
         self.stiffness = np.repeat(sizes + 1e-9 * self.scale, self.d)
-        # For the same reason a factor goes stale within a step. Renewing a cheap one each time
-        # cut the products five- to tenfold on the rotations of pose graphs.
+        # For the same reason a Cholesky factor is out of date after one step. Renewing a cheap one
+        # at every step saves 80 to 90% of the products on the rotations of pose graphs.
         cheap = 2 * SLOW_STEP * self.product_seconds()
         if self.plan_factor(4 * cheap) < cheap:
             products = max(products, SLOW_STEP)
@@ -100,7 +101,8 @@ class HuberCost(PatternCost):
         return super().precondition(V)
 
     def squared_residuals(self, Y: Array) -> Array:
-        H, out = self.matrix, np.empty(len(self.weight))
+        H = self.matrix
+        out = np.empty(len(self.weight))
         if self._compiled(Y):
             measure = huber.squared_residuals(self.d, Y.shape[1])
             arguments = H.indptr, H.indices, H.blocks, Y, out
@@ -116,7 +118,8 @@ class HuberCost(PatternCost):
         """∇²f(X)[V Yᵀ + Y Vᵀ] Y."""
         H = self.matrix
         if self._compiled(Y):
-            curve, out = huber.second_order(self.d, Y.shape[1]), aligned(Y.shape)
+            curve = huber.second_order(self.d, Y.shape[1])
+            out = aligned(Y.shape)
             arguments = H.indptr, H.indices, H.blocks, bend, Y, V, out
             self.pool.map(lambda rows: curve(*rows, *arguments), self._row_ranges(Y))
             return out
@@ -129,15 +132,15 @@ class HuberCost(PatternCost):
         return BlockCSR(H.indptr, H.indices, blocks).multiply(Y, self.pool)
 
     def _compiled(self, Y: Array) -> bool:
-        # The work goes by edges, so ten blocks earn a kernel as one node does elsewhere.
-        return products.in_registers(self.m + len(self.weight) // 10, self.d, Y.shape[1])
+        return huber.second_order.lists(self.d, Y.shape[1])
 
     def _row_ranges(self, Y: Array) -> list[tuple[int, int]]:
         return self.matrix.row_ranges(0, self.m, Y.shape[1], self.pool.threads)
 
     def _pieces(self, Y: Array) -> Iterator[tuple[slice, Array, Array]]:
-        """Runs of blocks, with their rows and columns."""
-        count, step = len(self.weight), PIECE // (self.d * Y.shape[1]) + 1
+        """Consecutive ranges of the blocks, each with its blocks' rows and columns."""
+        count = len(self.weight)
+        step = PIECE // (self.d * Y.shape[1]) + 1
         for at in range(0, count, step):
             k = slice(at, min(at + step, count))
             yield k, self.matrix.rows[k], self.matrix.indices[k]

@@ -9,9 +9,10 @@ from graphsync.runtime.communicator import ONE_PROCESS, Communicator
 
 
 class Layout(NamedTuple):
-    """`unit`·`matrix` is the problem's, with its node `order[k]` as k. `matrix` is minimised.
+    """The problem's matrix is `unit` times `matrix`, with its node `order[k]` renumbered as k.
 
-    The nodes `colours[c]` to `colours[c + 1]` share no block, which lets threads sweep them.
+    `unit` is negative if the problem maximises, so `matrix` is always minimised. No two nodes from
+    `colours[c]` to `colours[c + 1]` are neighbours, which lets threads sweep them at once.
     """
 
     matrix: BlockCSR
@@ -22,7 +23,7 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, matrix: BlockCSR, maximize: bool, factor: float = 1.0) -> "Layout":
-        """For `factor`·`matrix`, of which nothing is kept."""
+        """The layout of `factor` times `matrix`. It shares no memory with `matrix`."""
         order, colours = matrix.coloured()
         unit = natural_unit(matrix.blocks, factor, maximize, ONE_PROCESS)
         return cls(*matrix.renumbered(order, factor / unit), order, colours, unit)

@@ -1,4 +1,9 @@
-"""A linear cost in twice the working precision, for an optimum that is tiny beside its entries."""
+"""A linear cost that is evaluated in twice the working precision.
+
+In synchronization with little noise, the optimum is tiny beside the entries of C. The rounding of
+an ordinary product C Y is then larger than the gap that is wanted. When that has stopped a solve,
+it is continued on this cost, and proven by `sdp.held`.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -18,10 +23,15 @@ from graphsync.sdp.held import HeldSystem, Image, best_of_each, held_proof
 class SharpCost(PatternCost):
     """⟨C, X⟩ for C = the blocks of `coarse` + blockdiag(`diagonal`) + `remainder`, exactly.
 
-    `remainder` holds what rounding took from the entries, `cancelled` is the problem's, and `noise`
-    gives that of a factor. All are in the problem's own order and units. `proven` is a dual of
-    `coarse`. The diagonal stays in the product, so Λ and the value come out small, and nothing
-    cancels afterwards.
+    The arguments are in the problem's own order and units, except for `proven`:
+
+    - `remainder` holds what was lost when the entries of C were rounded to float64.
+    - `cancelled` is, for each node, the size of the terms that cancelled in forming its entries.
+    - `noise(Y)` is the value that the rounding of the input can explain.
+    - `proven` holds dual blocks that were proven for `coarse`.
+
+    Unlike in `SparseCost`, the diagonal blocks are part of the product. Λ and the value then come
+    out small, and no large terms have to cancel afterwards.
     """
 
     convex = concave = True
@@ -37,22 +47,28 @@ class SharpCost(PatternCost):
     ) -> None:
         super().__init__(coarse.matrix, coarse.sizes, coarse.comm, coarse.pool)
         assert coarse.order is not None
-        self.order, self.unit, d = coarse.order, coarse.unit, self.d
-        self.analysis, self.factor_time = coarse.analysis, coarse.factor_time
+        self.order = coarse.order
+        self.unit = coarse.unit
+        d = self.d
+        self.analysis = coarse.analysis
+        self.factor_time = coarse.factor_time
         self.diagonal = diagonal[coarse.order] / self.unit
         rows = (coarse.order.astype(np.int64)[:, None] * d + np.arange(d)).ravel()
         self.remainder = remainder[rows][:, rows] / self.unit
         self.terms = d * d * (np.diff(self.matrix.indptr) + 1.0) + 8
         self.size = self.sizes + np.sqrt(np.einsum("iab,iab->i", self.diagonal, self.diagonal))
-        # The remainder is itself a sum in twice the precision, over those terms too.
+        # The remainder was itself summed in twice the precision, from the cancelled terms too.
         hidden = np.broadcast_to(cancelled, self.m)[coarse.order] / abs(self.unit)
         self.second = (self.terms * EPS) ** 2 * (self.size + hidden)
-        self.explained, self.rows = noise, rows
+        self.explained = noise
+        self.rows = rows
         self.proven = proven + self.diagonal  # the coarse cost's `doubt` covers this sum
         self.guess = np.zeros((self.m, d))
 
     def apply(self, V: Array) -> Array:
-        C, out, shape = self.matrix, np.empty(V.shape), (self.m, self.d, V.shape[1])
+        C = self.matrix
+        out = np.empty(V.shape)
+        shape = (self.m, self.d, V.shape[1])
         slices = np.ascontiguousarray(V).reshape(shape)
         block_product(C.indptr, C.indices, C.blocks, self.diagonal, slices, out.reshape(shape))
         out += self.remainder @ V
@@ -62,7 +78,9 @@ class SharpCost(PatternCost):
         product = self.apply(Y)
         size = float(np.abs(product).sum())
         point = self.linearized(Y, product, self.apply, 0.0)
-        point.value, point.offset, point.detail = block_trace(point.dual, self.comm), 0.0, size
+        point.value = block_trace(point.dual, self.comm)
+        point.offset = 0.0
+        point.detail = size
         return point
 
     def rounding(self, point: Point) -> float:
@@ -84,7 +102,7 @@ class SharpCost(PatternCost):
 
     @cached_property
     def components(self) -> tuple[Array, Array]:
-        """(each node's component, the heaviest node of each)."""
+        """The number of each node's component, and the heaviest node of each component."""
         C = self.matrix
         used = np.flatnonzero(C.blocks.any(axis=(1, 2)))
         root = components(self.m, C.rows[used], C.indices[used])
@@ -92,7 +110,8 @@ class SharpCost(PatternCost):
         return part, best_of_each(-self.sizes, part)
 
     def image(self, Z: Array) -> Image:
-        d, product = self.d, self.apply(Z.reshape(-1, self.d)).reshape(Z.shape)
+        d = self.d
+        product = self.apply(Z.reshape(-1, self.d)).reshape(Z.shape)
         # The second term covers the pairs' own error, the remainder's, and that of its product.
         second = 4 * d * float(np.abs(Z).max()) * self.second
         lengths = np.abs(product).sum(axis=2)
@@ -101,7 +120,9 @@ class SharpCost(PatternCost):
         return Image(product, error, Z.transpose(0, 2, 1) @ product, spread.sum(axis=1))
 
     def factor(self, point: Point, dual: Array, stop: Callable[[], object]) -> Factored:
-        (part, held), analysis, d = self.components, self.analysis, self.d
+        part, held = self.components
+        analysis = self.analysis
+        d = self.d
         assert analysis is not None
         pinned = np.zeros((self.m, d), bool)
         pinned[held] = True

@@ -1,4 +1,8 @@
-"""The user's own smooth f, behind checks of all that it returns."""
+"""A smooth cost that the user supplies as Python functions.
+
+Everything that those functions return is checked, so that a mistake in them gives a clear error
+and not a wrong bound.
+"""
 
 from collections.abc import Callable
 from math import inf, log2, sqrt
@@ -19,19 +23,27 @@ from graphsync.sdp import manifold
 from graphsync.sdp.cost import Cost, Factored, Point
 
 DIFFERENCE = 1e-7  # the largest move of an entry of Y in a finite difference: near √eps
-POWER_STEPS = 8  # find an operator's norm to within a small factor
-EVEN = 0.1  # of the mean scale goes to every node, since the probe saw only one point
-# A tangent plane may pass above f by this share of their sizes, which float32 could explain.
+POWER_STEPS = 8  # steps of the power method, which find an operator's norm to a small factor
+# The scale of each node is measured at one random point, the probe, and may be too small elsewhere.
+# So this fraction of the mean scale is added to every node.
+EVEN = 0.1
+# A tangent plane of a convex f may lie above f by this fraction of their sizes, in case the user
+# computes in float32.
 CONVEXITY_SLACK = 1e-5
-WIDE = 256  # columns, past which products with a dense gradient cost more than a climb saves
-OPERATOR_ENTRIES = 100  # for each row: what an operator's product is taken to cost
+# With a dense gradient, a convex cost starts with up to this many columns. With more, the products
+# would cost more than is saved by skipping steps of the staircase.
+WIDE = 256
+OPERATOR_ENTRIES = 100  # an operator is assumed to be as slow as so many entries in each row
 
 
 class Derivative:
     """A symmetric n×n matrix or operator from the user; `matrix` is None for an operator."""
 
     def __init__(self, given: Any, name: str, m: int, d: int) -> None:
-        self.name, self.d, self.given, n = name, d, given, m * d
+        self.name = name
+        self.d = d
+        self.given = given
+        n = m * d
         self.matrix: Any = None
         if isinstance(given, np.ndarray | list | tuple) or sp.issparse(given):
             self.matrix = self._symmetric(given, n)
@@ -95,12 +107,15 @@ class SmoothCost(Cost):
     """
 
     def __init__(self, f: Any, m: int, d: int) -> None:
-        self.f, self.m, self.d = f, m, d
+        self.f = f
+        self.m = m
+        self.d = d
         self.convex = bool(getattr(f, "convex", False))
         self.concave = bool(getattr(f, "concave", False))
         rng = np.random.default_rng(0)  # the scale belongs to the cost, whatever the run's seed
         Y = manifold.as_factor(rng.standard_normal((m * d, d + 1)), d)
-        self.last, self.probe = (Y, self.value(Y)), self.gradient(Y)
+        self.last = (Y, self.value(Y))
+        self.probe = self.gradient(Y)
         sizes = self._sizes(rng.standard_normal(Y.shape))
         mean = float(sizes.mean()) or abs(self.last[1]) / len(Y) or 1.0
         super().__init__(d, sizes + EVEN * mean, ONE_PROCESS, ONE_THREAD)
@@ -110,7 +125,8 @@ class SmoothCost(Cost):
         """For each node, the size of its rows of ∇f at the probe."""
         if self.probe.matrix is not None:
             return abs(self.probe.matrix).sum(axis=1).reshape(self.m, self.d).mean(axis=1)
-        form = V.T @ (image := self.probe(V))
+        image = self.probe(V)
+        form = V.T @ image
         if abs(form - form.T).max() > 1e-5 * sqrt(len(V)) * abs(image).max():
             raise InputError(
                 "cost.gradient returned an operator that is not symmetric. Return the mean of it "
@@ -145,7 +161,8 @@ class SmoothCost(Cost):
         return getattr(self.f, "hessian", None) is not None
 
     def at(self, Y: Array) -> Point:
-        value, gradient = self.value(Y), self.gradient(Y)
+        value = self.value(Y)
+        gradient = self.gradient(Y)
         product = gradient(Y)
         point = self.linearized(Y, product.copy(), gradient, value)
 
@@ -155,14 +172,16 @@ class SmoothCost(Cost):
             step = DIFFERENCE / (abs(V).max() or 1)
             return (self.gradient(Y + step * V)(Y) - product) / step
 
-        point.extra, point.detail = extra, gradient
+        point.extra = extra
+        point.detail = gradient
         if self.convex:
             self._check_convexity(point)
         return point
 
     def _check_convexity(self, point: Point) -> None:
         """The bound rests on f lying above its tangent planes, so test that on the way."""
-        (Y, value), self.last = self.last, (point.Y.copy(), point.value)
+        Y, value = self.last
+        self.last = (point.Y.copy(), point.value)
         plane = point.offset + float(np.vdot(Y, point.apply(Y)))
         if plane - value > CONVEXITY_SLACK * (abs(value) + abs(point.offset) + self.trace):
             raise InputError(
@@ -179,21 +198,22 @@ class SmoothCost(Cost):
         return EPS * (abs(point.value) + (log2(len(self.D)) + 8) * self.trace)
 
     def columns(self, tol: float, seconds: float) -> int:
-        """A convex f has optima of any rank, and beside a dense gradient width is cheap."""
+        """A convex f may have an optimum of any rank, and a dense gradient makes width cheap."""
         wide = self.convex and not self.concave and isinstance(self.probe.matrix, np.ndarray)
         return max(min(len(self.D), WIDE) if wide else 4, self.d + 1)
 
     def product_seconds(self) -> float:
-        A, n = self.probe.matrix, len(self.D)
+        A = self.probe.matrix
+        n = len(self.D)
         return 1e-5 + (2e-9 * OPERATOR_ENTRIES * n if A is None else 1e-9 * A.size)
 
     def _analysed(self, matrix: BlockCSR, budget: float) -> Analysis | None:
-        slots = np.arange(0, 2 * len(matrix.blocks), 2, dtype=np.uint32)
-        return analyse((matrix.indptr, matrix.indices, slots), self.d, seconds=budget, dense=True)
+        return analyse(matrix.pattern, self.d, seconds=budget, dense=True)
 
     def plan_factor(self, budget: float) -> float:
         if self.probe.matrix is not None and self.factor_time == inf and budget > 4 * self.refused:
-            analysis, self.refused = self._analysed(self.probe.blocks()[0], budget), budget
+            analysis = self._analysed(self.probe.blocks()[0], budget)
+            self.refused = budget
             self.factor_time = inf if analysis is None else analysis.seconds(self.d)
         return self.factor_time
 

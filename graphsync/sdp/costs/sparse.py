@@ -1,4 +1,7 @@
-"""The linear cost ⟨C, X⟩ + constant, for C in block-CSR plus, for d = 1, an optional u uᵀ."""
+"""The linear cost ⟨C, X⟩ + constant, which Max-Cut, communities and synchronization share.
+
+C is a block-CSR matrix. For d = 1 it may have a further term u uᵀ, such as modularity's null model.
+"""
 
 from collections.abc import Callable
 from math import inf, isfinite, sqrt
@@ -6,11 +9,11 @@ from math import inf, isfinite, sqrt
 import numpy as np
 
 from graphsync.errors import InputError
+from graphsync.kernels.shapes import WIDTHS
 from graphsync.linalg.blockcsr import BlockCSR
 from graphsync.linalg.cholesky.factor import Cholesky
 from graphsync.linalg.cholesky.ordering import Analysis, analyse
 from graphsync.linalg.components import components
-from graphsync.linalg.kernels.products import LADDER
 from graphsync.linalg.subspace import CHUNK
 from graphsync.runtime.arrays import EPS, Array
 from graphsync.runtime.communicator import Communicator
@@ -21,13 +24,16 @@ from graphsync.sdp.cost import Cost, Factored, Point, block_trace
 from graphsync.sdp.costs.layout import Layout
 from graphsync.sdp.sweeps import Sweeps
 
-KEPT_GRADIENT = 1 << 22  # entries; a larger gradient is used up piece by piece
-# Graphs with a node this many times heavier than the mean have dense spots that settle late, and
-# take half the residual for the same gap.
+KEPT_GRADIENT = 1 << 22  # a gradient with more entries is computed in pieces, and is not stored
+# A graph has hubs if some node is this many times heavier than the mean. Its dense parts converge
+# late, so the same gap needs a gradient of half the size.
 HUB = 20
-# Under a time limit, a thin factor that gets this many sweeps beats a wide one that gets few.
-SWEEPS_IN_TIME, SWEEP_SECONDS = 100, 3e-10  # the latter for each entry and column
-SLOW_STEP = 40  # Hessian products in one step, past which a factor is tried as preconditioner
+# Under a time limit, the factor is kept thin enough to get this many sweeps. That gives a better
+# answer than a wide factor with few sweeps.
+SWEEPS_IN_TIME = 100
+SWEEP_SECONDS = 3e-10  # the modelled time of a sweep, for each matrix entry and each column
+# After a trust-region step of this many Hessian products, a Cholesky preconditioner is considered.
+SLOW_STEP = 40
 
 
 class PatternCost(Cost):
@@ -44,11 +50,12 @@ class PatternCost(Cost):
             comm,
             pool,
         )
-        self.matrix, self.sizes = matrix, sizes
+        self.matrix = matrix
+        self.sizes = sizes
         if self.d == 1:
             self.D = self.scale  # a copy would take 8 bytes a node
         self.analysis: Analysis | None = None
-        self.refused = 0.0  # the largest budget in which no factor was found
+        self.refused = 0.0  # the largest time budget for which no factorization could be planned
         self.preconditioner: Cholesky | None = None
         self.spent = 0.0  # modelled seconds of Hessian products since it was factored
 
@@ -61,9 +68,7 @@ class PatternCost(Cost):
 
     def plan_factor(self, budget: float) -> float:
         if self.analysis is None and budget > 4 * self.refused and not self.comm.distributed:
-            slots = np.arange(0, 2 * len(self.matrix.blocks), 2, dtype=np.uint32)
-            pattern = self.matrix.indptr, self.matrix.indices, slots
-            self.analysis = analyse(pattern, self.d, seconds=budget, dense=True)
+            self.analysis = analyse(self.matrix.pattern, self.d, seconds=budget, dense=True)
             self.refused = budget
             self.factor_time = inf if self.analysis is None else self.analysis.seconds(self.d)
         return self.factor_time
@@ -80,7 +85,11 @@ class PatternCost(Cost):
         return self.preconditioner.solve(V.copy())
 
     def adapt(self, point: Point, products: int, run: Run) -> None:
-        """After a slow step, factor S plus nearly the least shift that makes it definite."""
+        """Precondition with a factor of S + ηD, for nearly the least η that makes it definite.
+
+        A new factor is made after a slow step, once the products since the last one have taken as
+        long as a factorization does.
+        """
         self.spent += products * self.product_seconds() * (1 + point.Y.shape[1] / 4)
         if products < SLOW_STEP or self.plan_factor(8 * self.spent) > self.spent:
             return
@@ -99,7 +108,10 @@ class PatternCost(Cost):
 
 
 class SparseCost(PatternCost):
-    """The diagonal blocks' part of the cost is in `constant`. That and u are the problem's own."""
+    """The diagonal blocks of C are not in `layout`: on feasible points they only add `constant`.
+
+    `constant` and u are given in the problem's own order and units.
+    """
 
     convex = concave = True
 
@@ -107,11 +119,14 @@ class SparseCost(PatternCost):
         self, layout: Layout, constant: float, u: Array | None, comm: Communicator, pool: ThreadPool
     ) -> None:
         super().__init__(layout.matrix, layout.sizes, comm, pool)
-        self.order, self.unit = layout.order, layout.unit
+        self.order = layout.order
+        self.unit = layout.unit
         u = None if u is None else u[layout.order] / sqrt(abs(layout.unit))
-        if u is not None:  # a node with only a loop still feels u uᵀ
+        if u is not None:  # u uᵀ acts even on a node that has no neighbours
             self.scale += u * u
-        self.colours, self.constant, self.u = layout.colours, constant / layout.unit, u
+        self.colours = layout.colours
+        self.constant = constant / layout.unit
+        self.u = u
         with comm.together():
             size = abs(self.constant) + float(layout.sizes.sum()) * self.d * comm.size
             if not isfinite(4 * size * self.unit):
@@ -129,8 +144,10 @@ class SparseCost(PatternCost):
         return out
 
     def at(self, Y: Array) -> Point:
-        (m, d), p = (self.m, self.d), Y.shape[1]
-        dual, overlap = np.empty((m, d, d)), np.zeros((p, p))
+        m, d = (self.m, self.d)
+        p = Y.shape[1]
+        dual = np.empty((m, d, d))
+        overlap = np.zeros((p, p))
         keep = Y.size <= KEPT_GRADIENT or self.comm.distributed
         total = 0.0 if self.u is None else self.comm.allreduce(self.u @ Y)
 
@@ -140,7 +157,7 @@ class SparseCost(PatternCost):
             G = self.multiply(Y) if keep else self.matrix.multiply(Y, ONE_THREAD, start, stop)
             if self.u is not None:
                 G += self.u[start:stop, None] * total
-            manifold.project(rows, G, d, dual[start:stop], m)
+            manifold.project(rows, G, d, dual[start:stop])
             return G if keep else rows.T @ G
 
         gradient = piece(0) if keep else None
@@ -156,8 +173,9 @@ class SparseCost(PatternCost):
         return self.sizes * (1 + (np.diff(self.matrix.indptr) + (self.d**2 + 2.0)) * EPS)
 
     def product_error(self, point: Point) -> float:
-        """The worst rounding of D⁻¹S times a unit vector, with lengths measured in D."""
-        comm, d = self.comm, self.d
+        """A bound on the rounding error in D⁻¹S times a unit vector, in the norm of D."""
+        comm = self.comm
+        d = self.d
         terms = d * (comm.allreduce_max(np.diff(self.matrix.indptr).max(initial=0)) + 4.0)
         dual = np.abs(point.dual).sum(axis=(1, 2)) / self.scale
         error = terms * EPS * (sqrt(d) + comm.allreduce_max(dual.max(initial=0)))
@@ -166,10 +184,10 @@ class SparseCost(PatternCost):
         return float(error)
 
     def dominant_components(self, point: Point) -> Array:
-        """The nodes of those components on which the point's S is diagonally dominant, so ⪰ 0."""
+        """A mask of the nodes of all components on which S is diagonally dominant, and so ⪰ 0."""
         if self.d > 1 or self.u is not None or self.comm.distributed:
             return np.zeros(self.m, bool)
-        root = components(self.m, self.matrix.rows, self.matrix.indices)
+        root = components(self.m, self.matrix.rows, self.matrix.indices[: len(self.matrix.rows)])
         weak = np.zeros(self.m, bool)
         weak[root[~(-point.dual.ravel() >= self._size_bounds() * (1 + 2 * EPS))]] = True
         return ~weak[root]
@@ -194,12 +212,11 @@ class SparseCost(PatternCost):
         wanted = min(self.nodes**0.38 * min(1.05, 0.35 * sqrt(degree)), 2.9 / sqrt(tol))
         affordable = seconds / (SWEEPS_IN_TIME * SWEEP_SECONDS * (degree + 8) * self.nodes)
         wanted = min(wanted, -self.comm.allreduce_max(-affordable * self.comm.size))
-        return next((p for p in LADDER[2:] if p >= wanted), LADDER[-1])
+        return next((p for p in WIDTHS[1] if p >= max(wanted, 8)), WIDTHS[1][-1])
 
     def first_target(self, tol: float) -> float:
-        hubs = self.comm.allreduce_max(self.scale.max(initial=0)) > HUB * self.trace / (
-            self.nodes * self.d
-        )
+        mean = self.trace / (self.nodes * self.d)
+        hubs = self.comm.allreduce_max(self.scale.max(initial=0)) > HUB * mean
         return super().first_target(tol) / (4 if hubs and tol > 1e-4 else 1)
 
     def sweep(self, Y: Array, target: float, run: Run) -> tuple[Array, float] | None:

@@ -1,25 +1,33 @@
-"""The pseudo-Huber cost and its second derivative, edge by edge.
+"""The residuals of a robust cost and its second derivative, edge by edge.
 
-Row i of `blocks` holds the measurements H_ij, and each edge stands in two rows. Its residual is
-r = ‖H_ij Y_j − Y_i‖, and s = √(r² + ε²).
+Row i of `blocks` holds the measurements H_ij, so each edge appears in two rows. Its residual is
+r = ‖H_ij Y_j − Y_i‖.
 """
-
-from functools import cache
 
 import numpy as np
 
 from graphsync.kernels import tiles
-from graphsync.kernels.jit import Kernel, kernel
-from graphsync.runtime.arrays import Array
+from graphsync.kernels.jit import Kernel, kernel, variants
+from graphsync.kernels.shapes import SHAPES
+from graphsync.kernels.types import f64_1d, f64_2d, f64_3d, u32_1d
+
+# Robust costs start at d + 1 columns, and seldom need many more.
+ROBUST_SHAPES = [(d, p) for d, p in SHAPES if p <= 8]
 
 
-@cache
+@variants(ROBUST_SHAPES)
 def squared_residuals(d: int, p: int) -> Kernel:
     """out[k] = r² for each block of the rows start ≤ i < stop."""
 
     @kernel
     def measure(
-        start: int, stop: int, indptr: Array, indices: Array, blocks: Array, Y: Array, out: Array
+        start: int,
+        stop: int,
+        indptr: u32_1d,
+        indices: u32_1d,
+        blocks: f64_3d,
+        Y: f64_2d,
+        out: f64_1d,
     ) -> None:
         for i in range(np.uint64(start), np.uint64(stop)):
             own = tiles.load(Y, i, d, p)
@@ -31,7 +39,7 @@ def squared_residuals(d: int, p: int) -> Kernel:
     return measure
 
 
-@cache
+@variants(ROBUST_SHAPES)
 def second_order(d: int, p: int) -> Kernel:
     """out[i] = Σ bend[k]·(⟨H V_j, Y_i⟩ + ⟨H Y_j, V_i⟩)·H Y_j over row i, for start ≤ i < stop."""
 
@@ -39,17 +47,19 @@ def second_order(d: int, p: int) -> Kernel:
     def curve(
         start: int,
         stop: int,
-        indptr: Array,
-        indices: Array,
-        blocks: Array,
-        bend: Array,
-        Y: Array,
-        V: Array,
-        out: Array,
+        indptr: u32_1d,
+        indices: u32_1d,
+        blocks: f64_3d,
+        bend: f64_1d,
+        Y: f64_2d,
+        V: f64_2d,
+        out: f64_2d,
     ) -> None:
         zero = tiles.zeros(Y, d, p)
         for i in range(np.uint64(start), np.uint64(stop)):
-            y, v, total = tiles.load(Y, i, d, p), tiles.load(V, i, d, p), zero
+            y = tiles.load(Y, i, d, p)
+            v = tiles.load(V, i, d, p)
+            total = zero
             for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + np.uint64(1)])):
                 H = tiles.load_block(blocks, k, d)
                 HY = tiles.add_product(zero, H, tiles.load(Y, indices[k], d, p))

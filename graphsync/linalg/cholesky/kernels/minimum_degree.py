@@ -1,41 +1,55 @@
 """Approximate minimum degree ordering (Amestoy, Davis and Duff, 1996).
 
-An eliminated node stays in the graph as an *element*: the clique of its neighbours. The list of
-each remaining *variable* holds its elements, then its variables. Variables with equal lists are
-merged, and `size` counts how many nodes one stands for.
+Each step eliminates a node of the lowest degree, whose neighbours then become a clique. The clique
+is not built: the eliminated node stays in the graph as an *element* that stands for it. Nodes that
+remain are *variables*. The adjacency list of a variable holds its elements first, and then its
+variables. Variables with equal lists are merged, and are eliminated together.
 """
 
 import numpy as np
 
 from graphsync.kernels.jit import kernel
-from graphsync.runtime.arrays import Array
+from graphsync.kernels.types import i32_1d, i32_2d, i64_1d, u32_1d
 
 WORK_ROWS = 14
 
 
 @kernel
 def minimum_degree(
-    indptr: Array,
-    indices: Array,
-    pool: Array,
-    work: Array,
-    order: Array,
-    counts: Array,
+    indptr: u32_1d,
+    indices: u32_1d,
+    pool: i32_1d,
+    work: i32_2d,
+    order: u32_1d,
+    counts: i64_1d,
     dense_share: float,
     work_limit: float,
 ) -> bool:
     """Fill `order`, and `counts` with the entries under each column's diagonal in the factor.
 
-    Once every node is joined to `dense_share` of the rest, those follow in any order. Gives up,
-    with False, when `pool` is full or Σ count² passes `work_limit`. `work` comes zeroed.
+    Once every remaining node is joined to the fraction `dense_share` of the others, they follow in
+    any order. Returns False if `pool`, which holds all adjacency lists, is full, or if Σ count²
+    passes `work_limit`. `work` is scratch space, and must come zeroed.
     """
     n = len(order)
-    start, length, elements, size, degree = work[0], work[1], work[2], work[3], work[4]
-    head, after, before, mark, outside = work[5], work[6], work[7], work[8], work[9]
-    seen, chain, last, bucket = work[10], work[11], work[12], work[13]
-    hub = 16 + 10 * np.sqrt(n)  # hubs go last: each update of their lists would cost O(n)
+    start = work[0]  # of each node's list in `pool`
+    length = work[1]  # of that list
+    elements = work[2]  # how many of its entries are elements
+    size = work[3]  # how many nodes a variable stands for; zero once it is gone
+    degree = work[4]
+    head = work[5]  # for each degree, the first of a doubly linked list of its variables
+    after = work[6]
+    before = work[7]
+    mark = work[8]  # equal to `tag` for the variables that this step has met
+    outside = work[9]  # how much of an element lies outside the newest element
+    seen = work[10]  # equal to `tag` for the elements whose `outside` is current
+    chain = work[11]  # a linked list of the nodes that a variable stands for
+    last = work[12]  # the end of that list
+    bucket = work[13]  # a hash table of the variables, by their lists
+    hub = 16 + 10 * np.sqrt(n)  # hubs go last, since each update of their lists would cost O(n)
     top = done = tag = lowest = 0
-    left, spent = n, 0.0
+    left = n
+    spent = 0.0
     for i in range(n):
         size[i] = indptr[i + 1] - indptr[i] <= hub
         head[i] = chain[i] = bucket[i] = -1
@@ -54,7 +68,8 @@ def minimum_degree(
                 pool[top] = j
                 top += 1
         degree[i] = length[i] = top - start[i]
-        after[i], before[i] = head[degree[i]], -1
+        after[i] = head[degree[i]]
+        before[i] = -1
         before[after[i]] = i  # index −1 is a spare entry
         head[degree[i]] = i
     hubs = n - left
@@ -73,15 +88,19 @@ def minimum_degree(
         # The new element: all variables that the pivot reaches. It absorbs the pivot's elements.
         tag += 1
         mark[pivot] = tag
-        first, weight, taken = top, 0, size[pivot] + 0
+        first = top
+        weight = 0
+        taken = size[pivot] + 0
         size[pivot] = 0
         for q in range(elements[pivot] + 1):
             if q < elements[pivot]:
                 e = pool[start[pivot] + q]
-                begin, end = start[e] + 0, start[e] + length[e]
+                begin = start[e] + 0
+                end = start[e] + length[e]
                 length[e] = degree[e] = 0
             else:
-                begin, end = start[pivot] + q, start[pivot] + length[pivot]
+                begin = start[pivot] + q
+                end = start[pivot] + length[pivot]
             for k in range(begin, end):
                 i = pool[k]
                 if size[i] and mark[i] != tag:
@@ -101,13 +120,16 @@ def minimum_degree(
             for q in range(start[i], start[i] + elements[i]):
                 e = pool[q]
                 if seen[e] != tag:
-                    seen[e], outside[e] = tag, degree[e]
+                    seen[e] = tag
+                    outside[e] = degree[e]
                 outside[e] -= size[i]
 
         # Prune each variable's list, bound its degree, and hash it.
         for k in range(first, top):
             i = pool[k]
-            at, reach, code = start[i] + 0, 0, 0
+            at = start[i] + 0
+            reach = 0
+            code = 0
             for q in range(start[i], start[i] + elements[i]):
                 e = pool[q]
                 if outside[e] > 0:
@@ -127,11 +149,13 @@ def minimum_degree(
                 taken += size[i]
                 weight -= size[i]
                 size[i] = 0
-                chain[last[pivot]], last[pivot] = i, last[i]
+                chain[last[pivot]] = i
+                last[pivot] = last[i]
                 continue
             pool[at] = pool[middle]
             pool[middle] = pivot
-            elements[i], length[i] = middle + 1 - start[i], at + 1 - start[i]
+            elements[i] = middle + 1 - start[i]
+            length[i] = at + 1 - start[i]
             if reach < degree[i]:
                 degree[i] = reach
             before[i] = code % n
@@ -151,14 +175,16 @@ def minimum_degree(
                         mark[pool[q]] = tag
                     j = after[i]
                     while j >= 0:
-                        q, end = start[j] + 0, start[j] + length[j]
+                        q = start[j] + 0
+                        end = start[j] + length[j]
                         if size[j] and length[j] == length[i]:
                             while q < end and mark[pool[q]] == tag:
                                 q += 1
                             if q == end:
                                 size[i] += size[j]
                                 size[j] = 0
-                                chain[last[i]], last[i] = j, last[j]
+                                chain[last[i]] = j
+                                last[i] = last[j]
                         j = after[j]
                 i = after[i]
 
@@ -171,16 +197,20 @@ def minimum_degree(
                 at += 1
                 reach = degree[i] + weight
                 degree[i] = (reach if reach < left else left) - size[i]
-                after[i], before[i] = head[degree[i]], -1
+                after[i] = head[degree[i]]
+                before[i] = -1
                 before[after[i]] = i
                 head[degree[i]] = i
                 if degree[i] < lowest:
                     lowest = degree[i]
         top = at
-        start[pivot], length[pivot], degree[pivot] = first, top - first, weight
+        start[pivot] = first
+        length[pivot] = top - first
+        degree[pivot] = weight
         while pivot >= 0:
             taken -= 1
-            order[done], counts[done] = pivot, weight + taken + hubs
+            order[done] = pivot
+            counts[done] = weight + taken + hubs
             spent += float(counts[done]) * counts[done]
             done += 1
             pivot = chain[pivot]

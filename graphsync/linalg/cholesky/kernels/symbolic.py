@@ -6,28 +6,29 @@ A root's parent is the number of nodes, so arrays that are indexed by a parent h
 import numpy as np
 
 from graphsync.kernels.jit import kernel
-from graphsync.runtime.arrays import Array
+from graphsync.kernels.types import f64_1d, i32_1d, i64_2d, u32_1d, u32_2d
 
 
 @kernel
 def trace_fill(
-    indptr: Array,
-    indices: Array,
-    order: Array,
-    unit_of: Array,
+    indptr: u32_1d,
+    indices: u32_1d,
+    order: u32_1d,
+    unit_of: u32_1d,
     limit: int,
-    parent: Array,
-    seen: Array,
-    cursor: Array,
-    nodes: Array,
-    reach_starts: Array,
-    reach: Array,
+    parent: u32_1d,
+    seen: u32_1d,
+    cursor: u32_1d,
+    nodes: u32_1d,
+    reach_starts: u32_1d,
+    reach: u32_2d,
 ) -> bool:
-    """Find each unit's `parent`, and add one to `cursor[j]` for each block column of unit j.
+    """Find the elimination tree and the pattern of the factor, in the terms of `layout.Fill`.
 
-    `parent` comes filled with the number of units, and `seen` with the number of nodes. If `nodes`
-    has room, also write each column's node at the cursor, and into `reach` the (unit, position)
-    of the columns that belong to each step. Gives up past `limit` columns.
+    It is called twice. With an empty `nodes`, it finds each unit's `parent`, and counts the block
+    columns of unit j in `cursor[j]`. In the second call, `cursor` holds each unit's start, and it
+    fills `nodes`, `reach_starts` and `reach`. `parent` must come filled with the number of units
+    at first, and `seen` with the number of nodes. Returns False if there are over `limit` columns.
     """
     total = 0
     for k in range(len(order)):
@@ -38,7 +39,9 @@ def trace_fill(
             while j < own and seen[j] != k:
                 seen[j] = k
                 if len(nodes):
-                    nodes[cursor[j]], reach[total, 0], reach[total, 1] = node, j, cursor[j]
+                    nodes[cursor[j]] = node
+                    reach[total, 0] = j
+                    reach[total, 1] = cursor[j]
                 cursor[j] += 1
                 total += 1
                 if parent[j] > own:
@@ -51,18 +54,27 @@ def trace_fill(
 
 
 @kernel
-def find_supernodes(parent: Array, counts: Array, short: int, padding: float, work: Array) -> None:
+def find_supernodes(
+    parent: u32_1d, counts: u32_1d, short: int, padding: float, work: i64_2d
+) -> None:
     """Number the steps in postorder, and join long rows into supernodes (Ashcraft and Grimes).
 
-    A row of more than `short` blocks is in a supernode, and so are its ancestors. A supernode
-    joins its parent if that stores no more zeros than `padding` times its last row's length.
-    `work` comes zeroed. Its first row gets the postorder, and its second the postorder of the last
-    step of each step's supernode, or zero.
+    A row of more than `short` blocks belongs to a supernode, and so do its ancestors in the tree.
+    A supernode is merged with its parent if the zeros that this adds are at most `padding` times
+    the length of its last row.
+
+    `work` must come zeroed. Its first row receives each step's number in postorder. Its second row
+    receives the number of the last step in each step's supernode, or zero for a short row.
     """
     n = len(parent)
-    post, last, size, width, cursor = work[0], work[1], work[2], work[3], work[4]
+    post = work[0]
+    last = work[1]
+    size = work[2]
+    width = work[3]
+    cursor = work[4]
     for k in range(n):
-        above, count = parent[k], np.int64(counts[k])
+        above = parent[k]
+        count = np.int64(counts[k])
         size[k] += 1
         size[above] += size[k]
         if count > short or last[k]:
@@ -82,13 +94,14 @@ def find_supernodes(parent: Array, counts: Array, short: int, padding: float, wo
 
 
 @kernel
-def add_up_subtrees(parent: Array, weight: Array) -> None:
+def add_up_subtrees(parent: u32_1d, weight: f64_1d) -> None:
+    """Replace each weight by the total weight of its subtree."""
     for k in range(len(parent)):
         weight[parent[k]] += weight[k]
 
 
 @kernel
-def inherit(parent: Array, label: Array) -> None:
+def inherit(parent: u32_1d, label: i32_1d) -> None:
     """Each negative label becomes that of the parent."""
     for k in range(len(parent) - 1, -1, -1):
         if label[k] < 0:
