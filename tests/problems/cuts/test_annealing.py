@@ -7,11 +7,12 @@ import pytest
 import scipy.sparse as sp
 from cut_scenes import torus
 
-from graphsync.problems.cuts.search import annealing
+from graphsync.problems.cuts.search import schedule
 from graphsync.problems.cuts.search.annealing import Annealer
 from graphsync.problems.cuts.search.kernels.flips import DRAW_BITS
 from graphsync.problems.cuts.search.kernels.replicas import REPLICAS
 from graphsync.problems.cuts.search.replica_graph import ReplicaGraph
+from graphsync.problems.cuts.search.schedule import Schedule
 
 TABLE = 2**DRAW_BITS + REPLICAS
 WEIGHTS = {
@@ -104,17 +105,17 @@ def test_the_search_keeps_count_of_its_cut(sweeps):
     A = random_graph(WEIGHTS[np.int8])
     graph = ReplicaGraph(A)
     annealer = Annealer(graph, np.random.default_rng(0), lambda: math.inf)
-    cut = annealer.search(random_sides(graph), sweeps, math.inf)
+    cut = Schedule(annealer, random_sides(graph), math.inf).search(sweeps)
     assert cut.value * graph.unit == pytest.approx(weight_of(A, cut.side))
 
 
 def test_breeding_poor_cuts_of_a_torus_finds_the_best(monkeypatch):
-    monkeypatch.setattr(annealing, "PILOT", 4)
+    monkeypatch.setattr(schedule, "ANNEAL_SWEEPS", 4)
     A, best = torus("signed", 5, 160, seed=0)
     graph = ReplicaGraph(sp.csr_array(A))
     annealer = Annealer(graph, np.random.default_rng(0), lambda: math.inf)
     poor = annealer.combine(sides := random_sides(graph), None, 0)
-    cut = annealer.breed(sides, poor, 20_000, best / graph.unit)
+    cut = Schedule(annealer, sides, best / graph.unit).breed(poor, 20_000)
     assert cut.value * graph.unit == weight_of(sp.csr_array(A), cut.side) == best
 
 
@@ -124,5 +125,6 @@ def test_a_short_clock_hastens_the_cooling_and_does_not_cut_it_off():
     values = []
     for remaining in (lambda: 0.0), (lambda: float(next(ticks))), (lambda: math.inf):
         annealer = Annealer(graph, np.random.default_rng(0), remaining)
-        values.append(annealer.search(graph.roundings(Y, annealer.rng), 300, math.inf).value)
+        sides = graph.roundings(Y, annealer.rng)
+        values.append(Schedule(annealer, sides, math.inf).search(300).value)
     assert values[0] < 0.95 * values[2] < 0.98 * values[2] < values[1]

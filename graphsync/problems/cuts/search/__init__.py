@@ -1,1 +1,1 @@
-"""The search for a good cut: rounding, local search and annealing."""
+"""The search for a good cut. It proves nothing; docs/internals/cut-search.md has a map."""

@@ -1,71 +1,106 @@
-"""A weighted graph in the form that the annealing kernels read: small whole weights, by degree."""
+"""A weighted graph in the form that the annealing kernels read.
+
+The weights become integers of the narrowest type that holds the sum at any node, because 32
+replicas then fill as few vector registers as possible: one for 8-bit weights, and four for 32-bit
+ones. Weights that are no small multiples of a common unit are rounded to 32 bits. Rounding is
+harmless here, since the search proves nothing and its result is judged on the true weights.
+"""
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
+from graphsync.linalg.components import components
 from graphsync.problems.cuts.search.kernels import flips
 from graphsync.problems.cuts.search.kernels.replicas import REPLICAS
-from graphsync.runtime.arrays import Array, aligned
+from graphsync.runtime.arrays import Array, aligned, inverse_permutation
 
-CHUNK = 1 << 16  # entries converted at a time, so that temporaries stay in the cache
-LARGEST_MULTIPLE = 1024  # weights up to this many times a common unit are kept exactly
-SAMPLE = 64  # weights from which that unit is guessed, before it is checked on all
-FINEST_LOAD = 2**30  # other weights are rounded so that the heaviest node carries this much
-USUAL_LOSS, FELT = 1.4, 0.7  # a flip in a spin glass loses so many norms, and never that fraction
-NARROW_FROM = 300  # nodes; smaller graphs all use int32, since another type is another compilation
+# Long arrays are processed this many entries at a time, so that temporaries stay in the cache.
+CHUNK = 1 << 16
+# Weights are kept exactly if the largest is at most this many times their common unit.
+LARGEST_MULTIPLE = 1024
+# That unit is guessed from this many weights, and then checked on all of them.
+UNIT_SAMPLE = 64
+# The most that the absolute integer weights at one node may add up to, so that int32 holds it.
+LARGEST_LOAD = 2**30
+# Smaller graphs always use int32. They are fast anyway, and each type needs its own compilation.
+NARROW_TYPES_FROM = 300
+
+# At a local optimum of a spin glass, a flip typically loses this many times the node's 2-norm.
+USUAL_LOSS = 1.4
+# If flips lose less than this fraction of the usual amount, the temperatures are lowered to match.
+COOLED_BELOW = 0.7
+# A smaller graph gets at most this many sweeps for each sweep of the graph that it came from.
+MOST_EXTRA_SWEEPS = 6
 
 
 class ReplicaGraph:
-    """The graph of a symmetric CSR matrix with edges and no diagonal; `unit` is one whole weight.
+    """The graph of a symmetric CSR matrix that has at least one edge, and no diagonal.
 
-    Scaling the matrix changes `unit` alone. Rows are stored by rising degree, so that the
-    processor foresees the length of each. `heavy` and `light` are 2-norms of rows, in units, that
-    set the first and last temperatures; a graph contracted from `like` starts as hot as it.
+    Attributes:
+        unit: The true weight that the integer weight 1 stands for.
+        heavy: The 2-norm of the integer weights at a typical node. It scales the first temperature.
+        light: The same for the lighter nodes. It scales the last temperature.
+        visits: The work of one sweep.
+        nodes: The node of each stored row. Rows are stored by rising degree, so that the processor
+            predicts the length of each.
+        rows: The stored row of each node.
+        totals: The sum of each stored row.
+        arrays: The stored rows in CSR form.
+
+    A graph that was contracted from the graph `like` starts at the same temperature as that one.
     """
 
     def __init__(self, A: sp.csr_array, like: "ReplicaGraph | None" = None) -> None:
-        degrees = np.diff(A.indptr)
         largest = max(A.data.max(), -A.data.min())
-        loads, norms = _row_norms(A, largest)
-        whole, multiple = _whole_weights(A.data, largest, loads.max())
-        if A.shape[0] < NARROW_FROM:
-            whole = whole.astype(np.int32)
+        loads, norms = row_norms(A, largest)
+        weights, multiple = _integer_weights(A.data, largest, loads.max())
+        if A.shape[0] < NARROW_TYPES_FROM:
+            weights = weights.astype(np.int32)
         self.unit = float(largest / multiple)
-        heavy, light = _typical(norms[norms > 0] * multiple)
-        self.heavy: float = heavy if like is None else like.heavy / self.unit
-        self.light: float = light if like is None else min(light, like.light / self.unit)
+        self.heavy, self.light = typical_sizes(norms[norms > 0] * multiple)
+        if like is not None:
+            self.heavy = like.heavy / self.unit
+            self.light = min(self.light, like.light / self.unit)
         self.visits = visits(A)
 
-        order = np.argsort(np.minimum(degrees, 255).astype(np.uint8), kind="stable")
-        rows = sp.csr_array((whole, A.indices, A.indptr), shape=A.shape)[order]
+        # Sorting bytes is a radix sort. Rows longer than 255 need no particular order.
+        order = np.argsort(np.minimum(np.diff(A.indptr), 255).astype(np.uint8), kind="stable")
+        stored = sp.csr_array((weights, A.indices, A.indptr), shape=A.shape)[order]
         self.nodes = order.astype(np.uint32)
-        self.rows = np.empty_like(self.nodes)
-        self.rows[order] = np.arange(len(order))
-        self.totals = rows @ np.ones(len(order), whole.dtype)
-        indices = np.zeros(rows.nnz + flips.LOOKAHEAD, np.uint32)
-        indices[: rows.nnz] = rows.indices
-        self.arrays = rows.indptr.astype(np.uint64), indices, rows.data
+        self.rows = inverse_permutation(order).astype(np.uint32)
+        self.totals = stored @ np.ones(len(order), weights.dtype)
+        indices = np.zeros(stored.nnz + flips.LOOKAHEAD, np.uint32)
+        indices[: stored.nnz] = stored.indices
+        self.arrays = stored.indptr.astype(np.uint64), indices, stored.data
 
-    def cool_to(self, losses: Array) -> None:
-        """Lower the temperatures if single flips at a local optimum lose far less than the norms.
+    def relative_loss(self, losses: Array) -> float:
+        """Compare what single flips lose at a local optimum with what they lose in a spin glass.
 
-        That is so with penalties for constraints, most of which cancel at any one node.
+        The ratio is near 1 for most graphs. It is far smaller with penalties for constraints, whose
+        large weights mostly cancel at each node.
         """
-        if (losses := losses[losses > 0] / self.unit).size:
-            felt = _typical(losses)[0] / (USUAL_LOSS * self.heavy)
-            if felt < FELT:
-                self.heavy, self.light = felt * self.heavy, min(self.light, felt * self.heavy)
+        losses = losses[losses > 0] / self.unit
+        return typical_sizes(losses)[0] / (USUAL_LOSS * self.heavy) if len(losses) else 1.0
+
+    def cool_to(self, relative_loss: float) -> None:
+        """Lower the temperatures if single flips lose far less than the norms suggest."""
+        if relative_loss < COOLED_BELOW:
+            self.heavy *= relative_loss
+            self.light = min(self.light, self.heavy)
 
     def replicas(self) -> Array:
-        """Replicas with every node on one side."""
+        """Return replicas that have every node on one side."""
         sides = aligned((len(self.nodes), REPLICAS), np.int8)
         sides.fill(0)
         return sides
 
     def roundings(self, Y: Array, rng: np.random.Generator) -> Array:
-        """Replicas cut from the rows of Y by random hyperplanes (Goemans and Williamson, 1995)."""
-        sides, normals = self.replicas(), rng.standard_normal((Y.shape[1], REPLICAS))
+        """Return replicas that split the rows of Y by random hyperplanes.
+
+        This is the rounding of Goemans and Williamson (1995).
+        """
+        sides = self.replicas()
+        normals = rng.standard_normal((Y.shape[1], REPLICAS))
         step = CHUNK // REPLICAS
         for start in range(0, len(Y), step):
             above = Y[start : start + step] @ normals > 0
@@ -73,89 +108,112 @@ class ReplicaGraph:
         return sides
 
     def sweep(self, sides: Array, allowances: Array, rng: np.random.Generator, sweeps: int) -> None:
-        """Metropolis sweeps, each flip losing at most one of the real `allowances`."""
+        """Make Metropolis sweeps, in which a flip may lose a random entry of `allowances`."""
         kind = self.totals.dtype
-        whole = np.minimum(allowances, min(np.iinfo(kind).max, FINEST_LOAD)).astype(kind)
+        limits = np.minimum(allowances, min(np.iinfo(kind).max, LARGEST_LOAD)).astype(kind)
         state = rng.integers(2**64, dtype=np.uint64)
-        flips.metropolis(*self.arrays, self.nodes, self.totals, sides, whole, state, sweeps)
+        flips.metropolis(kind.name)(
+            *self.arrays, self.nodes, self.totals, sides, limits, state, sweeps
+        )
 
     def values(self, sides: Array) -> Array:
-        """The weight of each replica's cut, in units."""
+        """Return the weight of each replica's cut, in units."""
         values = np.zeros(REPLICAS, np.int64)
-        flips.add_cut_values(*self.arrays, self.nodes, sides, values)
+        flips.cut_values(self.totals.dtype.name)(*self.arrays, self.nodes, sides, values)
         return values
 
     def cross(self, side: Array, other: Array) -> int:
-        """Take into `side` each connected piece of `other` that improves it; returns the gain."""
+        """Copy into `side` each connected piece of `other` that improves it. Return the gain."""
         queue = np.empty(len(side) + 1, np.uint32)
-        return flips.cross(*self.arrays, self.rows, side, (side ^ other) & 1, queue)
+        differs = (side ^ other) & 1
+        return flips.crossing(self.totals.dtype.name)(*self.arrays, self.rows, side, differs, queue)
 
     def contracted(self, side: Array, patterns: Array) -> tuple[Array, sp.csr_array]:
-        """Each node's cluster, a connected set of equal `patterns`, and the graph between them.
+        """Contract each connected set of nodes with equal `patterns` to one cluster.
 
-        The weight of a cut of that graph is what `side` gains by flipping one half of it.
+        Returns each node's cluster, and a graph on the clusters. The weight of a cut of that graph
+        is what `side` gains when the clusters on one side of that cut are flipped.
         """
         indptr, indices, weights = self.arrays
-        i, j = np.repeat(self.nodes, np.diff(indptr.view(np.int64))), indices[: len(weights)]
-        same, n = patterns[i] == patterns[j], len(side)
-        within = sp.csr_array((np.ones(np.count_nonzero(same)), (i[same], j[same])), (n, n))
-        count, clusters = connected_components(within, connection="strong")
-        i, j, weights = i[~same], j[~same], weights[~same]
-        gains = weights * (2.0 * (side[i] ^ side[j]) + 1)
+        i = np.repeat(self.nodes, np.diff(indptr.view(np.int64)))
+        j = indices[: len(weights)]
+        same = patterns[i] == patterns[j]
+        count, clusters = numbered_components(len(side), i, j, same)
+        i, j = i[~same], j[~same]
+        gains = weights[~same] * np.where(side[i] == side[j], 1.0, -1.0)
         between = sp.csr_array((gains, (clusters[i], clusters[j])), (count, count))
         between.eliminate_zeros()
         return clusters, between
 
 
+def numbered_components(n: int, i: Array, j: Array, where: Array) -> tuple[int, Array]:
+    """Return the number of components that the chosen edges form, and each node's component."""
+    roots = components(n, i, j, where)
+    numbers = np.cumsum(roots == np.arange(n)) - 1
+    return int(numbers[-1]) + 1, numbers[roots]
+
+
 def visits(A: sp.csr_array) -> int:
-    """The work of one sweep, in edge visits; deciding on a node costs about three."""
+    """Return the work of one sweep, in visits to edges. Deciding on a node costs about three."""
     return A.nnz + 3 * A.shape[0]
 
 
-def _typical(norms: Array) -> tuple[float, float]:
-    """The mean norm without its outliers, and one that the lighter nodes have.
+def sweeps_for_equal_work(sweeps: float, original_visits: int, smaller_visits: int) -> float:
+    """Return the sweeps that a smaller graph gets in place of `sweeps` of the original one."""
+    return sweeps * min(original_visits / smaller_visits, MOST_EXTRA_SWEEPS)
 
-    They are equal unless the norms are far apart. Rounding them to float32 keeps the last bits of
-    scaled weights out of the temperatures.
+
+def typical_sizes(sizes: Array) -> tuple[float, float]:
+    """Return the mean of the sizes without their outliers, and a size typical of the smaller ones.
+
+    The two are equal unless the sizes are widely spread. Both are rounded to float32, so that
+    scaling all weights does not change the temperatures in their last bits, and with them the cut.
     """
-    quartile, high = np.quantile(norms[:: 1 + len(norms) // CHUNK], [0.25, 0.95])
-    heavy = np.minimum(norms, 2 * high).mean()
-    return float(np.float32(heavy)), float(np.float32(min(heavy, 1.25 * quartile)))
+    quartile, high = np.quantile(sizes[:: 1 + len(sizes) // CHUNK], [0.25, 0.95])
+    mean = np.minimum(sizes, 2 * high).mean()
+    return float(np.float32(mean)), float(np.float32(min(mean, 1.25 * quartile)))
 
 
-def _row_norms(A: sp.csr_array, largest: float) -> tuple[Array, Array]:
-    """The 1-norms and 2-norms of the rows of A / largest."""
+def row_norms(A: sp.csr_array, largest: float) -> tuple[Array, Array]:
+    """Return the 1-norms and the 2-norms of the rows of A / largest."""
     sizes = np.abs(A.data)
     sizes /= largest
-    matrix, ones = sp.csr_array((sizes, A.indices, A.indptr), shape=A.shape), np.ones(A.shape[0])
+    matrix = sp.csr_array((sizes, A.indices, A.indptr), shape=A.shape)
+    ones = np.ones(A.shape[0])
     loads = matrix @ ones
     matrix.data **= 2
     return loads, np.sqrt(matrix @ ones)
 
 
-def _whole_weights(weights: Array, largest: float, load: float) -> tuple[Array, float]:
-    """The weights in the narrowest type that holds each node's sum, and what `largest` became."""
+def _integer_weights(weights: Array, largest: float, load: float) -> tuple[Array, float]:
+    """Return the weights as integers, and the integer that stands for the weight `largest`.
+
+    `load` is the largest sum of absolute weights at one node, divided by `largest`.
+    """
     multiples = np.arange(1, LARGEST_MULTIPLE + 1)
-    sample = np.unique(weights[:: max(1, len(weights) // SAMPLE)]) / largest
+    sample = np.unique(weights[:: max(1, len(weights) // UNIT_SAMPLE)]) / largest
     fitting = multiples[_is_whole(np.outer(multiples, sample)).all(axis=1)]
-    if len(fitting) and fitting[0] * load <= FINEST_LOAD:
+    if len(fitting) and fitting[0] * load <= LARGEST_LOAD:
         multiple = float(fitting[0])
         kind = np.min_scalar_type(-round(multiple * load) - 1)
-        whole, exact = _rounded(weights, largest / multiple, kind)
-        if exact:
-            return whole, multiple
-    multiple = 2.0 ** np.floor(np.log2(FINEST_LOAD / np.float32(load)))
+        integers, is_exact = _rounded(weights, largest / multiple, kind)
+        if is_exact:
+            return integers, multiple
+    multiple = 2.0 ** np.floor(np.log2(LARGEST_LOAD / np.float32(load)))
     return _rounded(weights, largest / multiple, np.dtype(np.int32))[0], multiple
 
 
 def _rounded(weights: Array, unit: float, kind: np.dtype) -> tuple[Array, bool]:
-    whole, exact = np.empty(len(weights), kind), True
+    """Return weights / unit as integers of that kind, and whether no rounding was needed."""
+    integers = np.empty(len(weights), kind)
+    is_exact = True
     for start in range(0, len(weights), CHUNK):
         part = weights[start : start + CHUNK] / unit
-        whole[start : start + CHUNK] = np.rint(part)
-        exact = exact and bool(_is_whole(part).all())
-    return whole, exact
+        integers[start : start + CHUNK] = np.rint(part)
+        is_exact = is_exact and bool(_is_whole(part).all())
+    return integers, is_exact
 
 
 def _is_whole(numbers: Array) -> Array:
+    """Which numbers are whole, apart from the error of a few floating-point operations."""
     return np.abs(numbers - np.rint(numbers)) <= 1e-11 * np.abs(numbers)

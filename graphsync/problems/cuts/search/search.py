@@ -1,172 +1,213 @@
-"""The search for a good cut, on all threads and at each scale of the weights."""
+"""The one entry to the search for a good cut, which chooses the methods for a graph.
+
+Every graph is annealed by single flips (`schedule.py`), on all threads. Three kinds get more:
+
+- If the weights are penalties for constraints, annealing by ejection chains follows (`chains.py`).
+- If the weights differ hugely in size, easier derived graphs are searched too (`scales.py`).
+- If the search is long and many nodes have a low degree, exact reductions shrink the graph first.
+
+Here a cut is an int8 array with 0 or −1 for each node's side.
+"""
 
 import math
+from collections.abc import Callable
 from functools import partial, reduce
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from graphsync.linalg.exact_sums import exact_sum
 from graphsync.problems.cuts.objective import Edges
 from graphsync.problems.cuts.reductions import REDUCED_UP_TO, Reduction, reducible_fraction
-from graphsync.problems.cuts.search.annealing import MOST_SPEEDUP, Annealer, Candidate, crossed
+from graphsync.problems.cuts.search.annealing import Annealer, Candidate, crossed
+from graphsync.problems.cuts.search.chains import ChainAnnealer
 from graphsync.problems.cuts.search.kernels import flips
-from graphsync.problems.cuts.search.replica_graph import ReplicaGraph, visits
-from graphsync.runtime.arrays import EPS, Array
+from graphsync.problems.cuts.search.replica_graph import ReplicaGraph, sweeps_for_equal_work, visits
+from graphsync.problems.cuts.search.scales import (
+    are_unequal,
+    with_heavy_edges_held,
+    with_smaller_penalties,
+)
+from graphsync.problems.cuts.search.schedule import Schedule
+from graphsync.runtime.arrays import Array
 from graphsync.runtime.run import Run, seconds_left
 
-# At effort 1, a search makes this many visits to edges, within these numbers of sweeps. Past the
-# most, a doubling gains about 0.02%; the fewest take less time than the relaxation to 1e-2.
-VISITS, FEWEST_SWEEPS, MOST_SWEEPS = 200_000_000, 70, 1200
-# Each thread searches by itself, where the graph is large enough to keep it out of Python's lock,
-# up to this many threads and this many nodes among them: a node takes 32 bytes in each.
-THREADED_FROM, MOST_SEARCHES, SEARCHED_NODES = 10_000, 8, 4_000_000
-# From this effort on the exact reductions repay their time, if they apply to so many of the nodes.
-REDUCED_FROM, MOSTLY_REDUCIBLE = 4, 0.2
+__all__ = ["are_unequal", "has_penalties", "polished", "search_cut"]
 
-# Weights are unequal if the largest is this many times the light ones: annealing then freezes the
-# heavy edges long before it feels the others. Normal weights have a ratio under 100.
-UNEQUAL, LIGHT_QUANTILE = 1000, 0.05
-SAMPLE = 4096  # weights from which their scales are judged
-EUCLID_STEPS = 8  # each at least halves the unit; a model's penalties are small multiples of one
+# The work of annealing by single flips at effort 1, in visits to edges, within the next two limits.
+VISITS = 200_000_000
+# Even this many sweeps take less time than a rough relaxation of the same graph.
+FEWEST_SWEEPS = 70
+# Beyond this many sweeps, twice as many gain only about 0.02%.
+MOST_SWEEPS = 1200
+
+# Each thread runs a search of its own if a sweep takes this many visits. On smaller graphs the
+# threads would mostly wait for Python's global lock.
+THREADED_FROM = 10_000
+# More searches than this add little to their combined cut.
+MOST_SEARCHES = 8
+# The limit on the nodes of all searches together. Each takes 32 bytes.
+MOST_SEARCHED_NODES = 4_000_000
+
+# The exact reductions repay their time from this effort on, if they apply to this many nodes.
+REDUCED_FROM_EFFORT = 4
+REDUCIBLE_FRACTION = 0.2
+
+# A graph has penalties if its `ReplicaGraph.relative_loss` is under this. That is from 0.04 to 0.3
+# for models with constraints, and from 0.65 up for the graphs of Gset.
+PENALTIES_BELOW = 0.5
+# With penalties, single flips get this share of a time limit, and ejection chains get the rest.
+SINGLE_FLIP_TIME = 0.2
+# Without a relaxation, the replicas start from a random factor with this many columns.
+RANDOM_RANK = 8
+
+Found = TypeVar("Found")
 
 
 def search_cut(
-    A: sp.csr_array, Y: Array, effort: float, enough: float, run: Run, start: Array | None = None
+    A: sp.csr_array,
+    Y: Array | None,
+    effort: float,
+    enough: float,
+    run: Run,
+    start: Array | None = None,
 ) -> Array:
-    """Each node's side, 0 or −1, in a good cut of the links A; the search ends at `enough`.
+    """Search for a heavy cut.
 
-    It starts from the factor Y, and from the labels `start` if there are any.
+    Args:
+        A: The symmetric matrix of weights, with no diagonal.
+        Y: The factor of the relaxation, whose roundings the search starts from. With None it starts
+            from random cuts.
+        effort: A multiplier of the usual work.
+        enough: The search may end when a cut weighs this much.
+        run: Gives the threads, the random numbers and the clock.
+        start: A further cut to start from, with zero for the nodes of one side.
+
+    Returns:
+        0 or −1 for each node. No single flip improves this cut.
     """
     if not (A.data > 0).any():
-        return np.zeros(len(Y), np.int8)
-    if not are_unequal(A.data):
-        long = effort >= REDUCED_FROM and A.nnz <= 2 * REDUCED_UP_TO
-        search = _reduced if long and reducible_fraction(A) >= MOSTLY_REDUCIBLE else _annealed
-        return search(A, Y, effort, enough, run, start)
-    edges, softened = Edges.of(A), _with_smaller_penalties(A)
-    with run.clock.until(run.clock.after(1 / 2 if softened is None else 1 / 3)):
-        side = _annealed(A, Y, effort, enough, run, start)
-    if softened is not None and _weight(edges, side) < enough:
-        with run.clock.until(run.clock.after(1 / 2)):
-            other = search_cut(softened, Y, effort, math.inf, run, start)
-        side = max(side, other, key=partial(_weight, edges))
-    if _weight(edges, side) < enough:
-        other = _with_clusters_moved(edges, side, effort, run)
-        side = max(side, other, key=partial(_weight, edges))
-    return polished(A, side)
+        return np.zeros(A.shape[0], np.int8)
+    if Y is None:
+        Y = run.rng.standard_normal((A.shape[0], RANDOM_RANK))
+    if are_unequal(A.data):
+        return _search_each_scale(A, Y, effort, enough, run, start)
+    may_reduce = effort >= REDUCED_FROM_EFFORT and A.nnz // 2 <= REDUCED_UP_TO
+    if may_reduce and reducible_fraction(A) >= REDUCIBLE_FRACTION:
+        return _search_reduced(A, Y, effort, enough, run, start)
+    return _anneal(A, Y, effort, enough, run, start)
 
 
-def are_unequal(weights: Array) -> bool:
-    """Whether some weights, or some differences between them, are too small to be felt."""
-    if not len(weights):
+def has_penalties(A: sp.csr_array) -> bool:
+    """Return whether the weights behave as penalties for constraints do."""
+    if not A.nnz:
         return False
-    sizes = _sampled(weights)
-    light = np.quantile(sizes, LIGHT_QUANTILE, method="lower")
-    return bool(sizes[-1] / UNEQUAL > light or _penalty_unit(sizes))
+    start = np.random.default_rng(0).random(A.shape[0]) < 0.5
+    return _relative_loss(A, ReplicaGraph(A), start) < PENALTIES_BELOW
 
 
 def polished(A: sp.csr_array, labels: Array) -> Array:
-    """The sides after single flips, made while the true weights gain by them."""
-    arrays = (np.require(part, None, ["C", "W"]) for part in (A.indptr, A.indices, A.data))
-    indptr, indices, weights = arrays
-    side, count = -(labels != 0).view(np.int8), len(labels)
-    awake, stack = np.ones(count, bool), np.arange(count)
+    """Return the cut `labels` after making single flips for as long as any improves it."""
+    indptr = np.ascontiguousarray(A.indptr, np.int64)
+    indices = np.ascontiguousarray(A.indices, np.int32)
+    weights = np.ascontiguousarray(A.data, np.float64)
+    side = _as_side(labels)
+    count = len(side)
+    waiting = np.ones(count, bool)
+    stack = np.arange(count, dtype=np.int64)
     while count:
-        count = flips.descend(indptr, indices, weights, side, awake, stack, count)
+        count = flips.descend(indptr, indices, weights, side, waiting, stack, count)
     return side
 
 
-def _annealed(
+def _anneal(
     A: sp.csr_array, Y: Array, effort: float, enough: float, run: Run, start: Array | None
 ) -> Array:
-    graph, signs = ReplicaGraph(A), 2.0 * polished(A, Y[:, 0] > 0) + 1
-    graph.cool_to(-signs * (A @ signs))
+    """Anneal by single flips, and then by ejection chains if the graph has penalties."""
+    graph = ReplicaGraph(A)
+    relative_loss = _relative_loss(A, graph, Y[:, 0] > 0)
+    graph.cool_to(relative_loss)
+    searches = min(run.pool.threads, MOST_SEARCHES, max(1, MOST_SEARCHED_NODES // len(Y)))
     sweeps = math.ceil(effort * min(max(VISITS / graph.visits, FEWEST_SWEEPS), MOST_SWEEPS))
-    searches = min(run.pool.threads, MOST_SEARCHES, max(1, SEARCHED_NODES // len(Y)))
-    streams = run.rng.spawn(searches if graph.visits >= THREADED_FROM else 1)
+    enough -= flips.ROUNDING_NOISE * abs(enough) if math.isfinite(enough) else 0
 
-    def search(rng: np.random.Generator) -> Candidate:
-        remaining = partial(seconds_left, run, "annealing" if rng is streams[0] else None)
-        target, sides = enough / graph.unit * (1 - flips.NOISE), graph.roundings(Y, rng)
+    def by_single_flips(rng: np.random.Generator, remaining: Callable[[], float]) -> Candidate:
+        sides = graph.roundings(Y, rng)
         if start is not None:
-            sides[:, 0] = -(start != 0).view(np.int8)
-        return Annealer(graph, rng, remaining).search(sides, sweeps, target)
+            sides[:, 0] = _as_side(start)
+        return Schedule(Annealer(graph, rng, remaining), sides, enough / graph.unit).search(sweeps)
 
-    best = reduce(partial(crossed, graph), run.pool.map(search, streams))
-    return polished(A, best.side if best.value > 0 else np.zeros_like(best.side))
+    uses_chains = relative_loss < PENALTIES_BELOW
+    with run.clock.until(run.clock.after(SINGLE_FLIP_TIME if uses_chains else 1)):
+        found = _on_threads(by_single_flips, searches if graph.visits >= THREADED_FROM else 1, run)
+    best = reduce(partial(crossed, graph), found)
+    side = polished(A, best.side if best.value > 0 else np.zeros_like(best.side))
+    if not uses_chains or _weight(A, side) >= enough:
+        return side
+
+    def by_chains(rng: np.random.Generator, remaining: Callable[[], float]) -> Array:
+        return ChainAnnealer(A, side, rng, remaining).search(effort, enough)
+
+    return polished(A, max(_on_threads(by_chains, searches, run), key=partial(_weight, A)))
 
 
-def _reduced(
+def _on_threads(
+    search: Callable[[np.random.Generator, Callable[[], float]], Found], count: int, run: Run
+) -> list[Found]:
+    """Run `count` searches, each with its own random numbers. The first shows the progress."""
+    streams = run.rng.spawn(count)
+
+    def search_with(rng: np.random.Generator) -> Found:
+        return search(rng, partial(seconds_left, run, "annealing" if rng is streams[0] else None))
+
+    return list(run.pool.map(search_with, streams))
+
+
+def _search_reduced(
     A: sp.csr_array, Y: Array, effort: float, enough: float, run: Run, start: Array | None
 ) -> Array:
-    """As `_annealed`, on what the exact reductions leave."""
+    """Anneal what the exact reductions leave of the graph, and extend the cut to all nodes."""
     reduction = Reduction(len(Y), Edges.of(A), run.stopped)
     reduction.reduce()
     nodes, links = reduction.remainder()
     side = np.zeros(len(nodes), np.int8)
     if (links.data > 0).any():
         enough -= float(reduction.unit * reduction.offset)
-        effort *= min(visits(A) / visits(links), MOST_SPEEDUP)
+        effort = sweeps_for_equal_work(effort, visits(A), visits(links))
         start = None if start is None else start[nodes]
-        side = _annealed(links, Y[nodes], effort, enough, run, start)
+        side = _anneal(links, Y[nodes], effort, enough, run, start)
     return polished(A, reduction.lifted([(nodes, side != 0)]))
 
 
-def _weight(edges: Edges, side: Array) -> float:
-    return exact_sum(edges.weights[side[edges.i] != side[edges.j]])
+def _search_each_scale(
+    A: sp.csr_array, Y: Array, effort: float, enough: float, run: Run, start: Array | None
+) -> Array:
+    """Anneal the graph, then a copy with smaller penalties, then the light edges alone."""
+    weight = partial(_weight, A)
+    softened = with_smaller_penalties(A)
+    with run.clock.until(run.clock.after(1 / 2 if softened is None else 1 / 3)):
+        side = _anneal(A, Y, effort, enough, run, start)
+    if softened is not None and weight(side) < enough:
+        with run.clock.until(run.clock.after(1 / 2)):
+            side = max(side, search_cut(softened, Y, effort, math.inf, run, start), key=weight)
+    if weight(side) < enough:
+        clusters, between = with_heavy_edges_held(Edges.of(A), side)
+        no_flips = np.zeros(between.shape[0])
+        flipped = search_cut(between, None, effort, math.inf, run, no_flips)
+        side = max(side, side ^ flipped[clusters], key=weight)
+    return polished(A, side)
 
 
-def _with_clusters_moved(edges: Edges, side: Array, effort: float, run: Run) -> Array:
-    """Hold the heavy edges as `side` has them, and search among the clusters that they join."""
-    (i, j, weights), n = edges, len(side)
-    heavy = np.abs(weights) > np.abs(weights).max() / UNEQUAL
-    joined = sp.csr_array((np.ones(np.count_nonzero(heavy)), (i[heavy], j[heavy])), (n, n))
-    count, clusters = connected_components(joined, directed=False)
-    gains, apart = np.where(side[i] == side[j], weights, -weights), clusters[i] != clusters[j]
-    between = Edges(clusters[i[apart]], clusters[j[apart]], gains[apart]).links(count)
-    Y = run.rng.standard_normal((count, 8))
-    return side ^ search_cut(between, Y, effort, math.inf, run, np.zeros(count))[clusters]
+def _relative_loss(A: sp.csr_array, graph: ReplicaGraph, start: Array) -> float:
+    """Return `graph.relative_loss` at the local optimum that single flips reach from `start`."""
+    spins = 2.0 * polished(A, start) + 1
+    return graph.relative_loss(-spins * (A @ spins))
 
 
-def _sampled(weights: Array) -> Array:
-    """The sizes of some weights, and then the largest of all."""
-    largest = max(weights.max(), -weights.min())
-    return np.append(np.abs(weights[:: 1 + len(weights) // SAMPLE]), largest)
+def _as_side(labels: Array) -> Array:
+    return -(labels != 0).view(np.int8)
 
 
-def _remainders(weights: Array, unit: float) -> Array:
-    rest = weights - unit * np.rint(weights / unit)
-    return np.where(np.abs(rest) > 4 * EPS * np.abs(weights), rest, 0)
-
-
-def _penalty_unit(sizes: Array) -> float:
-    """A number of which all sizes are nearly, but not all exactly, multiples; or else zero."""
-    unit = float(sizes[-1])
-    for _ in range(EUCLID_STEPS):
-        counts = np.rint(sizes / unit)
-        typical = np.quantile(sizes[counts > 0] / counts[counts > 0], 0.5, method="lower")
-        if (worst := np.abs(_remainders(sizes, typical)).max()) < typical / UNEQUAL:
-            return float(typical) if worst else 0.0
-        if not (unit := np.abs(_remainders(sizes, unit)).max()):
-            break
-    return 0.0
-
-
-def _with_smaller_penalties(A: sp.csr_array) -> sp.csr_array | None:
-    """For weights P·k + r with whole k, the same with P just large enough to outweigh the r.
-
-    The search can then choose among the many cuts that do equally well on the penalties.
-    """
-    if not (unit := _penalty_unit(_sampled(A.data))):
-        return None
-    softened = A.copy()
-    softened.data = _remainders(A.data, unit)
-    loads = abs(softened) @ np.ones(A.shape[0])
-    enough = 2 * np.minimum(np.repeat(loads, np.diff(A.indptr)), loads[A.indices]).max()
-    if not 0 < enough < unit / 2:
-        return None
-    softened.data += enough * np.rint(A.data / unit)
-    softened.eliminate_zeros()
-    return softened
+def _weight(A: sp.csr_array, side: Array) -> float:
+    return exact_sum(A.data[np.repeat(side, np.diff(A.indptr)) < side[A.indices]])

@@ -1,8 +1,12 @@
-"""Vector operations on the replicas of one node of a cut, for the annealing kernels.
+"""Vector operations on all replicas of one node, for the annealing kernels.
 
-`sides` is an n-by-REPLICAS array of int8 masks, 0 on one side and -1 on the other, so that a
-weight is added where a mask is set by one AND. Sums are whole numbers of the weights' own type.
-LLVM splits each vector into whatever registers the processor has.
+`sides` is an int8 array with one row for each node and one column for each replica. An entry is 0
+on one side of the cut and −1, all bits set, on the other. It thus serves as a mask: `weight & mask`
+is the weight if the node is on the second side, and 0 otherwise.
+
+A node's *pull* is the total weight of its edges to the second side, in each replica. It has the
+integer type of the weights. The operations are written as LLVM vectors, which LLVM splits into
+whatever registers the processor has. Numba's code generation has no useful types, hence `Any`.
 """
 
 from typing import Any
@@ -12,11 +16,13 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, register_model
 
-REPLICAS = 32  # one AVX2 register of bytes, and half a cache line a node
+# The replicas of one node fill one AVX2 register, or half a cache line.
+REPLICAS = 32
 
 MASKS = ir.VectorType(ir.IntType(8), REPLICAS)
 
-intrinsic: Any = extending.intrinsic  # callers do not pass the typing context
+# Numba passes the first argument of an intrinsic itself, which a type checker cannot know.
+intrinsic: Any = extending.intrinsic
 
 
 class Replicas(types.Type):
@@ -38,6 +44,7 @@ def _vector(dtype: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any) -> Any:
+    """A pointer to the vector of REPLICAS entries that starts at `offset` in an array."""
     data = context.make_array(array_type)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [offset]), _vector(array_type.dtype).as_pointer())
 
@@ -47,6 +54,7 @@ def _row(context: Any, builder: Any, array_type: Any, sides: Any, node: Any) -> 
 
 
 def _spread(builder: Any, scalar: Any) -> Any:
+    """A vector that has the scalar in every lane."""
     vector = ir.VectorType(scalar.type, REPLICAS)
     first = builder.insert_element(vector(None), scalar, cgutils.int32_t(0))
     return builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, REPLICAS)(None))
@@ -54,7 +62,7 @@ def _spread(builder: Any, scalar: Any) -> Any:
 
 @intrinsic
 def zeros(typing: Any, weights: Any) -> Any:
-    """Zero in each replica, in the type of `weights`."""
+    """Return a pull of zero in each replica, in the type of `weights`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _vector(weights.dtype)(None)
@@ -64,7 +72,7 @@ def zeros(typing: Any, weights: Any) -> Any:
 
 @intrinsic
 def add_where_set(typing: Any, pull: Any, weight: Any, sides: Any, node: Any) -> Any:
-    """pull + (weight & sides[node])."""
+    """Return pull + (weight & sides[node])."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         masks = builder.load(_row(context, builder, sides, args[2], args[3]), align=1)
@@ -80,14 +88,15 @@ def flip_where_cheap(
 ) -> Any:
     """Flip `node` in each replica r where the cut loses at most allowances[offset + r].
 
-    `total` is the weight at the node, and `pull` the part of it that leads to set masks.
+    `total` is the sum of the weights at the node. A flip from the first side loses
+    2·pull − total, and a flip from the second side loses the negative of that.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         row = _row(context, builder, sides, args[0], args[1])
         masks = builder.load(row, align=1)
         wide = builder.sext(masks, args[2].type)
-        # Twice the pull may wrap around; the difference fits again.
+        # Twice the pull may overflow, but the difference fits the type and so comes out right.
         excess = builder.sub(builder.add(args[2], args[2]), _spread(builder, args[3]))
         loss = builder.sub(builder.xor(excess, wide), wide)
         allowed = builder.load(_address(context, builder, allowances, args[4], args[5]), align=1)
@@ -99,7 +108,7 @@ def flip_where_cheap(
 
 @intrinsic
 def tally_where_clear(typing: Any, values: Any, pull: Any, sides: Any, node: Any) -> Any:
-    """values += pull & ~sides[node]."""
+    """Add pull & ~sides[node] to `values`, which counts each cut edge from its first side."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         masks = builder.load(_row(context, builder, sides, args[2], args[3]), align=1)
@@ -109,19 +118,3 @@ def tally_where_clear(typing: Any, values: Any, pull: Any, sides: Any, node: Any
         builder.store(builder.add(builder.load(place, align=1), term), place, align=1)
 
     return types.void(values, pull, sides, types.intp), emit
-
-
-@intrinsic
-def prefetch_row(typing: Any, array: Any, row: Any) -> Any:
-    """Ask for the start of one row of a C-ordered array to be brought into the cache."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        view = context.make_array(array)(context, builder, args[0])
-        width = builder.extract_value(view.shape, 1) if array.ndim == 2 else args[1].type(1)
-        place = builder.gep(view.data, [builder.mul(args[1], width)])
-        word = cgutils.int32_t
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
-        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(fetch, [builder.bitcast(place, cgutils.voidptr_t), word(0), word(3), word(1)])
-
-    return types.void(array, types.intp), emit

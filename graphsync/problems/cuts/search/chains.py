@@ -1,0 +1,139 @@
+"""Annealing by ejection chains, for models whose constraints are written as penalties.
+
+In such a model every single flip breaks a constraint, and loses far more than the costs that the
+user cares about. At a temperature high enough for single flips to be accepted, those costs are not
+felt. So the move here is a chain of flips that ends where the constraints hold again:
+
+1. Flip a random node.
+2. Among the neighbours of the node flipped last, flip the one that gains most, even if it loses.
+   Repeat this a few times, without flipping a node twice.
+3. Take the prefix of the chain that gains most, and accept or undo it by Metropolis' rule.
+
+The greedy steps repair whatever the first flip broke, without knowing the constraints. Under a
+limit on a count they exchange two variables, in a permutation they swap places, and in a knapsack
+they adjust the slack variables. This is the variable-depth search of Kernighan and Lin (1970),
+which Glover (1996) generalised as ejection chains. Forbidding a second flip makes each chain a
+short tabu search.
+
+The size of the costs cannot be read from the weights, since penalties hide it. So the schedule
+prescribes the fraction of losing chains to accept, and the temperature adapts to that.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from graphsync.problems.cuts.search.annealing import Pace
+from graphsync.problems.cuts.search.kernels.chains import (
+    LONGEST_CHAIN,
+    VISITS_PER_FLIP,
+    try_chains,
+)
+from graphsync.runtime.arrays import Array
+
+# An anneal lowers the fraction of losing chains that are accepted from the first to the second.
+FIRST_ACCEPTANCE = 0.15
+LAST_ACCEPTANCE = 0.001
+# The least number of steps in which it does so.
+STAGES = 16
+# The work of the first anneal, in flips for each node. Each further anneal is `GROWTH` times as
+# long, so that easy models end soon and hard ones get a long anneal, whatever the time limit.
+FIRST_ANNEAL_FLIPS = 300
+GROWTH = 1.5
+# At effort 1, a search makes this many flips for each pair of nodes, but within `MOST_VISITS`.
+FLIPS_PER_PAIR = 1000
+# The work at effort 1 on all but tiny and huge graphs, in visits to edges: about a quarter second.
+MOST_VISITS = 100_000_000
+# The longest run of the kernel between two looks at the clock, in visits to edges.
+VISITS_PER_CALL = 5_000_000
+# The absolute integer weights add up to under 2**WEIGHT_BITS, so no sum of them overflows int64.
+WEIGHT_BITS = 60
+
+
+class ChainAnnealer:
+    """Anneals one cut of the graph A by ejection chains, on one thread, starting from `side`.
+
+    The weights are scaled by a power of two and rounded to 60 bits. That is more than float64
+    holds, and the running sums then stay exact however long the search goes on.
+
+    Attributes:
+        matrix: The graph with those integer weights.
+        spins: The current cut, as +1 or −1 for each node.
+        best_spins: The best cut so far.
+        deficit: How much less the current cut weighs than the best, in the integer weights.
+    """
+
+    def __init__(
+        self, A: sp.csr_array, side: Array, rng: np.random.Generator, remaining: Callable[[], float]
+    ) -> None:
+        n = len(side)
+        self.rng = rng
+        self.remaining = remaining
+        self.exponent = WEIGHT_BITS - math.frexp(np.abs(A.data).sum())[1]
+        weights = np.rint(np.ldexp(A.data, self.exponent)).astype(np.int64)
+        self.matrix = sp.csr_array((weights, A.indices, A.indptr), shape=A.shape)
+        self.arrays = A.indptr.astype(np.uint64), A.indices.astype(np.uint32), weights
+        # In a QUBO's graph, the anchor is a neighbour of every node, and would join many chains.
+        self.hub = int(np.diff(A.indptr).argmax())
+        self.scratch = np.empty(LONGEST_CHAIN, np.int64), np.zeros(n, bool), np.empty(n, np.int64)
+        self.total_weight = int(weights.sum())
+        self.visits_to_flip_all = A.nnz + VISITS_PER_FLIP * n
+
+        self.spins = np.where(side != 0, -1, 1).astype(np.int64)
+        self.fields = self.matrix @ self.spins
+        self.best_spins = self.spins.copy()
+        self.deficit = 0
+        # A start that is too cold does no harm, since the temperature soon adapts.
+        self.temperature = 1 + float(np.abs(self.fields).mean()) / 10
+
+    def budget(self, effort: float) -> float:
+        """Return the work for that effort, in visits to edges."""
+        by_pairs = FLIPS_PER_PAIR * len(self.spins) * self.visits_to_flip_all
+        one_anneal = FIRST_ANNEAL_FLIPS * self.visits_to_flip_all
+        return effort * max(min(by_pairs, MOST_VISITS), one_anneal)
+
+    def search(self, effort: float, enough: float) -> Array:
+        """Return the best cut found, as 0 or −1 for each node. Stop at one that weighs `enough`."""
+        budget = self.budget(effort)
+        visits = float(FIRST_ANNEAL_FLIPS * self.visits_to_flip_all)
+        while budget > 0 and self.remaining() > 0:
+            if budget < (1 + GROWTH) * visits:
+                visits = budget
+            for _ in self.anneal(visits, STAGES):
+                if math.ldexp(self.best_weight(), -self.exponent) >= enough:
+                    budget = 0
+                    break
+            budget -= visits
+            visits *= GROWTH
+        return -(self.best_spins < 0).view(np.int8)
+
+    def anneal(self, visits: float, stages: int) -> Iterator[None]:
+        """Heat the current cut and cool it again. Yields after each of at least `stages` stages."""
+        step = math.ceil(min(visits / stages, VISITS_PER_CALL))
+        pace = Pace(visits, 1, self.remaining)
+        while pace.progress < 1:
+            acceptance = FIRST_ACCEPTANCE * (LAST_ACCEPTANCE / FIRST_ACCEPTANCE) ** pace.progress
+            self.deficit, self.temperature = try_chains(
+                *self.arrays,
+                self.hub,
+                self.scratch,
+                self.spins,
+                self.fields,
+                self.best_spins,
+                self.deficit,
+                self.temperature,
+                acceptance,
+                step,
+                self.rng.integers(2**64, dtype=np.uint64),
+            )
+            pace.advance(step)
+            yield
+
+    def current_weight(self) -> int:
+        """Return the weight of the current cut, in the integer weights."""
+        return (self.total_weight - int(self.spins @ self.fields)) // 4
+
+    def best_weight(self) -> int:
+        return self.current_weight() + self.deficit
