@@ -43,6 +43,32 @@ def towns(nodes, edges, seed):
     return simple(order[i], order[j], nodes)
 
 
+def lfr(nodes, mixing, seed, degree=20, sizes=(20, 100)):
+    """The benchmark of Lancichinetti, Fortunato and Radicchi (2008). Returns (A, labels).
+
+    Degrees follow a power law with exponent 2 and a mean of about `degree`, and the sizes of the
+    groups one with exponent 1. The fraction `mixing` of each node's edges leaves its group. The
+    ends of the edges are paired at random, and loops and repeats are dropped.
+    """
+    rng = np.random.default_rng(seed)
+    degrees = 1 / rng.uniform(1 / (2.5 * degree), 2 / degree, nodes)
+    inside = np.rint((1 - mixing) * degrees).astype(int)
+    outside = np.rint(degrees).astype(int) - inside
+    ends = np.cumsum(np.exp(rng.uniform(*np.log(sizes), nodes // sizes[0])).astype(int))
+    room = np.diff([0, *ends[ends <= nodes - sizes[0]], nodes])
+    # Nodes with many edges inside their group tend to get the places in the large groups.
+    places = np.repeat(np.arange(len(room)), room)
+    labels = np.empty(nodes, int)
+    labels[np.argsort(inside)] = places[np.argsort(room[places] * rng.uniform(0.3, 1, nodes))]
+
+    stubs = rng.permutation(np.repeat(np.arange(nodes), inside))
+    stubs = stubs[np.argsort(labels[stubs], kind="stable")]
+    others = rng.permutation(np.repeat(np.arange(nodes), outside))
+    i = np.r_[stubs[:-1:2], others[:-1:2]]
+    j = np.r_[stubs[1::2], others[1::2]]
+    return simple(i, j, nodes), labels
+
+
 def planar(angles, t):
     return homogeneous(Rotation.from_euler("z", angles[:, None]).as_matrix()[:, :2, :2], t)
 

@@ -26,7 +26,7 @@ _EXPORTS = {
     "problems.semidefinite.solve": "solve",
     "results.solution": "Solution",
     "plot.poses": "plot_poses",
-    "problems.communities": "Communities detect_communities",
+    "problems.communities": "Communities Hierarchy community_hierarchy detect_communities",
     "problems.cuts": "Cut max_cut solve_ising solve_qubo",
     "problems.poses.least_squares.chi_squared": "edge_chi2",
     "problems.poses.least_squares.covariances": "pose_covariances",
@@ -50,7 +50,12 @@ if TYPE_CHECKING:
     from graphsync.io.sdpa import read_sdpa
     from graphsync.io.solution_file import load_solution, save_solution
     from graphsync.plot.poses import plot_poses
-    from graphsync.problems.communities import Communities, detect_communities
+    from graphsync.problems.communities import (
+        Communities,
+        Hierarchy,
+        community_hierarchy,
+        detect_communities,
+    )
     from graphsync.problems.cuts import Cut, max_cut, solve_ising, solve_qubo
     from graphsync.problems.poses.graph.graph import PoseGraph
     from graphsync.problems.poses.incremental.poses import IncrementalPoses

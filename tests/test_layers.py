@@ -13,7 +13,7 @@ import graphsync
 # For each folder, its members from the top layer down. Members that share a line are one layer.
 LAYERS = {
     "": [
-        "__init__ __main__ cli dimod",
+        "__init__ __main__ cli dimod networkx_backend",
         "check",
         "plot",
         "io",
@@ -40,10 +40,13 @@ LAYERS = {
         "graph",
     ],
     "problems/communities": [
+        "hierarchy",
         "detect",
-        "bounds",
+        "task resolution bounds",
         "search",
-        "modularity exact_degrees limits",
+        "objective limits",
+        "exact_degrees",
+        "kernels",
     ],
     "problems/cuts": [
         "max_cut qubo stages",

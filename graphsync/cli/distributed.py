@@ -29,7 +29,7 @@ def start_mpi(args: Namespace) -> Any:
     """The communicator of all ranks, if the command can use it."""
     if not hasattr(args.module, "check_distributed"):
         raise InputError(
-            f"--distributed covers maxcut, solve and communities -k 2, and not {args.command}. "
+            f"--distributed covers maxcut, solve and communities, and not {args.command}. "
             "Run it as one process."
         )
     args.module.check_distributed(args)

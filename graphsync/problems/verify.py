@@ -19,19 +19,16 @@ from graphsync.results.partition import as_labels
 from graphsync.results.verdict import Verdict
 from graphsync.runtime.options import RULES, Options, for_one_process
 
+COMMUNITY_KEYWORDS = (
+    *("weight", "resolution", "directed"),
+    *("k", "min_groups", "max_size", "min_size", "fixed"),
+    *("exact", "effort", "bound"),
+)
 # The keywords that define each objective, beside the options of every solving call.
 KEYWORDS = {
     "cut": ("weight",),
-    "modularity": (
-        "weight",
-        "resolution",
-        "directed",
-        "k",
-        "min_groups",
-        "max_size",
-        "exact",
-        "effort",
-    ),
+    "modularity": COMMUNITY_KEYWORDS,
+    "cpm": COMMUNITY_KEYWORDS,
     "poses": ("weight", "measurement", "rotations_only"),
     "relaxation": (),
 }
@@ -44,9 +41,10 @@ def verify(problem: Any, candidate: Any, objective: str | None = None, **options
     a partition: sets, a mapping or an array of labels. The bound does not depend on the candidate,
     so it is as good for a poor one as for the best.
 
-    On a graph, `objective` is "cut" or "modularity". The default is "cut", unless the candidate is
-    a `Communities`, which also brings its own `weight`, `resolution` and `directed`. `weight` names
-    the edge attribute. Modularity takes the keywords of `detect_communities`, and poses take
+    On a graph, `objective` is "cut", "modularity" or "cpm". The default is "cut", but a candidate
+    that is a `Communities` brings its own objective, `weight`, `resolution` and `directed`.
+    `weight` names the edge attribute. Communities take the keywords of `detect_communities`, and
+    poses take
     `measurement` and `rotations_only`.
     """
     objective = _objective(problem, candidate, objective)
@@ -58,8 +56,9 @@ def verify(problem: Any, candidate: Any, objective: str | None = None, **options
     if objective == "poses":
         return verify_poses(problem, candidate, **defining, **common)
     common = for_one_process(common, "verify")
-    if objective == "modularity":
-        return verify_communities(problem, candidate, **_as_found(candidate) | defining, **common)
+    if objective in ("modularity", "cpm"):
+        defining = _as_found(candidate) | defining | {"objective": objective}
+        return verify_communities(problem, candidate, **defining, **common)
     if objective == "cut":
         graph = as_graph(problem, defining.get("weight", "weight"))
         if as_labels(candidate, graph.nodes) is not None:
@@ -80,7 +79,9 @@ def _objective(problem: Any, candidate: Any, given: str | None) -> str:
             "Read its own bound and optimal, or pass Problem.from_networkx(G)."
         )
     else:
-        possible = ["modularity", "cut"][:: 1 if isinstance(candidate, Communities) else -1]
+        possible = ["cut", "modularity", "cpm"]
+        if given is None and isinstance(candidate, Communities):
+            given = (candidate.task or {}).get("objective", "modularity")
     if given is not None and given not in possible:
         choices = " or ".join(map(repr, possible))
         raise InputError(f"objective={given!r} does not fit: give {choices}, or leave it out.")

@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 import graphsync as gs
 from graphsync.distributed import bipartition
+from graphsync.problems.communities.search import levels
 from graphsync.runtime import mpi
 
 comm = MPI.COMM_WORLD
@@ -78,6 +79,33 @@ def partitions(**options):
     assert found.relaxation.value == pytest.approx(alone.relaxation.value, rel=2e-6)
 
 
+def communities():
+    """With every level shared among the ranks, and with the small ones gathered."""
+    G = nx.planted_partition_graph(6, 15, 0.6, 0.03, seed=0)
+    planted = sorted(map(sorted, G.graph["partition"]))
+    part = graph_part(G)
+    for gathered in 0, 300:
+        with patch.object(levels, "GATHERED_ENTRIES", gathered):
+            found = gs.detect_communities(part, effort=0.25, comm=comm)
+        assert sorted(map(sorted, found.communities)) == planted
+        assert found.value == pytest.approx(nx.community.modularity(G, planted))
+    assert gs.detect_communities(part, resolution="auto", bound=False, comm=comm).value > 0
+
+    limits = {"k": 4, "min_size": 20, "fixed": {0: "a", 1: "b", 89: "a"}}
+    with patch.object(levels, "GATHERED_ENTRIES", 300):
+        found = gs.detect_communities(
+            part, effort=0.1, objective="cpm", resolution=0.1, comm=comm, **limits
+        )
+    groups = found.membership
+    assert groups[0] == groups[89] != groups[1]
+    assert len(found.communities) <= 4 and len(found.communities[-1]) >= 20
+    assert comm.allgather(groups) == [groups] * comm.size
+
+    G.add_edge(0, 1, weight=-9)
+    found = gs.detect_communities(graph_part(G), bound=False, comm=comm)
+    assert found.value == gs.verify(G, found, bound=False).value
+
+
 def synchronizes():
     rng = np.random.default_rng(1)
     turns = random_factor(20, 3, 3, rng).reshape(-1, 3, 3)
@@ -108,8 +136,8 @@ def synchronizes():
 
 def fails_together():
     last, G = comm.rank == comm.size - 1, graph_part(nx.cycle_graph(30))
-    with pytest.raises(gs.InputError, match="k=2"):
-        gs.detect_communities(G, comm=comm)
+    with pytest.raises(gs.InputError, match="exact"):
+        gs.detect_communities(G, comm=comm, exact=True)
     with pytest.raises(gs.InputError, match="squared"):
         gs.synchronize(G, loss="pseudo-huber", comm=comm)
     with pytest.raises(gs.InputError, match="nan"):
@@ -119,6 +147,10 @@ def fails_together():
     if comm.size > 1:
         with pytest.raises(gs.InputError, match="ranks differ"):
             gs.max_cut(G, comm=comm, time_limit=9 if last else None)
+        differing = {"k": 3, "resolution": 2, "objective": "cpm", "min_size": 2, "bound": False}
+        for name, value in (differing | {"effort": 2, "fixed": {0: 1}}).items():
+            with pytest.raises(gs.InputError, match=f"ranks differ.*{name}"):
+                gs.detect_communities(G, comm=comm, **{name: value} if last else {})
         with pytest.raises(gs.InputError, match="ranks differ in effort"):
             gs.max_cut(G, effort=1 + last, comm=comm)
         with pytest.raises(gs.InputError, match="ranks differ in resolution"):
@@ -145,6 +177,6 @@ def at_large_sizes():
         assert check_solution(C, 1, tol=0.1).status == "converged"
 
 
-for check in solves, partitions, synchronizes, fails_together, at_large_sizes:
+for check in solves, partitions, communities, synchronizes, fails_together, at_large_sizes:
     check()
 print("passed")

@@ -108,7 +108,11 @@ def test_ctrl_c_ends_all_with_one_report(tmp_path):
 
 @pytest.mark.parametrize(
     ("arguments", "remedy"),
-    [(["poses"], "one process"), (["communities"], "-k 2"), (["maxcut"], "graphsync[mpi]")],
+    [
+        (["poses"], "one process"),
+        (["communities", "--exact"], "one process"),
+        (["maxcut"], "graphsync[mpi]"),
+    ],
 )
 def test_what_is_not_covered_or_installed_is_refused_at_once(
     arguments, remedy, monkeypatch, capsys

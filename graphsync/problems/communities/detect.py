@@ -1,248 +1,249 @@
-"""Communities of the highest modularity, with a proven bound on the best."""
+"""`detect_communities`: the order in which the search and the bounds run, and the verdict."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Real
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Literal, NamedTuple, Unpack
 
 import numpy as np
 
-from graphsync.distributed.bipartition import search_anywhere
-from graphsync.distributed.graph import graph_rows
 from graphsync.errors import InputError, notice
-from graphsync.graphs.graph import Graph, as_graph
+from graphsync.graphs.partitions import as_labels
+from graphsync.problems.communities.bounds.counting import counting_bound
 from graphsync.problems.communities.bounds.relaxation import Relaxation
-from graphsync.problems.communities.bounds.stages import tightened
-from graphsync.problems.communities.limits import Limits
-from graphsync.problems.communities.modularity import Modularity
-from graphsync.problems.communities.search.budget import is_quick, new_search, starts
-from graphsync.problems.communities.search.levels import renumbered
-from graphsync.relaxation.graph_rows import GraphRows, links_of
-from graphsync.results.partition import Partition, as_labels, check_effort
+from graphsync.problems.communities.bounds.stages import checkable, goal_for, tightened
+from graphsync.problems.communities.resolution import choose_resolution
+from graphsync.problems.communities.search.budget import Finder
+from graphsync.problems.communities.search.levels import renumber
+from graphsync.problems.communities.search.repair import any_partition
+from graphsync.problems.communities.task import Instance, Task
+from graphsync.results.partition import Partition, check_effort
+from graphsync.results.result import Bound
 from graphsync.results.solution import Solution
-from graphsync.results.verdict import Bound, Goal, Verdict
-from graphsync.runtime.arrays import Array
-from graphsync.runtime.options import Options, check_flags, is_number
+from graphsync.results.verdict import Goal, Verdict
+from graphsync.runtime.arrays import Array, inverse_permutation
+from graphsync.runtime.options import Options, check_flags
 from graphsync.runtime.run import Run, as_ended, open_run
 
-MOST_RESOLUTION = 1e12  # beyond it, edges vanish in the rounding of the degrees' term
+# On a graph with this many edges, the relaxation takes longer than a search at an effort under 1.
+# Such an effort asks for a quick answer, so the relaxation is then skipped.
+QUICK_EDGES = 50_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Communities(Partition):
-    """Groups of modularity `value`, with a proof that none of the kind asked for pass `bound`."""
+    """A partition into communities, with a proven bound on the value of every allowed partition.
+
+    It has the attributes of `Partition`. `value` is the modularity, or the value of the constant
+    Potts model. The groups are numbered from the largest down.
+    """
 
     @cached_property
     def communities(self) -> list[set[Hashable]]:
-        """The nodes of each label, the largest group first."""
+        """The nodes of each group, in the order of their labels."""
         return self._sets(int(self.labels.max(initial=-1)) + 1)
+
+    @property
+    def resolution(self) -> float | None:
+        """The resolution that was used. Only results stored by release 0.1 do not know it."""
+        return None if self.task is None else self.task.get("resolution")
 
     def __repr__(self) -> str:
         return f"Communities({self.labels.max(initial=-1) + 1:,} groups, {self._summary()})"
 
 
-class Task(NamedTuple):
-    """The options that define the problem."""
+class Work(NamedTuple):
+    """The options that say how hard to work. `detect_communities` describes them."""
 
-    weight: Hashable | None
-    k: int | None
-    resolution: float
-    directed: bool
-    min_groups: int | None
-    max_size: int | None
+    effort: float = 1
+    exact: bool = False
+    bound: bool = True
 
-    def as_json(self) -> dict[str, Any]:
-        plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in self._asdict().items()}
-        return {"kind": "modularity", **plain, "resolution": float(self.resolution)}
+    def check(self, run: Run) -> None:
+        with run.comm.together():
+            check_effort(self.effort)
+            check_flags(exact=self.exact, bound=self.bound)
+            if self.exact:
+                run.comm.require_one_process("exact=True (--exact)")
+            if self.exact and not self.bound:
+                raise InputError(
+                    "exact=True (--exact) needs the bounds that bound=False (--no-bound) skips. "
+                    "Leave one of them out."
+                )
+        run.comm.require_equal(effort=self.effort, bound=self.bound)
+
+
+class Solved(NamedTuple):
+    """The best labels found and the proven bounds, for the nodes in sorted order.
+
+    `instance` has the resolution that was used.
+    """
+
+    instance: Instance
+    labels: Array
+    bounds: list[Bound]
+    relaxation: Solution
 
 
 def detect_communities(
     G: Any,
     k: int | None = None,
-    resolution: float = 1,
+    resolution: float | Literal["auto"] = 1,
     effort: float = 1,
     *,
     weight: Hashable | None = "weight",
     directed: bool = False,
+    objective: Literal["modularity", "cpm"] = "modularity",
     min_groups: int | None = None,
     max_size: int | None = None,
+    min_size: int | None = None,
+    fixed: Mapping[Any, Hashable] | None = None,
+    bound: bool = True,
     exact: bool = False,
     **options: Unpack[Options],
 ) -> Communities:
-    """Partition the nodes into at most `k` groups, or into any number.
+    """Partition a graph into communities, and prove a bound on how good any partition can be.
 
-    `G` is a networkx or igraph graph, a pandas frame, an adjacency matrix or a `Graph`. Modularity,
-    with its `resolution`, weights, self-loops and `directed` form, is that of networkx. Negative
-    weights have a null model of their own. There are at least `min_groups` groups, of at most
-    `max_size` nodes each. The answer is never worse than an `init` that is a partition.
+    The same `seed` gives the same partition on any number of threads. If the nodes' labels can be
+    sorted, it also does so for any order of the edges.
 
-    `effort` multiplies the work of the search and of the flow bound; 0.25 is the quick setting.
-    With `exact`, work goes on until the answer is proven optimal, or until `time_limit`.
+    Args:
+        G: A networkx or igraph graph, a table or list of edges, an adjacency matrix, or a `Graph`.
+            Weights may be negative.
+        k: The most groups. By default the search finds their number.
+        resolution: A higher one favours smaller groups. "auto" chooses it from the graph.
+        effort: Scales the work of the search and of the flow bound. 0.25 is the quick setting, and
+            0.05 the quickest.
+        weight: The edge attribute that holds the weights, or None to ignore them.
+        directed: Whether to keep the directions of the edges.
+        objective: "modularity", as networkx defines it, or "cpm", the constant Potts model: the
+            weight inside the groups, less `resolution` times their pairs of nodes.
+        min_groups: The fewest groups.
+        max_size: The most nodes in a group.
+        min_size: The fewest nodes in a group.
+        fixed: A label for some of the nodes. Nodes with equal labels share a group, and nodes with
+            different labels do not.
+        bound: With False, only the search runs, and the result has just the counting bound.
+        exact: With True, work goes on until the answer is proven optimal, or until `time_limit`.
+        **options: The common options, such as `seed`, `threads` and `time_limit`. The answer is
+            never worse than an `init` that is a partition within the limits.
 
-    For k=2 the default `tol` is 1e-6 on up to 2,000 edges, 1e-4 on up to 20,000, 1e-3 on up to
-    500,000, and 1e-2 beyond. For other k it is 1e-3 on up to 20,000 edges, and 1e-2 beyond.
+    Returns:
+        A `Communities`, with the groups as `communities`, `labels` and `membership`.
+
+    Raises:
+        InputError: If the graph or an option is invalid, or no partition meets all the limits.
+
+    Example:
+        >>> found = detect_communities(networkx.karate_club_graph(), weight=None)
+        >>> len(found.communities), round(found.value, 4), found.bound < 0.43
+        (4, 0.4198, True)
     """
+    task = Task(weight, k, resolution, directed, min_groups, max_size, min_size, objective, fixed)
+    work = Work(effort, exact, bound)
     with open_run(**options) as run:
-        task = Task(weight, k, resolution, directed, min_groups, max_size)
-        graph, modularity, limits = _checked(G, task, effort, exact, run)
-        labels, bounds, relaxation = _solve(graph, modularity, limits, effort, exact, run)
-        labels = np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
-        value = float(modularity(labels))
-        verdict = _goal(modularity, run).judge(value, bounds, relaxation, task.as_json())
-        return Communities(graph.nodes, labels, seconds=run.clock.elapsed(), **vars(verdict))
+        work.check(run)
+        return as_communities(solve(Instance.of(G, task, run), work, run), work, run)
 
 
 def verify_communities(
-    G: Any,
-    candidate: Any,
-    k: int | None = None,
-    resolution: float = 1,
-    weight: Hashable | None = "weight",
-    *,
-    directed: bool = False,
-    min_groups: int | None = None,
-    max_size: int | None = None,
-    exact: bool = False,
-    effort: float = 1,
-    **options: Unpack[Options],
+    G: Any, candidate: Any, *, exact: bool = False, effort: float = 1, **options: Any
 ) -> Verdict:
-    """The verdict on groups from anywhere, by the bounds of `detect_communities`."""
+    """The verdict on groups from anywhere. It takes the keywords of `detect_communities`."""
+    task = Task(**{name: options.pop(name) for name in Task._fields if name in options})
+    work = Work(effort, exact, options.pop("bound", True))
     with open_run(**options) as run:
-        task = Task(weight, k, resolution, directed, min_groups, max_size)
-        graph, modularity, limits = _checked(G, task, effort, exact, run)
-        if (labels := as_labels(candidate, graph.nodes)) is None:
+        work.check(run)
+        instance = Instance.of(G, task, run)
+        labels = as_labels(candidate, instance.nodes)
+        if labels is None:
             raise InputError("the candidate is no partition. Give sets, a mapping or labels.")
-        if fault := limits.broken_by(labels):
+        labels = instance.in_sorted_order(labels)
+        if fault := instance.limits.broken_by(labels):
             raise InputError(f"the partition has {fault}. Change that limit, or leave it out.")
-        _, bounds, relaxation = _solve(graph, modularity, limits, effort, exact, run)
-        value = float(modularity(labels))
-        return _goal(modularity, run).judge(value, bounds, relaxation, task.as_json())
+        return _verdict(solve(instance, work, run)._replace(labels=labels), work, run)
 
 
-def _goal(modularity: Modularity, run: Run) -> Goal:
-    return Goal(True, run.options.tol, noise=modularity.noise)
+def solve(instance: Instance, work: Work, run: Run) -> Solved:
+    """Run the stages in turn. Under MPI, every rank gets the labels of all nodes."""
+    init, first_factor = instance.start(run)
+    labels = _without_search(instance, run)
+    if instance.task.is_automatic and instance.objective.total_weight:
+        chosen, has_groups = choose_resolution(instance.objective, work.effort, run)
+        together = np.zeros(instance.limits.n, np.uint32)
+        if has_groups or instance.limits.broken_by(together):
+            instance = instance.at_resolution(chosen.resolution)
+            if init is None and instance.limits.are_absent:
+                init = chosen.labels
+        else:
+            instance = instance.at_resolution(0)
+            labels = together
+        if not (has_groups or run.comm.rank):
+            _tell_of_no_groups(instance.objective.resolution)
+
+    objective = instance.objective
+    limits = instance.limits
+    relaxed = Relaxation.of(objective, limits.most_groups)
+    quick = work.effort < 1 and objective.graph.link_count >= QUICK_EDGES
+    wanted = work.bound and (not quick or limits.most_groups <= 2 or run.options.tol is not None)
+    rounded = wanted and limits.max_groups < limits.n  # whether the search starts from the factor
+    relaxation = relaxed.solved(first_factor, run, rounded) if wanted else relaxed.skipped()
+    bounds = [counting_bound(objective, limits.most_groups), *Bound.of(relaxation)]
+
+    if labels is None:
+        finder = Finder.of(objective, limits, work.effort, run)
+        known = min(bound.value for bound in bounds) if rounded else bounds[0].value
+        enough = Goal(True, run.options.tol).enough(known)
+        labels = finder.best(init, relaxation.factor if rounded else None, enough)
+        if work.bound and not run.comm.distributed:
+            labels, bounds = tightened(finder, labels, bounds, work.effort, work.exact, run)
+    return Solved(instance, labels, bounds, as_ended(relaxation, run))
 
 
-def _checked(
-    G: Any, task: Task, effort: float, exact: bool, run: Run
-) -> tuple[GraphRows, Modularity, Limits]:
-    with run.comm.together():
-        check_effort(effort)
-        if not (is_number(task.resolution, Real) and 0 <= task.resolution <= MOST_RESOLUTION):
-            raise InputError(
-                f"resolution={task.resolution!r} is out of range: give a number from 0 to "
-                f"{MOST_RESOLUTION:.0e}; above 1 it favours smaller communities"
-            )
-        check_flags(directed=task.directed, exact=exact)
-        if run.comm.distributed:
-            check_distributed(task.k, task._asdict() | {"exact": exact})
-    run.comm.require_equal(effort=effort, **task._asdict())
-    arcs = None
-    if task.directed:
-        if isinstance(G, Graph) and G.arcs is None:
-            notice(
-                "the graph was read as undirected, so directed=True (--directed) changes nothing. "
-                "If its file has directions, keep them with read_graph(..., directed=True)."
-            )
-        whole = as_graph(G, task.weight, directed=True)
-        A = whole.adjacency if (arcs := whole.arcs) is None else arcs
-        graph = GraphRows(whole.nodes, links_of(A), A.diagonal())
-    else:
-        graph = graph_rows(G, task.weight, run.comm)
-    modularity = Modularity.of(graph, task.resolution, arcs is not None, run.pool)
-    with run.comm.together():
-        if modularity.signed:
-            run.comm.require_one_process("modularity with negative weights")
-        return (
-            graph,
-            modularity,
-            Limits.of(len(graph.nodes), task.k, task.min_groups, task.max_size),
-        )
+def as_communities(solved: Solved, work: Work, run: Run) -> Communities:
+    labels = largest_first(solved.labels)
+    verdict = _verdict(solved._replace(labels=labels), work, run)
+    labels = solved.instance.in_users_order(labels)
+    return Communities(solved.instance.nodes, labels, seconds=run.clock.elapsed(), **vars(verdict))
 
 
-def check_distributed(k: int | None, options: dict[str, Any]) -> None:
-    """Refuse what cannot run across ranks."""
-    if k != 2:
-        raise InputError(
-            "across ranks, only two communities are found. Give k=2 (-k 2), or use one process."
-        )
-    for name in "directed", "min_groups", "max_size", "exact":
-        if options[name]:
-            flag = name.replace("_", "-")
-            raise InputError(
-                f"{name} (--{flag}) does not run across ranks. Leave it out, or use one process."
-            )
+def largest_first(labels: Array) -> Array:
+    """The same groups, numbered from the largest down, and by their first nodes among equals."""
+    numbered = labels.astype(np.uint32)
+    renumber(numbered, int(labels.max(initial=0)) + 1)
+    by_size = np.argsort(-np.bincount(numbered), kind="stable")
+    return inverse_permutation(by_size).astype(np.int64).take(numbered)
 
 
-def _solve(
-    graph: GraphRows, modularity: Modularity, limits: Limits, effort: float, exact: bool, run: Run
-) -> tuple[Array, list[Bound], Solution]:
-    """(labels, the bounds, the relaxation). Under MPI, every rank gets the labels of all nodes."""
-    with run.comm.together():
-        init, factor = _initial(run.options.init, graph, limits)
-    relaxed, goal = Relaxation.of(modularity, limits.max_groups), _goal(modularity, run)
-    if is_quick(modularity, effort) and limits.max_groups > 2 and run.options.tol is None:
-        relaxation = relaxed.unsolved(run)
-    else:
-        relaxation = relaxed.solved(problem := relaxed.problem(), factor, run)
-    bounds = [*Bound.of(relaxation), modularity.counting_bound(limits.max_groups)]
-    known = min(bound.value for bound in bounds)
-    if not modularity.has_edges:
+def _verdict(solved: Solved, work: Work, run: Run) -> Verdict:
+    """Compute the exact value of the labels from the input's weights, and judge it."""
+    instance = solved.instance
+    objective = instance.objective
+    value = objective(solved.labels)
+    bounds = [instance.users_bound(checkable(bound, value, objective)) for bound in solved.bounds]
+    goal = goal_for(objective, value, run, use_step=work.bound)
+    relaxation = instance.users_relaxation(solved.relaxation)
+    return goal.judge(value, bounds, relaxation, instance.as_json())
+
+
+def _without_search(instance: Instance, run: Run) -> Array | None:
+    """The labels, if there is nothing to search for."""
+    objective = instance.objective
+    limits = instance.limits
+    if not objective.total_weight:
         if not run.comm.rank:
-            placed = (
-                "each node is a group of its own"
-                if limits.max_groups == limits.n
-                else "any groups will do"
-            )
-            notice(f"the graph has no edges of any weight, so {placed}. Modularity is taken as 0.")
-        return np.arange(limits.n) % max(limits.max_groups, 1), bounds, relaxation
-    if limits.max_groups == 1:
-        return np.zeros(limits.n, np.int64), bounds, relaxation
-
-    def search(rows: GraphRows, Y: Array, run: Run) -> Array:
-        whole = modularity if rows is graph else Modularity.of(rows, modularity.resolution)
-        finder = new_search(whole, limits, effort, run)
-        enough = goal.enough(known) * finder.level.total
-        labels = finder.finished(finder.best(starts(finder, whole, Y, init, run), enough))
-        if init is not None and not limits.broken_by(init):  # the search compares in float32
-            labels = max(labels, finder.finished(init.astype(np.uint32)), key=whole)
-        if not graph.comm.distributed:
-            improve = finder.improved if exact else None
-            labels, more = tightened(whole, limits, labels, known, improve, effort, goal, run)
-            bounds.extend(more)
-            labels = finder.finished(labels) if exact else labels
-        return labels
-
-    if run.comm.distributed:
-        labels = search_anywhere(search, graph, problem, relaxation.factor, effort, run)
-        if init is not None and not limits.broken_by(init):
-            labels = max(labels, init, key=modularity)
-    else:
-        labels = search(graph, relaxation.factor, run)
-    return renumbered(labels), bounds, as_ended(relaxation, run)
+            taken = " Modularity is taken as 0." if objective.name == "modularity" else ""
+            groups = "each node is a group of its own" if limits.allow_splits else "no edge decides"
+            notice(f"the graph has no edges of any weight, so {groups}.{taken}")
+        if objective.name == "modularity" or limits.are_absent:
+            return any_partition(limits)
+    return np.zeros(limits.n, np.uint32) if limits.most_groups == 1 else None
 
 
-def _initial(init: Any, graph: GraphRows, limits: Limits) -> tuple[Array | None, Any]:
-    """(the labels, the start for the relaxation) that `init` holds; either may be None."""
-    labels = None
-    if isinstance(init, Partition):  # its graph may have changed since: new nodes start alone
-        old = dict(zip(init.nodes, init.labels.tolist()))
-        if not any(node in old for node in graph.nodes):
-            raise InputError(
-                "init shares no node with this graph. Leave it out, or match the labels."
-            )
-        labels = as_labels(
-            [old.get(node, -1 - at) for at, node in enumerate(graph.nodes)], graph.nodes
-        )
-        init = init.relaxation
-    elif init is not None and not hasattr(init, "factor") and not hasattr(init, "relaxation"):
-        vector = isinstance(init, np.ndarray) and init.dtype.kind == "f" and (init % 1 > 0).any()
-        if not vector and (labels := as_labels(init, graph.nodes)) is not None:
-            init = None
-    if labels is not None and (fault := limits.broken_by(labels)):
-        notice(f"init has {fault}, so the answer may have a lower modularity than init.")
-        labels = labels if labels.max() < limits.max_groups else None
-    # An unsolved relaxation is a far worse start than a random one.
-    unsolved = isinstance(init, Solution) and (init.factor == 1).all()
-    return labels, None if unsolved else init
+def _tell_of_no_groups(resolution: float) -> None:
+    outcome = "The limits need several, so they mean little."
+    if resolution == 0:
+        outcome = "The answer is one group, at resolution 0. Give a number to split it anyway."
+    notice(
+        'resolution="auto" found no groups in this graph that chance does not explain. ' + outcome
+    )

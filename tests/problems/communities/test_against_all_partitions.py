@@ -1,83 +1,17 @@
 """Values, bounds and proofs against every partition of small graphs, in exact arithmetic."""
 
-from fractions import Fraction
-from functools import cache
-from math import lcm
-
 import networkx as nx
 import numpy as np
 import pytest
-import scipy.optimize
+from partition_oracle import WEIGHTS, judged, partitions, random_graph, values
 
-import graphsync as gs
+from graphsync.problems.communities.bounds import linear_program
 from graphsync.problems.communities.bounds.flows import Flows
-from graphsync.problems.communities.modularity import Modularity
+from graphsync.problems.communities.objective import Objective
 from graphsync.problems.communities.search.leiden_locale import Search
 from graphsync.relaxation.graph_rows import GraphRows, links_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-WEIGHTS = {
-    "whole": lambda rng, count: rng.integers(1, 4, count) + 0.0,
-    "real": lambda rng, count: rng.lognormal(size=count),
-    "wide": lambda rng, count: 10 ** rng.uniform(-8, 12, count),
-    "one heavy": lambda rng, count: np.r_[1e12, rng.uniform(1e-8, 1e-7, count - 1)],
-}
-
-
-@cache
-def partitions(n):
-    found = [[0]]
-    for _ in range(n - 1):
-        found = [[*labels, label] for labels in found for label in range(max(labels) + 2)]
-    return np.array(found)
-
-
-def random_graph(seed, weights, signed, directed, n=7):
-    """With loops, and often with an isolated node."""
-    rng = np.random.default_rng(seed)
-    G = nx.gnm_random_graph(n, int(rng.integers(3, 2 * n)), seed, directed=directed)
-    G.add_edges_from((node, node) for node in range(n) if rng.random() < 0.15)
-    w = WEIGHTS[weights](rng, len(G.edges)) * np.where(
-        rng.random(len(G.edges)) < 0.3 * signed, -1, 1
-    )
-    nx.set_edge_attributes(G, dict(zip(G.edges, w.tolist())), "weight")
-    return G
-
-
-def modularities(G, resolution, labels):
-    """The exact modularity of each row of `labels`, by Gómez, Jensen and Arenas's formula."""
-    A = nx.to_numpy_array(G)
-    A = np.vectorize(Fraction)(A if G.is_directed() else A + np.diag(A.diagonal()))
-    B = A
-    for sign in 1, -1:
-        part = np.maximum(sign * A, 0)
-        if part.any():
-            null = np.outer(part.sum(axis=1), part.sum(axis=0)) * Fraction(resolution) / part.sum()
-            B = B - sign * null
-    common = lcm(*(entry.denominator for entry in B.flat))
-    whole = np.array([int(entry * common) for entry in B.flat], object)
-    together = (labels[:, :, None] == labels[:, None]).reshape(len(labels), -1)
-    return np.array([whole[mask].sum() / (common * abs(A).sum()) for mask in together])
-
-
-def allowed(labels, k=None, min_groups=1, max_size=None):
-    sizes = np.bincount(labels)
-    return min_groups <= len(sizes) <= (k or len(labels)) and max(sizes) <= (
-        max_size or len(labels)
-    )
-
-
-def judged(G, resolution=1, exact=False, **limits):
-    """The result and the best modularity, once nothing that the result claims is false."""
-    options = {"resolution": resolution, "directed": G.is_directed(), "exact": exact}
-    found = gs.detect_communities(G, effort=0.3, threads=1, **options, **limits)
-    feasible = np.array([labels for labels in partitions(len(G)) if allowed(labels, **limits)])
-    best = modularities(G, resolution, feasible).max()
-    assert allowed(found.labels, **limits)
-    assert found.value == float(modularities(G, resolution, found.labels[None])[0])
-    assert found.bound >= best and found.relaxation.bound >= best
-    assert not found.optimal or best - Fraction(found.value) <= 1e-6 * abs(best)
-    return found, best
 
 
 @pytest.mark.parametrize("directed", [False, True])
@@ -86,8 +20,9 @@ def judged(G, resolution=1, exact=False, **limits):
 def test_no_claim_is_false_and_exact_finds_the_best(weights, signed, directed):
     for seed, resolution in enumerate([0, 0.4, 1, 2.5]):
         G = random_graph(seed, weights, signed, directed)
-        judged(G, resolution)
-        assert judged(G, resolution, exact=True)[0].optimal
+        objective = "cpm" if (seed + signed + directed) % 2 else "modularity"
+        judged(G, resolution, objective=objective, bound=seed != 1)
+        assert judged(G, resolution, objective=objective, exact=True)[0].optimal
 
 
 @pytest.mark.parametrize(
@@ -99,14 +34,21 @@ def test_no_claim_is_false_and_exact_finds_the_best(weights, signed, directed):
         {"max_size": 2},
         {"k": 2, "max_size": 4},
         {"k": 4, "min_groups": 4, "max_size": 2},
+        {"min_size": 2},
+        {"min_size": 4},
+        {"min_size": 2, "max_size": 3, "min_groups": 3},
+        {"fixed": {0: "a", 1: "b", 5: "a"}},
+        {"fixed": {0: "a", 1: "b", 2: "c"}, "k": 3, "min_size": 2},
+        {"fixed": dict.fromkeys(range(4), 1), "max_size": 4, "min_groups": 3},
     ],
     ids=str,
 )
 def test_limits_are_kept_and_exact_finds_the_best_within_them(limits):
     for seed, weights in enumerate(["whole", "real", "wide"]):
         G = random_graph(seed, weights, signed=seed == 1, directed=seed == 2)
-        judged(G, **limits)
-        assert judged(G, exact=True, **limits)[0].optimal
+        objective = "cpm" if seed == 1 else "modularity"
+        judged(G, objective=objective, **limits)
+        assert judged(G, exact=True, objective=objective, **limits)[0].optimal
 
 
 @pytest.mark.parametrize("directed", [False, True])
@@ -116,36 +58,39 @@ def test_every_pass_of_the_flows_is_a_bound_from_any_start(weights, directed):
         G, rng = random_graph(seed, weights, seed == 2, directed), np.random.default_rng(seed)
         A = nx.to_scipy_sparse_array(G)
         rows = GraphRows(list(G), links_of(A), A.diagonal())
-        modularity = Modularity.of(rows, resolution, directed)
+        modularity = Objective.of(rows, resolution, directed)
         flows = Flows(modularity, rng.integers(3, size=7), rng, lambda visits: False)
-        lowest = min(bound for bound, _ in zip(flows.bounds(), range(40)))
-        assert lowest >= modularities(G, resolution, partitions(7)).max()
+        lowest = min(bound.value for bound, _ in zip(flows.bounds(), range(40)))
+        assert lowest >= values(G, resolution, partitions(7)).max()
 
 
 def test_flows_that_are_stopped_within_a_pass_give_a_bound():
     G, rng = random_graph(1, "real", False, False), np.random.default_rng(0)
-    A, best = nx.to_scipy_sparse_array(G), modularities(G, 1, partitions(7)).max()
-    modularity = Modularity.of(GraphRows(list(G), links_of(A), A.diagonal()), 1)
+    A, best = nx.to_scipy_sparse_array(G), values(G, 1, partitions(7)).max()
+    modularity = Objective.of(GraphRows(list(G), links_of(A), A.diagonal()), 1)
     for most in range(0, 3000, 100):
         flows = Flows(modularity, np.arange(7), rng, lambda visits, most=most: visits > most)
-        assert min(flows.bounds()) >= best
+        assert min(bound.value for bound in flows.bounds()) >= best
 
 
 @pytest.mark.parametrize("fault", ["noise", "not numbers", "failure"])
 def test_no_bound_rests_on_the_linear_programs(fault, monkeypatch):
-    solve, rng, calls = scipy.optimize.linprog, np.random.default_rng(0), []
+    solve = linear_program.LinearProgram._by_highs
+    rng = np.random.default_rng(0)
+    calls = []
 
-    def faulty(**program):
-        found = solve(**program)
+    def faulty(program, costs, run):
+        found = solve(program, costs, run) if program.highs else by_linprog(program, costs, run)
         calls.append(found)
-        for array in found.x, found.ineqlin.marginals:
+        for array in found:
             wrong = rng.random(len(array)) < 0.2
-            values = rng.normal(size=9) if fault == "noise" else [np.nan, np.inf, -np.inf]
-            array[wrong] = rng.choice(values, wrong.sum())
-        found.status = 4 if fault == "failure" or len(calls) > 20 else 0
-        return found
+            numbers = rng.normal(size=9) if fault == "noise" else [np.nan, np.inf, -np.inf]
+            array[wrong] = rng.choice(numbers, wrong.sum())
+        return None if fault == "failure" or len(calls) > 20 else found
 
-    monkeypatch.setattr(scipy.optimize, "linprog", faulty)
+    by_linprog = linear_program.LinearProgram._by_linprog
+    monkeypatch.setattr(linear_program.LinearProgram, "_by_highs", faulty)
+    monkeypatch.setattr(linear_program.LinearProgram, "_by_linprog", faulty)
     # A poor first answer leaves better partitions for a false bound to cut off.
     monkeypatch.setattr(Search, "best", lambda search, *_: search.level.singletons())
     monkeypatch.setattr(Search, "improved", lambda search, _: search.level.singletons())
@@ -162,7 +107,7 @@ def test_a_penalty_does_not_erase_the_other_edges(penalty):
         G = random_graph(seed, "whole", False, False)
         G.add_edge(0, 1, weight=penalty)
         found, best = judged(G)
-        assert modularities(G, 1, found.labels[None])[0] == best
+        assert values(G, 1, found.labels[None])[0] == best
 
 
 def test_a_heavy_edge_does_not_erase_the_light_ones_in_the_search():
@@ -178,3 +123,31 @@ def test_equal_negative_weights_have_no_positive_degrees(resolution, directed):
     nx.set_edge_attributes(G, -1.0, "weight")
     found, best = judged(G, resolution, exact=True)
     assert found.optimal and found.value == float(best) >= 0
+
+
+def test_linprog_stands_in_where_scipy_does_not_expose_highs(monkeypatch):
+    monkeypatch.setattr(linear_program, "_new_highs", lambda: None)
+    found, _ = judged(random_graph(0, "real", False, False), exact=True, max_size=3)
+    assert found.optimal and found.proof.proof == "branch and cut"
+
+
+DEGENERATE = {
+    "one edge": nx.Graph([(0, 1)]),
+    "one loop": nx.Graph([(0, 0), (1, 1, {"weight": 0})]),
+    "all zero": nx.Graph([(0, 1, {"weight": 0}), (1, 2, {"weight": 0})]),
+    "equal tenths": nx.Graph([(*edge, {"weight": 0.1}) for edge in nx.complete_graph(5).edges]),
+    "all negative": nx.Graph(
+        [(0, 1, {"weight": -0.3}), (1, 2, {"weight": -2}), (2, 2, {"weight": -1})]
+    ),
+    "star": nx.star_graph(4),
+    "unsorted names": nx.Graph(["dc", "ca", "ad", "be", "ef", "fb", "ab"]),
+}
+
+
+@pytest.mark.parametrize("objective", ["modularity", "cpm"])
+@pytest.mark.parametrize("name", DEGENERATE)
+def test_degenerate_graphs(name, objective):
+    for resolution, limits in (0, {}), (1, {}), (1, {"k": 2}), (0.5, {"min_size": 2}):
+        judged(DEGENERATE[name], resolution, objective=objective, **limits)
+        found, _ = judged(DEGENERATE[name], resolution, objective=objective, exact=True, **limits)
+        assert found.optimal

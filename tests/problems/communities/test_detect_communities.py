@@ -11,7 +11,7 @@ import pytest
 import scipy.sparse as sp
 
 import graphsync as gs
-from graphsync.problems.communities.search import threads as passes
+from graphsync.problems.communities.search import passes
 
 KARATE = nx.Graph(nx.karate_club_graph().edges)
 
@@ -204,7 +204,7 @@ def test_a_limit_that_leaves_no_room_still_finds_the_planted_groups():
 
 
 def test_the_quick_setting_repeats_on_threads_and_leaves_a_usable_relaxation(tmp_path, monkeypatch):
-    monkeypatch.setattr(passes, "SHORTEST_ROUND", 2_000)
+    monkeypatch.setattr(passes, "BATCHED_WORK", 2_000)
     A = gallery.towns(12_000, 120_000, seed=0)
     alone, first, second = (gs.detect_communities(A, effort=0.25, threads=t) for t in (1, 2, 2))
     assert np.array_equal(first.labels, second.labels)

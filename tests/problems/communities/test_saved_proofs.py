@@ -73,10 +73,10 @@ def test_the_quick_setting_holds_on_a_graph_of_several_components(tmp_path):
 
 
 @pytest.mark.parametrize(("flags", "proof"), [([], "flows"), (["--exact"], "branch and cut")])
-def test_the_command_names_the_bound_that_it_cannot_replay(flags, proof, tmp_path, capsys):
+def test_the_command_replays_the_bound(flags, proof, tmp_path, capsys):
     file, saved = str(tmp_path / "arcs.txt"), str(tmp_path / "proof.npz")
     nx.write_weighted_edgelist(random_graph(0, signed=True, directed=True), file)
     assert main(["communities", file, "--directed", "-q", "-o", saved, *flags]) == 0
     capsys.readouterr()
-    assert main(["check", file, saved, "--json"]) == 0
-    assert f"by {proof}" in json.loads(capsys.readouterr().out)["not_replayed"][0]
+    assert main(["check", file, saved, "--json", "--strict"]) == 0
+    assert f"{proof}, by" in json.loads(capsys.readouterr().out)["confirmed"][2]

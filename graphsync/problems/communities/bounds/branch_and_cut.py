@@ -1,12 +1,18 @@
-"""The best partition of a small graph, by linear programs over the pairs of nodes.
+"""The best partition of a small graph, by linear programs with a variable for each pair of nodes.
 
-HiGHS only proposes multipliers λ ≥ 0 for inequalities Ax ≤ limit. Whatever they are, with x* the
-best partition so far and b the pairs' gains, every partition x has
+The variable xᵢⱼ is 1 if i and j share a group. Inequalities A x ≤ limit that hold for all allowed
+partitions are added as they are violated (Grötschel and Wakabayashi, 1989). When they stop lowering
+the bound, the search branches on one pair: apart, or together.
 
-    modularity(x) − modularity(x*) ≤ λ·(limit − Ax*) + (b − Aᵀλ)·(x − x*).
+Let b be the gains of the pairs, and x* the best partition so far. For any multipliers λ ≥ 0, every
+allowed partition x has
 
-Each bound and each pruning comes from that, with the worst case of its rounding added. Since it is
-a difference, a heavy edge that is plainly decided adds no error to the light ones.
+    value(x) − value(x*) ≤ λ·(limit − A x*) + (b − Aᵀλ)·(x − x*).
+
+Every bound here comes from that inequality, with the worst case of its rounding errors added. It is
+about a difference of values, so a heavy edge that is plainly decided adds no error to light ones.
+
+The evidence for the checker is the tree of branches, and the multipliers at each of its leaves.
 """
 
 import heapq
@@ -14,6 +20,7 @@ import math
 from collections.abc import Callable
 from fractions import Fraction
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,182 +28,287 @@ from scipy.sparse.csgraph import connected_components
 
 from graphsync.linalg.exact_sums import exact_sum
 from graphsync.problems.communities.bounds.inequalities import VIOLATION, Inequality, violated
+from graphsync.problems.communities.bounds.linear_program import LinearProgram, Proposal
 from graphsync.problems.communities.limits import Limits
-from graphsync.problems.communities.modularity import Modularity, rounded_up
-from graphsync.results.partition import common_step
+from graphsync.problems.communities.objective import Objective, rounded_up
+from graphsync.results.result import Bound
+from graphsync.results.solution import OPTIMAL_GAP
 from graphsync.results.verdict import Goal
 from graphsync.runtime.arrays import EPS, Array
-from graphsync.runtime.run import Run, seconds_left
+from graphsync.runtime.run import Run
 
-SCALE = 1e3  # all that could be gained, in the units of the linear programs
-# A branch is a price on a pair, not a constraint. So every program is feasible and has a dual.
-PENALTY = 100 * SCALE
-MARGIN = 1e-9  # tilts the costs against x*, so that the dual leaves room for its own rounding
-PATIENCE, PROGRESS = 6, 0.02  # branch when so many rounds close less than this fraction of the gap
-IDLE = 2  # rounds after which an inequality that does not bind is dropped
-MOST_PIVOTS = 3500  # once the simplex method needs more, the interior-point method is faster
-MOST_TIES = 50  # branchings where only rounding stands between a bound and x*
+SCALE = 1e3  # the linear programs are scaled so that all that could be gained on x* is this much
+# A branch is a large price on its pair, not a constraint. So every program is feasible, and has
+# multipliers.
+BRANCH_PRICE = 100 * SCALE
+TILT = 1e-9  # the gains are tilted against x* by this fraction, to leave room for rounding errors
+STALL_ROUNDS = 6  # the search branches once this many rounds of inequalities
+STALL_GAIN = 0.02  # have together closed less than this fraction of the gap
+IDLE_ROUNDS = 2  # an inequality that has had slack for this many rounds is dropped
+MOST_TIES = 50  # branchings where only rounding stands between a bound and the value of x*
+MOST_EVIDENCE = 64 << 20  # bytes
 
-Fixed = tuple[tuple[int, bool], ...]  # (the number of a pair, whether it is together)
+Path = tuple[tuple[int, bool], ...]  # the branches taken: a pair's number, and if it is together
+
+
+class Dual(NamedTuple):
+    """Inequalities with positive multipliers, as arrays. Inequality k has `counts[k]` nodes."""
+
+    kinds: Array
+    counts: Array
+    nodes: Array
+    multipliers: Array
+
+    @classmethod
+    def of(cls, inequalities: list[Inequality], multipliers: Array) -> "Dual":
+        kinds = np.array([each.kind for each in inequalities], np.uint8)
+        counts = np.array([len(each.nodes) for each in inequalities], np.uint16)
+        nodes = np.array([node for each in inequalities for node in each.nodes], np.uint16)
+        return cls(kinds, counts, nodes, multipliers)
+
+
+class Branch(NamedTuple):
+    """A leaf of the tree, and a bound on all partitions that follow its path.
+
+    `dual` proves the bound. It is None if the bound is the one that the search started from, or if
+    the evidence has outgrown its cap.
+    """
+
+    bound: Fraction
+    path: Path
+    dual: Dual | None
 
 
 class BranchAndCut:
-    """`labels` is the best partition so far. `improve` climbs from any labels to feasible ones."""
+    """One exact search. `improve` turns any labels into good ones that meet the limits.
+
+    Attributes:
+        labels: The best partition so far.
+        value: Its exact value.
+    """
 
     def __init__(
         self,
-        modularity: Modularity,
+        objective: Objective,
         limits: Limits,
         labels: Array,
         improve: Callable[[Array], Array],
         goal: Goal,
         run: Run,
     ) -> None:
-        self.modularity, self.limits, self.improve = modularity, limits, improve
-        self.goal, self.run, self.labels, self.value = goal, run, labels, modularity(labels)
-        self.pairs = np.triu_indices(n := len(labels), 1)
-        self.number = np.zeros((n, n), np.int64)
-        self.number[self.pairs] = self.number[self.pairs[::-1]] = np.arange(len(self.pairs[0]))
-        self.gains, self.errors = (matrix[self.pairs] for matrix in modularity.dense())
-        self.A = sp.csr_array((0, len(self.gains)))
-        self.limit, self.idle = np.zeros(0), np.zeros(0)
-        self.step, self.ties, self.hard = _step(modularity), 0, False
+        self.objective = objective
+        self.limits = limits
+        self.improve = improve
+        self.goal = goal
+        self.run = run
+        self.labels = labels
+        self.value = objective(labels)
 
-    def solve(self, bound: float) -> float:
-        """Go on from a known bound until it is met or the run stops. Returns the bound then."""
-        queue: list[tuple[float, int, Fixed]] = [(-bound, 0, ())]
-        closed, tickets = -math.inf, count(1)
+        n = len(labels)
+        self.pairs = np.triu_indices(n, 1)
+        self.pair_number = np.zeros((n, n), np.int64)
+        self.pair_number[self.pairs] = np.arange(len(self.pairs[0]))
+        self.pair_number += self.pair_number.T
+        gains, errors = objective.pair_gains()
+        self.gains = gains[self.pairs]
+        self.errors = errors[self.pairs]
+        self.fixed_pairs = np.zeros(len(self.gains), bool)  # x* is right about all of these
+        if limits.fixed is not None:
+            self.fixed_pairs = (limits.fixed[self.pairs[0]] >= 0) & (
+                limits.fixed[self.pairs[1]] >= 0
+            )
+
+        self.program = LinearProgram(len(self.gains))
+        self.inequalities: list[Inequality] = []
+        self.idle_rounds = np.zeros(0)
+        self.ties = 0
+        self.evidence_bytes = 0
+
+    def solve(self, known: float) -> Bound:
+        """Go on from a `known` bound, until the best partition is proven or the run stops."""
+        tickets = count()  # among equal bounds, the newest branch is taken first
+        queue = [(-known, next(tickets), Branch(Fraction(known), (), None))]
+        closed: list[Branch] = []
+        highest_closed = -math.inf
         while queue and not self.run.stopped():
-            key, _, fixed = heapq.heappop(queue)
-            others = max(closed, -queue[0][0]) if queue else closed
-            bound, pair = self._tightened(-key, fixed, others, len(queue))
+            branch = heapq.heappop(queue)[2]
+            others = max(highest_closed, -queue[0][0]) if queue else highest_closed
+            branch, pair = self._tightened(branch, others, len(queue))
             if pair is None:
-                closed = max(closed, bound)
-                continue
-            for together in False, True:
-                heapq.heappush(queue, (-bound, -next(tickets), (*fixed, (pair, together))))
-        return max(closed, rounded_up(self.value), *(-entry[0] for entry in queue))
+                closed.append(branch)
+                highest_closed = max(highest_closed, float(branch.bound))
+            else:
+                for together in False, True:
+                    child = branch._replace(path=(*branch.path, (pair, together)))
+                    heapq.heappush(queue, (-float(branch.bound), -next(tickets), child))
+            # A branching turns one leaf into two, so each step adds at most one leaf's evidence.
+            self.evidence_bytes += sum(array.nbytes for array in branch.dual or ())
+        return self._as_bound(closed + [entry[2] for entry in queue])
 
-    def _settles(self, bound: float) -> bool:
-        return bound <= self.value or self.goal.is_met(float(self.value), bound)
+    def _is_settled(self, bound: Fraction) -> bool:
+        return bound <= self.value or self.goal.is_met(self.value, bound)
 
-    def _tightened(
-        self, bound: float, fixed: Fixed, others: float, waiting: int
-    ) -> tuple[float, int | None]:
-        """(a bound for this branch, the pair to branch on or None). `others` bounds the rest."""
-        history: list[float] = []
-        while not self._settles(bound):
-            self.run.progress.report_search(
-                "exact", float(self.value), max(bound, others), waiting + 1
-            )
-            if self.run.stopped() or (solved := self._relaxed(fixed)) is None:
+    def _tightened(self, branch: Branch, others: float, waiting: int) -> tuple[Branch, int | None]:
+        """Add inequalities while they help. Returns the branch, and a pair to branch on or None.
+
+        For the progress report, `others` bounds all other branches, of which `waiting` are open.
+        """
+        history: list[Fraction] = []
+        wanted = (self.gains > 0)[self.pair_number]
+        while not self._is_settled(branch.bound):
+            overall = max(float(branch.bound), others)
+            self.run.progress.report_search("exact", float(self.value), overall, waiting + 1)
+            proposal = None if self.run.stopped() else self._solve_program(branch.path)
+            if proposal is None:
                 break
-            x, multipliers = solved
-            X = x[self.number] * (1 - np.eye(len(self.number)))
-            cuts = violated(X, (self.gains > 0)[self.number], self.limits, self.run.rng)
-            history.append(bound)
-            gap = bound - float(self.value)
-            last = not cuts or (
-                len(history) > PATIENCE and history[-PATIENCE] - bound < PROGRESS * gap
+            X = proposal.x[self.pair_number]
+            np.fill_diagonal(X, 0)
+            cuts = violated(X, wanted, self.limits, self.run.rng, lambda: bool(self.run.stopped()))
+            history.append(branch.bound)
+            stalled = len(history) > STALL_ROUNDS and (
+                history[-STALL_ROUNDS] - branch.bound < STALL_GAIN * (branch.bound - self.value)
             )
-            before = self.value
-            if last:
+            value_before = self.value
+            if stalled or not cuts:
                 self._round(X)
-            proven, regrets = self._proven(multipliers, fixed)
-            self._renew(cuts, x, multipliers, drop=proven < bound)
-            bound = min(bound, proven)
-            if last and self.value == before and not self._settles(bound):
-                return bound, self._pair(x, regrets, fixed, bool(cuts))
-        return bound, None
+
+            bound, regrets = self._proven(proposal.multipliers, branch.path)
+            lower = bound < branch.bound
+            if lower:
+                branch = Branch(bound, branch.path, self._dual(proposal.multipliers))
+            self._renew(cuts, proposal, drop_idle=lower)
+            finished = (stalled or not cuts) and self.value == value_before
+            if finished and not (self._is_settled(branch.bound) or self.run.stopped()):
+                return branch, self._pair_to_branch_on(proposal.x, regrets, branch.path, bool(cuts))
+        return branch, None
 
     def _away(self) -> Array:
-        """For each pair, the only way in which x can differ from x*: +1 or −1."""
+        """For each pair, the only direction in which x can differ from x*: +1 or −1."""
         return np.where(self.labels[self.pairs[0]] == self.labels[self.pairs[1]], -1.0, 1.0)
 
-    def _relaxed(self, fixed: Fixed) -> tuple[Array, Array] | None:
-        """(x, λ) of the linear program, or None if HiGHS gave none."""
-        from scipy.optimize import linprog  # importing it takes longer than most searches
-
+    def _solve_program(self, path: Path) -> Proposal | None:
         away = self._away()
-        unit = float(np.maximum(away * self.gains + self.errors, 0).sum()) / SCALE or 1.0
+        to_gain = np.maximum(away * self.gains + self.errors, 0)[~self.fixed_pairs]
+        unit = float(to_gain.sum()) / SCALE or 1.0
+        # A pair that loses more than all that could be gained is decided, whatever its exact loss.
         gains = np.clip(self.gains, -2 * SCALE * unit, 2 * SCALE * unit) / unit
-        gains += MARGIN * self.goal.gap / 1e-6 * away * np.abs(gains)
-        for pair, together in fixed:
-            gains[pair] += PENALTY if together else -PENALTY
-        x, used = (gains > 0) + 0.0, np.unique(self.A.indices)
-        if not len(used):
-            return x, np.zeros(0)
-        program = {"c": -gains[used], "A_ub": self.A[:, used], "b_ub": self.limit, "bounds": (0, 1)}
-        options = {"presolve": False, "dual_feasibility_tolerance": 1e-9}
-        for method in ("highs-ipm", "highs-ds") if self.hard else ("highs-ds", "highs-ipm"):
-            options["time_limit"] = min(max(seconds_left(self.run, None), 0), 1e9)
-            if not (found := linprog(**program, method=method, options=options)).status:
-                break
-        else:
-            return None
-        self.hard |= found.nit > MOST_PIVOTS
-        x[used] = np.clip(np.nan_to_num(found.x), 0, 1)
-        multipliers = -np.nan_to_num(found.ineqlin.marginals, posinf=0, neginf=0)
-        return x, np.maximum(multipliers, 0) * unit
+        gains += TILT * self.goal.gap / OPTIMAL_GAP * away * np.abs(gains)
+        gains[self.fixed_pairs] -= BRANCH_PRICE * away[self.fixed_pairs]
+        for pair, together in path:
+            gains[pair] += BRANCH_PRICE if together else -BRANCH_PRICE
+        proposal = self.program.solve(gains, self.run)
+        return proposal and Proposal(proposal.x, proposal.multipliers * unit)
 
-    def _proven(self, multipliers: Array, fixed: Fixed) -> tuple[float, Array]:
-        """(the bound that these multipliers prove for the branch, each pair's part of its gap)."""
-        away, binding = self._away(), np.flatnonzero(multipliers)
-        A, weights = self.A[binding], multipliers[binding]
+    def _proven(self, multipliers: Array, path: Path) -> tuple[Fraction, Array]:
+        """The bound that the multipliers prove for a branch, and each pair's part of its gap."""
+        away = self._away()
+        binding = np.flatnonzero(multipliers)
+        A = self.program.A[binding]
+        weights = multipliers[binding]
         reduced = self.gains - weights @ A
-        # An entry of Aᵀλ is a sum of so many exact terms, and two more roundings follow.
-        terms = np.bincount(A.indices, minlength=len(away))
-        errors = self.errors + EPS / 2 * ((terms + 1) * (weights @ abs(A)) + 3 * np.abs(reduced))
-        changes = away * reduced + errors
-        regrets = np.maximum(changes, 0)
-        for pair, together in fixed:
+        changes = away * reduced + self.errors + rounding_of_reduced(A, weights, reduced)
+        regrets = np.where(self.fixed_pairs, 0, np.maximum(changes, 0))
+        for pair, together in path:
             regrets[pair] = changes[pair] if together == (away[pair] > 0) else 0
-        room = (1 + 2 * EPS) * weights * (self.limit[binding] - A @ (away < 0))
-        regret = Fraction(exact_sum(np.append(regrets, room), toward=1))
-        return rounded_up(
-            self.value + (regret - regret % self.step if self.step else regret)
-        ), regrets
+        slack = self.program.limit[binding] - A @ (away < 0)  # whole numbers, and not negative
+        gap = Fraction(exact_sum(np.append(regrets, raised(weights * slack)), toward=1))
+        if self.objective.step:
+            gap -= gap % self.objective.step
+        return self.value + gap, regrets
 
-    def _renew(self, cuts: list[Inequality], x: Array, multipliers: Array, drop: bool) -> None:
+    def _dual(self, multipliers: Array) -> Dual | None:
+        if self.evidence_bytes > MOST_EVIDENCE:
+            return None
+        binding = np.flatnonzero(multipliers)
+        return Dual.of([self.inequalities[row] for row in binding.tolist()], multipliers[binding])
+
+    def _renew(self, cuts: list[Inequality], proposal: Proposal, drop_idle: bool) -> None:
         """Add the cuts. Idle rows are dropped only after progress, so that no round repeats."""
-        slack = (self.A @ x < self.limit - VIOLATION) & (multipliers == 0)
-        self.idle = (self.idle + 1) * slack
-        kept = np.flatnonzero(self.idle < (IDLE if drop else math.inf))
-        ends = np.array([pair for cut in cuts for pair in cut.plus + cut.minus], int).reshape(-1, 2)
-        counts = np.array([(len(cut.plus), len(cut.minus)) for cut in cuts], int).reshape(-1, 2)
-        signs = np.repeat(np.tile([1.0, -1.0], len(cuts)), counts.ravel())
-        indptr = np.append(0, np.cumsum(counts.sum(axis=1)))
-        new = sp.csr_array((signs, self.number[*ends.T], indptr), (len(cuts), len(x)))
-        self.A = sp.vstack([self.A[kept], new], format="csr")
-        self.limit = np.append(self.limit[kept], [cut.limit for cut in cuts])
-        self.idle = np.append(self.idle[kept], np.zeros(len(cuts)))
+        has_slack = self.program.A @ proposal.x < self.program.limit - VIOLATION
+        self.idle_rounds = (self.idle_rounds + 1) * (has_slack & (proposal.multipliers == 0))
+        kept = self.idle_rounds < (IDLE_ROUNDS if drop_idle else math.inf)
+
+        pairs = []
+        signs = []
+        indptr = [0]
+        limits = []
+        for cut in cuts:
+            plus, minus, limit = cut.written_out(self.limits)
+            pairs += plus + minus
+            signs += [1.0] * len(plus) + [-1.0] * len(minus)
+            indptr.append(len(pairs))
+            limits.append(float(limit))
+        columns = self.pair_number[*np.array(pairs, int).reshape(-1, 2).T]
+        rows = sp.csr_array((np.array(signs), columns, indptr), (len(cuts), len(self.gains)))
+        self.program.change_rows(kept, rows, np.array(limits))
+        self.inequalities = [each for each, keep in zip(self.inequalities, kept) if keep] + cuts
+        self.idle_rounds = np.append(self.idle_rounds[kept], np.zeros(len(cuts)))
 
     def _round(self, X: Array) -> None:
         """Take the groups that X suggests, as they are or improved, if they beat the best."""
         rounded = connected_components(X > 0.5 + VIOLATION, directed=False)[1].astype(np.uint32)
         for labels in rounded, self.improve(rounded):
-            if (
-                not self.limits.broken_by(labels)
-                and (value := self.modularity(labels)) > self.value
-            ):
-                self.labels, self.value = labels, value
+            if not self.limits.broken_by(labels) and (value := self.objective(labels)) > self.value:
+                self.labels = labels
+                self.value = value
 
-    def _pair(self, x: Array, regrets: Array, fixed: Fixed, infeasible: bool) -> int | None:
-        """An undecided pair that weighs much, or else the one that holds up the proof most."""
-        doubt = np.minimum(x, 1 - x)
-        if doubt.max() > VIOLATION:
-            score = (doubt > VIOLATION) * doubt * (np.abs(self.gains) + self.errors.max())
+    def _pair_to_branch_on(self, x: Array, regrets: Array, path: Path, cut_off: bool) -> int | None:
+        """A heavy pair that x leaves undecided, or else the pair that adds most to the gap.
+
+        `cut_off` tells whether x violates an inequality. Returns None if branching cannot help.
+        """
+        undecided = np.minimum(x, 1 - x)
+        if undecided.max() > VIOLATION:
+            score = (undecided > VIOLATION) * undecided * (np.abs(self.gains) + self.errors.max())
         else:
-            score, self.ties = regrets.copy(), self.ties + (not infeasible)
-            if self.ties > MOST_TIES and not infeasible:
+            score = regrets.copy()
+            self.ties += not cut_off
+            if self.ties > MOST_TIES and not cut_off:
                 return None
-        score[[pair for pair, _ in fixed]] = -np.inf
-        return int(score.argmax()) if len(fixed) < len(x) else None
+        score[self.fixed_pairs] = -np.inf
+        score[[pair for pair, _ in path]] = -np.inf
+        return int(score.argmax()) if score.max() > -np.inf else None
+
+    def _as_bound(self, leaves: list[Branch]) -> Bound:
+        """The highest bound of any leaf, with the tree in preorder as its evidence."""
+        bound = max(self.value, *(leaf.bound for leaf in leaves))
+        value = rounded_up(bound)
+        leaves.sort(key=lambda leaf: [together for _, together in leaf.path])
+        duals = [leaf.dual for leaf in leaves if leaf.dual is not None]
+        if len(duals) < len(leaves):
+            return Bound(value, "branch and cut", capped=True)
+        is_leaf = []
+        branched = []
+        for leaf in leaves:
+            # The first leaf below an inner node takes only branches "apart" from there on.
+            last_turn = max(
+                (k for k, (_, together) in enumerate(leaf.path) if together), default=-1
+            )
+            new_pairs = [pair for pair, _ in leaf.path[last_turn + 1 :]]
+            branched += new_pairs
+            is_leaf += [False] * len(new_pairs) + [True]
+        kinds, counts, nodes, multipliers = map(np.concatenate, zip(*duals))
+        evidence = {
+            "is_leaf": np.array(is_leaf),
+            "branch_nodes": np.column_stack(self.pairs)[branched].astype(np.uint16),
+            "leaf_sizes": np.array([len(dual.kinds) for dual in duals]),
+            "kinds": kinds,
+            "node_counts": counts,
+            "inequality_nodes": nodes,
+            "multipliers": multipliers,
+        }
+        return Bound(value, "branch and cut", evidence)
 
 
-def _step(modularity: Modularity) -> Fraction:
-    """Any two modularities differ by a multiple of this. It is zero unless weights are whole."""
-    unit = Fraction(common_step(np.append(modularity.arcs.links.data, modularity.arcs.loops)))
-    terms = [term for term in modularity.terms if term.total]
-    nulls = (Fraction(modularity.resolution) * unit / term.total for term in terms)
-    return unit / modularity.total / math.lcm(*(null.denominator for null in nulls))
+def rounding_of_reduced(A: sp.csr_array, multipliers: Array, reduced: Array) -> Array:
+    """A bound on the rounding error of each entry of b − Aᵀλ, and of adding the errors to it.
+
+    An entry of Aᵀλ is a sum of exact terms, since the entries of A are ±1.
+    """
+    terms = np.bincount(A.indices, minlength=len(reduced))
+    return np.asarray(EPS / 2 * ((terms + 1) * (multipliers @ abs(A)) + 3 * np.abs(reduced)))
+
+
+def raised(products: Array) -> Array:
+    """Numbers that are no less than the exact products that were rounded to these."""
+    return (1 + 2 * EPS) * products

@@ -1,140 +1,277 @@
-"""A bound on modularity from a multicommodity flow, in O(n + m) memory.
+"""A bound from a multicommodity flow, in memory that grows only with the number of edges.
 
-Let each edge have the capacity (Aᵢⱼ + Aⱼᵢ)/T, and each ordered pair the demand Nᵢⱼ. A unit of flow
-from i to j costs every partition one unit: the pair is together and pays its Nᵢⱼ, or an edge of
-the path is cut. So for any flow within the demands,
+Give each edge of positive weight the *capacity* that a partition loses by cutting it. Give each
+ordered pair of nodes the *demand* that a partition loses by keeping it together: its entry in the
+first term of the null model, and any negative weight between the two. A unit of flow from i to j
+then costs every partition one unit, because either the pair is together or an edge of the path is
+cut. So any flow within the demands proves that
 
-    modularity ≤ B's diagonal + all capacities − flow + the loads beyond the capacities.
+    value ≤ the diagonal of B + all capacities − the flow + the loads beyond the capacities.
 
-This is the dual of the triangle relaxation (Agarwal and Kempe, 2008). Demands go along shortest
-paths, an edge grows longer while it is overloaded, and the passes over the sources are averaged.
+This is the dual of the triangle relaxation of Agarwal and Kempe (2008).
+
+Each edge has a length, which acts as the price of its capacity. A source sends its demands along
+shortest paths, to the nodes that are nearer than the price of one. The sources are taken in small
+*batches*, and after each batch the overloaded edges grow longer and the others shorter. A *pass*
+takes each source once, and the flow is a weighted average over the passes.
+
+The evidence for the checker is the lengths and the sources of each batch. Every length has a fixed
+random fraction, so that shortest paths are unique and the checker finds the same ones. The checker
+is several times slower than the kernel, so the average covers only as many of the latest passes as
+it can replay in about twice the time of the solve. The early passes would add little anyway.
 """
 
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from graphsync.linalg.exact_sums import exact_sum
-from graphsync.problems.communities.bounds.routes import ONE, route
-from graphsync.problems.communities.modularity import Modularity
-from graphsync.runtime.arrays import EPS, Array
+from graphsync.problems.communities.bounds.counting import fixed_parts
+from graphsync.problems.communities.bounds.routes import REACH, PathScratch, Rows, route
+from graphsync.problems.communities.exact_degrees import kernel_arrays
+from graphsync.problems.communities.objective import Objective
+from graphsync.results.result import Bound
+from graphsync.runtime.arrays import EPS, Array, inverse_permutation
 
-BETWEEN, WITHIN = 0.6, 0.2  # the first lengths of edges, by the groups that the search found
-# The lengths' relative step is RATE·log(n)/√passes: the loads of a large graph are less noisy.
+# The first lengths, as fractions of the reach, of edges between and within the groups found.
+BETWEEN = 0.6
+WITHIN = 0.2
+# A length changes by this rate times log(n)/√passes times its edge's relative overload. The loads
+# of a larger graph are less noisy, so it can take longer steps.
 RATE = 0.1
-SHORTEST = 0.005  # is added to a length in that step, so that zero can grow again
-MOST_EXCESS = 2  # capacities by which one batch can push a length
-FEWEST_BATCHES, MOST_BATCHES = 8, 128  # in a pass, √n between; the lengths change after each
-BLOCKS = 4  # of sources, each with its own average, so that part of a pass counts too
-SCALES = 1, 0.97, 0.93, 0.87, 0.8  # an early flow does better when it is scaled down
-CALL = 20_000_000  # visits in one call of the kernel, between two looks at the clock
-THREAD_WORK = 200_000  # visits under which waking another thread costs more than it saves
+SHORTEST = 0.005  # is added to a length in that step, so that a length of zero can grow again
+MOST_OVERLOAD = 2  # one batch counts as at most this many capacities on an edge
+FEWEST_BATCHES = 8  # in a pass; between these two numbers there are √n
+MOST_BATCHES = 128
+BLOCKS = (
+    4  # the sources form this many blocks, each with its own average, so a part of a pass counts
+)
+SCALINGS = 1, 0.97, 0.93, 0.87, 0.8  # an early flow often does better if it is scaled down
+CALL_VISITS = 20_000_000  # in one call of the kernel, between two looks at the clock
+THREAD_VISITS = 200_000  # a thread needs this many visits to repay the time of waking it
 PROBE = 16  # sources from which the cost of a pass is estimated
+FRACTION_BITS = 40  # of the lengths; with 12 for the whole part, their sums are exact in float64
+
+MOST_EVIDENCE = 64 << 20  # bytes
+FEWEST_SAVED_PASSES = 4  # on a large graph there are fewer batches, so that this many passes fit
+# A model of the checker's time, in units of the kernel's time for one visit.
+REPLAY_PER_VISIT = 5
+REPLAY_PER_PAIR = 3  # for each source and each node, whether it is reached or not
+REPLAY_PER_BATCH = 150_000
+REPLAY_PER_LENGTH = 15
+REPLAY_ALLOWANCE = 400_000_000  # most of a second, which any check may take
+
+
+class Round(NamedTuple):
+    """The flow from one block of sources in one pass.
+
+    Attributes:
+        weight: Its weight in the block's average.
+        flow: The total flow sent.
+        load: The flow on each edge.
+        batches: For each batch, its sources and the whole parts of its lengths.
+        replay_cost: The checker's time for it, by the model above.
+    """
+
+    weight: float
+    flow: float
+    load: Array
+    batches: list[tuple[Array, Array]]
+    replay_cost: float
+
+
+class FlowBound(NamedTuple):
+    """A proven bound, and the rounds that prove it, each with the share of the demand it sends."""
+
+    value: float
+    rounds: list[tuple[float, Round]]
 
 
 class Flows:
-    """`visits` counts the work done, in entries of the adjacency, and `stopped` is asked with it.
+    """The flows of one graph.
 
-    `visits_per_pass` is an estimate, from a few sources at the first lengths.
+    Attributes:
+        visits: The work done so far. `stopped` is called with this number.
+        visits_per_pass: An estimate, from a few sources at the first lengths.
     """
 
     def __init__(
         self,
-        modularity: Modularity,
+        objective: Objective,
         labels: Array,
         rng: np.random.Generator,
         stopped: Callable[[int], bool],
     ) -> None:
-        self.modularity, self.rng, self.stopped, self.visits = modularity, rng, stopped, 0
-        upper, first = sp.triu(modularity.graph.links, 1, format="coo"), modularity.terms[0]
-        i, j, weights = (array[upper.data > 0] for array in (upper.row, upper.col, upper.data))
-        self.capacity = 2 * weights / float(modularity.total)
-        self.length = np.where(labels[i] == labels[j], WITHIN, BETWEEN)
-        # Nodes are numbered group by group, so that the paths from a source stay in the cache.
-        nodes, self.n = np.argsort(labels, kind="stable"), len(labels)
-        rows, columns = np.argsort(nodes)[np.array([np.append(i, j), np.append(j, i)])]
-        order = np.argsort(rows, kind="stable")
-        self.edge = np.tile(np.arange(len(i)), 2)[order]  # of each entry
-        self.indptr = np.append(0, np.cumsum(np.bincount(rows, minlength=self.n))).astype(np.uint64)
-        self.indices = columns[order].astype(np.uint32)
-        self.supply = modularity.strength(first) * first.sources[nodes]
-        self.demand = first.targets[nodes]
-        self.sources = np.flatnonzero(self.supply).astype(np.uint32)
-        self.scratch: list[tuple[Array, ...]] = []
+        self.objective = objective
+        self.rng = rng
+        self.stopped = stopped
+        self.visits = 0
+        self.n = len(labels)
+        # The kernel numbers the nodes group by group, so that a source's paths stay in the cache.
+        self.nodes = np.argsort(labels, kind="stable")
+        number = inverse_permutation(self.nodes)
+
+        entries = objective.graph.links.tocoo()
+        weights = entries.data / float(objective.scale)
+        upper = (entries.row < entries.col) & (weights > 0)
+        self.ends = np.array([entries.row[upper], entries.col[upper]], np.uint32)
+        self.capacity = 2 * weights[upper]
+        self.length = np.where(labels[self.ends[0]] == labels[self.ends[1]], WITHIN, BETWEEN)
+        self.fraction = rng.integers(1 << FRACTION_BITS, size=len(self.length)) / 2**FRACTION_BITS
+
+        rows = number[self.ends].ravel()
+        by_row = np.argsort(rows, kind="stable")
+        self.edge_of_entry = by_row % max(len(self.length), 1)
+        self.indptr = np.append(0, np.bincount(rows, minlength=self.n).cumsum()).astype(np.uint64)
+        self.indices = number[self.ends[::-1]].ravel()[by_row].astype(np.uint32)
+
+        negative = weights < 0
+        pairs = number[entries.row[negative]], number[entries.col[negative]]
+        repulsion = sp.csr_array((-weights[negative], pairs), entries.shape)
+        self.repulsion = Rows(*kernel_arrays(repulsion))
+        vectors, strength = objective.terms[0]
+        self.supply = float(strength) * vectors.sources[self.nodes]
+        self.demand = vectors.targets[self.nodes]
+        self.sources = np.flatnonzero(self.supply + np.diff(repulsion.indptr)).astype(np.uint32)
+
+        affordable = MOST_EVIDENCE // (2 * FEWEST_SAVED_PASSES * len(self.length) + 1)
+        batches = min(max(math.isqrt(self.n), FEWEST_BATCHES), MOST_BATCHES, affordable)
+        self.batches_per_block = max(batches // BLOCKS, 1)
+        self.scratch: list[PathScratch] = []
         probe = rng.permutation(self.sources)[:PROBE]
-        self._send(probe, 1)
+        self._send(probe, self._whole_lengths(), 1)
         self.visits_per_pass = self.visits * len(self.sources) / max(len(probe), 1)
 
-    def bounds(self) -> Iterator[float]:
+    def bounds(self) -> Iterator[FlowBound]:
         """A proven bound after each pass over the sources, and a last one when stopped."""
         blocks = np.array_split(self.rng.permutation(self.sources), BLOCKS)
-        flows, weights, passes = np.zeros(BLOCKS), np.zeros(BLOCKS), 0
-        loads = np.zeros((BLOCKS, len(self.capacity)))
-        fixed = np.array(self.modularity.fixed_parts())
-        most = exact_sum(np.append(self.capacity, fixed), toward=1)
-        batches = min(max(math.isqrt(self.n), FEWEST_BATCHES), MOST_BATCHES) // BLOCKS * BLOCKS
-        while True:
+        rounds: list[list[Round]] = [[] for _ in blocks]  # for each block, the oldest first
+        all_together = exact_sum(np.append(self.capacity, fixed_parts(self.objective)), toward=1)
+        passes = 0
+        stopped = False
+        while not stopped:
             passes += 1
-            for block, sources in enumerate(blocks):
-                if (routed := self._adapt(sources, batches, passes)) is None:
+            for sources, kept in zip(blocks, rounds):
+                new = self._round(sources, passes)
+                if new is None:
+                    stopped = True
                     break
-                flows[block] += passes**2 * routed[0]
-                loads[block] += passes**2 * routed[1]
-                weights[block] += passes**2
-            # Flows and loads are sums of positive terms, so their relative error is at most EPS/2
-            # for each operation on the way: along a tree, over sources, batches, and then edges.
-            error = EPS * (2 * self.n + batches * passes + len(self.capacity) + 16)
-            mean = 1 / np.maximum(weights, 1)
-            flow, load = (1 - error) * mean @ flows, (1 + error) * mean @ loads
-            gain = max(
-                scale * flow - (1 + error) * np.maximum(scale * load - self.capacity, 0).sum()
-                for scale in SCALES
-            )
-            yield exact_sum(np.array([most, -gain]), toward=1)
-            if routed is None:
+                kept.append(new)
+                self._forget_oldest(kept)
+            yield self._bound(all_together, rounds)
+
+    def with_evidence(self, bound: FlowBound) -> Bound:
+        """The bound in the form that is saved. docs/internals/communities.md lists the arrays."""
+        batches = [(share, *batch) for share, each in bound.rounds for batch in each.batches]
+        if 2 * len(self.length) * len(batches) > MOST_EVIDENCE:
+            return Bound(bound.value, "flows", capped=True)
+        sources = np.concatenate([self.sources[:0], *(batch[1] for batch in batches)])
+        lengths = np.array([batch[2] for batch in batches], np.uint16)
+        evidence = {
+            "edge_nodes": self.ends,
+            "fractions": self.fraction,
+            "lengths": lengths.reshape(len(batches), len(self.length)),
+            "shares": np.array([batch[0] for batch in batches]),
+            "source_counts": np.array([len(batch[1]) for batch in batches], np.int64),
+            "source_nodes": self.nodes[sources].astype(np.uint32),
+        }
+        return Bound(bound.value, "flows", evidence)
+
+    def _bound(self, all_together: float, rounds: list[list[Round]]) -> FlowBound:
+        """The bound that the average of each block's rounds proves."""
+        shared = []
+        for kept in rounds:
+            total = sum(each.weight for each in kept)
+            shared += [(each.weight / total, each) for each in kept]
+        flow = sum(share * each.flow for share, each in shared)
+        load = sum((share * each.load for share, each in shared), np.zeros(len(self.capacity)))
+        # The flow and the loads are sums of positive terms. So their relative error is at most
+        # EPS/2 for each addition on the way: in a tree, over sources and batches, and over edges.
+        # This allows eight times as much, which leaves room for the checker's own errors.
+        batches = len(shared) * self.batches_per_block
+        error = 4 * EPS * (2 * self.n + batches + len(self.capacity) + 16)
+        gains = []
+        for scaling in SCALINGS:
+            overload = np.maximum(scaling * (1 + error) * load - self.capacity, 0).sum()
+            gains.append(scaling * (1 - error) * flow - (1 + error) * overload)
+        best = int(np.argmax(gains))
+        value = exact_sum(np.array([all_together, -gains[best]]), toward=1)
+        return FlowBound(value, [(SCALINGS[best] * share, each) for share, each in shared])
+
+    def _forget_oldest(self, kept: list[Round]) -> None:
+        """Keep a block's rounds within its share of the evidence and of the checker's time."""
+        most_cost = (REPLAY_ALLOWANCE + 1.5 * self.visits) / BLOCKS
+        most_rounds = MOST_EVIDENCE / (2 * BLOCKS * self.batches_per_block * len(self.length) + 1)
+        while len(kept) > 1:
+            if len(kept) <= most_rounds and sum(each.replay_cost for each in kept) <= most_cost:
                 return
+            del kept[0]
 
-    def _adapt(self, sources: Array, batches: int, passes: int) -> tuple[float, Array] | None:
-        """As `_send`, for one block of sources. The lengths change after each of its batches."""
-        useful = int(self.visits_per_pass / batches / THREAD_WORK)
-        threads = max(1, min(self.modularity.pool.threads, useful))
-        flow, loads = 0.0, np.zeros(len(self.capacity))
-        for batch in np.array_split(self.rng.permutation(sources), batches // BLOCKS):
-            if (routed := self._send(batch, threads)) is None:
+    def _round(self, sources: Array, passes: int) -> Round | None:
+        """Send from one block of sources, and adapt the lengths. Returns None if stopped."""
+        batch_share = 1 / (BLOCKS * self.batches_per_block)  # of an edge's capacity
+        useful_threads = int(self.visits_per_pass * batch_share / THREAD_VISITS)
+        threads = max(1, min(self.objective.pool.threads, useful_threads))
+        rate = RATE * math.log(self.n) / math.sqrt(passes)
+        visits_before = self.visits
+        flow = 0.0
+        load = np.zeros(len(self.capacity))
+        batches = []
+        for batch in np.array_split(self.rng.permutation(sources), self.batches_per_block):
+            lengths = self._whole_lengths()
+            sent = self._send(batch, lengths, threads)
+            if sent is None:
                 return None
-            flow, loads = flow + routed[0], loads + routed[1]
-            excess = np.minimum(routed[1], (MOST_EXCESS + 1 / batches) * self.capacity)
-            excess = excess / np.maximum(self.capacity, 1e-300) - 1 / batches
-            step = RATE * math.log(self.n) / passes**0.5 * (self.length + SHORTEST) * excess
-            self.length = np.clip(self.length + step, 0, 1)
-        return flow, loads
+            flow += sent[0]
+            load += sent[1]
+            batches.append((batch, lengths))
+            used = np.minimum(sent[1], (MOST_OVERLOAD + batch_share) * self.capacity)
+            self.length += rate * (self.length + SHORTEST) * (used / self.capacity - batch_share)
+            self.length.clip(0, 1, out=self.length)
+        cost = REPLAY_PER_VISIT * (self.visits - visits_before)
+        cost += REPLAY_PER_PAIR * len(sources) * self.n
+        cost += len(batches) * (REPLAY_PER_BATCH + REPLAY_PER_LENGTH * len(self.length))
+        return Round(passes**2, flow, load, batches, cost)
 
-    def _send(self, sources: Array, threads: int) -> tuple[float, Array] | None:
-        """(the flow from these sources, the load of each edge), or None if stopped."""
-        whole = np.clip(self.length * ONE + self.rng.random(len(self.length)), 1, ONE)
-        graph = self.indptr, self.indices, whole.astype(np.uint16)[self.edge]
+    def _whole_lengths(self) -> Array:
+        """The lengths as whole numbers from 1 to `REACH`."""
+        return (self.length * (REACH - 1) + 1).astype(np.uint16)
+
+    def _send(self, sources: Array, whole: Array, threads: int) -> tuple[float, Array] | None:
+        """The flow from these sources and the load on each edge, or None if stopped."""
+        lengths = Rows(self.indptr, self.indices, (whole + self.fraction).take(self.edge_of_entry))
         while len(self.scratch) < threads:
-            by_node = np.full(self.n, ONE, np.uint16), np.zeros(self.n)
-            rows = np.empty((self.n, 3), np.uint32), np.empty((len(self.edge) + 2, 2), np.uint32)
-            self.scratch.append(
-                (*by_node, *rows, np.zeros(ONE, np.uint32), np.empty(self.n, np.uint32))
-            )
-        left = [np.sort(sources)[thread::threads].copy() for thread in range(threads)]
-        loads = np.zeros((threads, len(self.edge)))
+            self.scratch.append(self._new_scratch())
+        left = [np.sort(sources[thread::threads]) for thread in range(threads)]
+        loads = np.zeros((threads, len(self.indices)))
 
         def call(thread: int) -> tuple[int, int, float]:
-            work = self.supply, self.demand, left[thread], CALL, loads[thread]
-            return route(*graph, *work, *self.scratch[thread])
+            work = self.supply, self.demand, left[thread], CALL_VISITS, loads[thread]
+            outcome: tuple[int, int, float]
+            outcome = route(lengths, self.repulsion, *work, self.scratch[thread])
+            return outcome
 
         flow = 0.0
         while any(map(len, left)):
             if self.stopped(self.visits):
                 return None
-            for thread, outcome in enumerate(self.modularity.pool.map(call, range(threads))):
-                done, visits, sent = outcome
+            outcomes = self.objective.pool.map(call, range(threads))
+            for thread, (done, visits, sent) in enumerate(outcomes):
                 left[thread] = left[thread][done:]
                 self.visits += visits
                 flow += sent
-        return flow, np.bincount(self.edge, loads.sum(axis=0), len(self.capacity))
+        return flow, np.bincount(self.edge_of_entry, loads.sum(axis=0), len(self.capacity))
+
+    def _new_scratch(self) -> PathScratch:
+        return PathScratch(
+            distance=np.full(self.n, float(REACH)),
+            below=np.zeros(self.n),
+            buckets=np.zeros(REACH, np.uint32),
+            queue=np.empty((len(self.indices) + 2, 2), np.uint32),
+            tree=np.empty((self.n, 2), np.uint32),
+            settled=np.empty(self.n, np.uint32),
+            shorter=np.empty(self.n, np.uint32),
+        )

@@ -1,73 +1,123 @@
-"""Routing demands along shortest paths, for the flow bound."""
+"""The kernel of the flow bound, which sends each source's demands along shortest paths."""
+
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from graphsync.kernels.jit import kernel
-from graphsync.runtime.arrays import Array
+from graphsync.kernels.types import f64_1d, u32_1d, u32_2d, u64_1d
 
-ONE = 4096  # lengths are whole numbers up to this; a path so long is not worth its demand
+REACH = 4096  # only a path shorter than this is worth its demand; every edge has a length from 1
+NODE_VISITS = 16  # settling a node takes about as long as visiting this many edges
 
 
-@kernel
-def route(
-    indptr: Array,
-    indices: Array,
-    lengths: Array,
-    supply: Array,
-    demand: Array,
-    sources: Array,
-    most_visits: int,
-    load: Array,
-    distance: Array,
-    below: Array,
-    tree: Array,
-    queue: Array,
-    first: Array,
-    shorter: Array,
-) -> tuple[int, int, float]:
-    """Send supply[s]·demand[j] from each source s to each j that is nearer than ONE.
+class Rows(NamedTuple):
+    """A CSR matrix."""
 
-    The flow is added to the `load` of the entries that it crosses. Stops after the source that
-    exceeds `most_visits` of entries, and returns (sources done, visits, flow sent).
+    indptr: u64_1d
+    indices: u32_1d
+    values: f64_1d
 
-    This is Dijkstra's method with a linked list for each distance (Dial's buckets). The lists start
-    at `first`, all zero, and a row of `queue` has (node, next row). `distance` is all ONE and
-    `below` all zero. These three are left as they were. A row of `tree` has the parent of that
-    node, the entry from the parent, and the node that was settled at that turn. `shorter` has
-    room for a row's entries.
+
+class PathScratch(NamedTuple):
+    """The arrays that one thread needs. The kernel leaves the first three as it found them.
+
+    Attributes:
+        distance: From the source to each node. It starts as `REACH` everywhere.
+        below: The flow into the subtree of each node. It starts as zero.
+        buckets: For each whole distance, the row of `queue` at which its linked list starts, or 0.
+        queue: Each row has a node and the next row of its list.
+        tree: Row j has the parent of node j, and the entry of the edge from that parent.
+        settled: The nodes in the order in which their distances became final.
+        shorter: The entries of one row that shorten a path.
     """
-    done, visits, sent = 0, np.int64(0), 0.0
+
+    distance: f64_1d
+    below: f64_1d
+    buckets: u32_1d
+    queue: u32_2d
+    tree: u32_2d
+    settled: u32_1d
+    shorter: u32_1d
+
+
+@partial(kernel, _nrt=False)
+def route(
+    lengths: Rows,
+    repulsion: Rows,
+    supply: f64_1d,
+    demand: f64_1d,
+    sources: u32_1d,
+    most_visits: int,
+    load: f64_1d,
+    scratch: PathScratch,
+) -> tuple[int, int, float]:
+    """Send supply[s]·demand[j] + repulsion[s, j] from each source s to each node j within reach.
+
+    The flow is added to the `load` of each entry of `lengths` that it crosses. The kernel stops
+    after the source with which it exceeds `most_visits`. It returns the number of sources done, the
+    number of visits, and the flow sent.
+
+    Paths are found by Dijkstra's method with Dial's buckets. No edge is shorter than 1, so the
+    nodes whose distances have the same whole part may be settled in any order.
+    """
+    distance, below, buckets, queue, tree, settled, shorter = scratch
+    done = 0
+    visits = np.int64(0)
+    sent = 0.0
     for source in sources:
-        distance[source], queue[1, 0], queue[1, 1], first[0] = 0, source, 0, 1
-        used, taken, settled, reach = 1, 0, 0, 0
-        while taken < used:
-            while first[reach] == 0:
-                reach += 1
-            i, first[reach] = queue[first[reach], 0], queue[first[reach], 1]
+        distance[source] = 0
+        queue[1, 0] = source
+        queue[1, 1] = 0
+        buckets[0] = 1
+        queued = 1
+        taken = 0
+        count = 0
+        bucket = 0
+        while taken < queued:
+            while buckets[bucket] == 0:
+                bucket += 1
+            i = queue[buckets[bucket], 0]
+            buckets[bucket] = queue[buckets[bucket], 1]
             taken += 1
-            if distance[i] != reach:
-                continue
-            tree[settled, 2] = i
-            settled += 1
-            visits += np.int64(indptr[i + 1] - indptr[i]) + 16
-            count = np.uint64(0)
-            for k in range(indptr[i], indptr[i + 1]):  # no branch, since none could be predicted
-                shorter[count] = k
-                count += np.uint64(reach + lengths[k] < distance[indices[k]])
-            for place in range(count):
+            here = distance[i]
+            if here < bucket:
+                continue  # a shorter path has been found since this row was queued
+            settled[count] = i
+            count += 1
+            visits += np.int64(lengths.indptr[i + 1] - lengths.indptr[i]) + NODE_VISITS
+            found = np.uint64(0)
+            for k in range(lengths.indptr[i], lengths.indptr[i + 1]):
+                shorter[found] = k  # without a branch, since the CPU could not predict one
+                found += np.uint64(here + lengths.values[k] < distance[lengths.indices[k]])
+            for place in range(found):
                 k = shorter[place]
-                j, onward = indices[k], np.uint64(reach + lengths[k])
-                distance[j], tree[j, 0], tree[j, 1] = onward, i, k
-                used += 1
-                queue[used, 0], queue[used, 1], first[onward] = j, first[onward], used
-        for turn in range(settled - 1, 0, -1):
-            j = tree[turn, 2]
+                j = lengths.indices[k]
+                old_bucket = np.uint64(distance[j])
+                distance[j] = here + lengths.values[k]
+                tree[j, 0] = i
+                tree[j, 1] = k
+                new_bucket = np.uint64(distance[j])
+                if new_bucket != old_bucket:
+                    queued += 1
+                    queue[queued, 0] = j
+                    queue[queued, 1] = buckets[new_bucket]
+                    buckets[new_bucket] = queued
+
+        for k in range(repulsion.indptr[source], repulsion.indptr[source + 1]):
+            j = repulsion.indices[k]
+            below[j] = repulsion.values[k] * (distance[j] < REACH)
+        for turn in range(count - 1, 0, -1):
+            j = settled[turn]
             flow = below[j] + supply[source] * demand[j]
             load[tree[j, 1]] += flow
             below[tree[j, 0]] += flow
-            below[j], distance[j] = 0, ONE
+            below[j] = 0
+            distance[j] = REACH
         sent += below[source]
-        below[source], distance[source] = 0, ONE
+        below[source] = 0
+        distance[source] = REACH
         done += 1
         if visits > most_visits:
             break

@@ -1,54 +1,85 @@
-"""The bounds that follow the search: by flows, and where asked for, by branch and cut."""
+"""The bounds that follow the search, and how much work each gets: flows, then branch and cut."""
 
 import math
-from collections.abc import Callable
-from itertools import islice
+from fractions import Fraction
+
+import numpy as np
 
 from graphsync.errors import notice
 from graphsync.problems.communities.bounds.branch_and_cut import BranchAndCut
-from graphsync.problems.communities.bounds.flows import Flows
-from graphsync.problems.communities.limits import Limits
-from graphsync.problems.communities.modularity import Modularity
-from graphsync.results.verdict import Bound, Goal
-from graphsync.runtime.arrays import Array
+from graphsync.problems.communities.bounds.flows import FlowBound, Flows
+from graphsync.problems.communities.objective import Objective
+from graphsync.problems.communities.search.budget import Finder
+from graphsync.results.result import Bound
+from graphsync.results.solution import OPTIMAL_GAP
+from graphsync.results.verdict import Goal
+from graphsync.runtime import memory
+from graphsync.runtime.arrays import EPS, Array
 from graphsync.runtime.run import Run
 
-VISITS, MOST_PASSES = 200_000_000, 48  # of the flows at effort 1: about half a second
-OVERRUN = 2  # times VISITS, at which they stop: as edges grow shorter, a pass outgrows its estimate
-VISITS_PER_ENTRY = 1000  # the least that a pass costs on a graph with large communities
-# Flows end once a doubling of their passes, from the number STEADY on, closes less than this
-# fraction of the gap.
-STALL, STEADY = 0.01, 32
-SMALL = 250  # nodes, up to which linear programs take over before the flows have stalled
-MOST_NODES = 1000  # for linear programs, which have a variable for each pair
+# The work of the flows is counted in visits to edges, and not timed, so that a run can be repeated.
+VISITS = 200_000_000  # the most at effort 1, by the estimate of a pass: about half a second
+OVERRUN = (
+    2  # as edges grow shorter a pass outgrows its estimate, so the hard limit is this many times
+)
+VISITS_PER_ENTRY = 1000  # the least that a pass costs, on a graph with large communities
+MOST_PASSES = 48  # at effort 1
+# At effort 1, the flows go on only while a million visits lower the bound by this fraction of it.
+WORTHWHILE = 5e-4
+PASS_OVERHEAD = 500_000  # visits that take as long as the NumPy calls of a pass on a tiny graph
+# With `exact`, they go on until doubling their passes closes less than this fraction of the gap.
+STALL = 0.01
+STEADY_PASSES = 32  # the first doubling that counts; before it, the bound is too erratic
+SMALL_NODES = 250  # up to this size, branch and cut takes over before the flows have stalled
+MOST_NODES = 1000  # for branch and cut, which has a variable for each pair
+# The checker confirms the relaxation to within this fraction of the objective's size.
+CHECKED_TO = 4096 * EPS
+
+
+def goal_for(objective: Objective, value: Fraction, run: Run, use_step: bool = True) -> Goal:
+    """When an answer of about that value counts as optimal.
+
+    The usual rule is a relative gap. Where all values are multiples of a step that is larger than
+    that gap, it is enough that no better value fits under the bound.
+    """
+    if use_step and objective.step > max(OPTIMAL_GAP * abs(value), objective.noise):
+        return Goal(True, run.options.tol, step=objective.step)
+    return Goal(True, run.options.tol, noise=objective.noise)
+
+
+def checkable(bound: Bound, value: Fraction, objective: Objective) -> Bound:
+    """The bound, loosened if it is nearer to the value than the checker could confirm."""
+    if bound.proof != "relaxation" or bound.value < value:
+        return bound
+    return bound._replace(value=max(bound.value, float(value) + CHECKED_TO * objective.size))
 
 
 def tightened(
-    modularity: Modularity,
-    limits: Limits,
-    labels: Array,
-    known: float,
-    improve: Callable[[Array], Array] | None,
-    effort: float,
-    goal: Goal,
-    run: Run,
+    finder: Finder, labels: Array, bounds: list[Bound], effort: float, exact: bool, run: Run
 ) -> tuple[Array, list[Bound]]:
-    """(labels no worse, further bounds), where `known` is the best bound so far.
+    """Labels that are no worse than `labels`, and `bounds` with further ones added.
 
-    With a way to `improve` labels, this goes on until they are proven optimal.
+    With `exact`, this goes on until the labels are proven optimal, or a notice says why it cannot.
     """
-    if limits.max_groups == 2 < limits.n:
-        effort = 0  # no flow knows of the limits, and for two groups the relaxation is far tighter
-    elif improve and limits.n > SMALL:
+    objective = finder.objective
+    limits = finder.search.limits
+    if limits.most_groups == 2 < limits.n:
+        effort = 0  # the flows know of no limits, and for two groups the relaxation is far tighter
+    elif exact and limits.n > SMALL_NODES:
         effort = math.inf
-    affordable = effort * VISITS > VISITS_PER_ENTRY * modularity.graph.links.nnz
-    if not (affordable or improve) or run.stopped():
-        return labels, []
-    if goal.is_met(value := float(modularity(labels)), known):
-        return labels, []
-    bounds = _by_flows(modularity, labels, value, known, effort, goal, run) if affordable else []
-    known = min([known, *(bound.value for bound in bounds)])
-    if improve is None or goal.is_met(value, known) or run.stopped():
+    affordable = effort * VISITS > VISITS_PER_ENTRY * objective.graph.links.nnz
+    if not (affordable or exact):
+        return labels, bounds
+    value = objective(labels)
+    goal = goal_for(objective, value, run)
+
+    def known() -> float:
+        return min(checkable(bound, value, objective).value for bound in bounds)
+
+    if affordable and not (goal.is_met(value, known()) or run.stopped()):
+        with memory.optional_proof("the flow bound"):
+            bounds = bounds + _by_flows(objective, labels, value, known(), effort, goal, run)
+    if not exact or goal.is_met(value, known()) or run.stopped():
         return labels, bounds
     if limits.n > MOST_NODES:
         notice(
@@ -56,37 +87,70 @@ def tightened(
             f"search that closes the gap takes at most {MOST_NODES:,} nodes."
         )
         return labels, bounds
-    tree = BranchAndCut(modularity, limits, labels, improve, goal, run)
+
+    with memory.optional_proof("branch and cut"):
+        labels, bound = _by_branch_and_cut(finder, labels, known(), run)
+        if bound.value < known():
+            bounds = [*bounds, bound]
+    return labels, bounds
+
+
+def _by_branch_and_cut(
+    finder: Finder, labels: Array, known: float, run: Run
+) -> tuple[Array, Bound]:
+    objective = finder.objective
+    goal = Goal(True, run.options.tol, noise=objective.noise)  # its bounds are rounded to the step
+    tree = BranchAndCut(objective, finder.search.limits, labels, finder.improved, goal, run)
     bound = tree.solve(known)
-    if not (goal.is_met(float(tree.value), bound) or run.stopped()):
+    if not (goal.is_met(tree.value, bound.value) or run.stopped()):
         notice(
             "exact=True (--exact) ended without a proof: float64 cannot tell the best partitions "
             "apart. If some weights dwarf the others, make them smaller."
         )
-    return tree.labels, [*bounds, Bound(bound, "branch and cut")]
+    return finder.finished(tree.labels), bound
 
 
 def _by_flows(
-    modularity: Modularity,
+    objective: Objective,
     labels: Array,
-    value: float,
+    value: Fraction,
     known: float,
     effort: float,
     goal: Goal,
     run: Run,
 ) -> list[Bound]:
-    """Work is counted and not timed, so that a run can be repeated."""
-    most = OVERRUN * effort * VISITS
-    flows = Flows(modularity, labels, run.rng, lambda visits: visits > most or bool(run.stopped()))
-    passes = min(effort * VISITS / (flows.visits_per_pass + 1) + 0.5, max(effort * MOST_PASSES, 1))
-    best = earlier = math.inf
-    for done, bound in enumerate(islice(flows.bounds(), int(min(passes, 1e15))), 1):
-        best = min(best, bound)
-        run.progress.report_search("flows", value, min(best, known))
-        if goal.is_met(value, best):
+    """The flow bound, if it beats the `known` one. An infinite `effort` runs until it stalls."""
+
+    def stopped(visits: int) -> bool:
+        return visits > OVERRUN * effort * VISITS or bool(run.stopped())
+
+    flows = Flows(objective, labels, np.random.default_rng(run.options.seed), stopped)
+    most_passes = min(effort * VISITS / (flows.visits_per_pass + 1), max(effort * MOST_PASSES, 1))
+    if most_passes < 0.5:
+        return []
+    best = FlowBound(math.inf, [])
+    history: list[tuple[int, float]] = []  # after each pass, the work so far and the lowest bound
+    for bound in flows.bounds():
+        if bound.value < best.value:
+            best = bound
+        history.append((flows.visits + PASS_OVERHEAD * len(history), best.value))
+        run.progress.report_search("flows", float(value), min(best.value, known))
+        if goal.is_met(value, best.value) or len(history) + 0.5 > most_passes:
             break
-        if done >= STEADY and done.bit_count() == 1:
-            if earlier - best < STALL * (best - value):
-                break
-            earlier = best
-    return [Bound(best, "flows")] if best < math.inf else []
+        if not _still_pay(history, float(value), known, effort):
+            break
+    return [flows.with_evidence(best)] if best.value < known else []
+
+
+def _still_pay(history: list[tuple[int, float]], value: float, known: float, effort: float) -> bool:
+    """Whether the flows should go on, by what the second half of their passes has gained."""
+    passes = len(history)
+    if passes < 2:
+        return True
+    work, bound = history[-1]
+    earlier_work, earlier_bound = history[passes // 2 - 1]
+    gain = earlier_bound - bound
+    if effort == math.inf:
+        return passes < STEADY_PASSES or gain >= STALL * (bound - value)
+    millions = (work - earlier_work) / 1e6
+    return effort * gain >= WORTHWHILE * abs(bound) * millions

@@ -1,79 +1,146 @@
-"""How long the search for communities runs, and where it starts."""
+"""How long the search for communities runs, where it starts, and its one entry point."""
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
 from graphsync.linalg.subspace import weighted_gram
 from graphsync.problems.communities.limits import Limits
-from graphsync.problems.communities.modularity import Modularity
-from graphsync.problems.communities.search.leiden_locale import Search
-from graphsync.problems.communities.search.levels import Level
+from graphsync.problems.communities.objective import Objective
+from graphsync.problems.communities.search.contraction import with_pins
+from graphsync.problems.communities.search.leiden_locale import Budget, Search
+from graphsync.problems.communities.search.levels import Level, labels_of_parts, renumber
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.run import Run, seconds_left
 
-# At effort 1, a search makes this many visits to edges, within these numbers of cycles. Three
-# cycles with Locale find more than ten of Leiden alone.
-VISITS, FEWEST_CYCLES, MOST_CYCLES = 2_250_000, 3, 36
-PASSES = 3  # of Locale on each level: more cost as much as they gain
-# From this many edges on, an effort under 1 is for those who want a quick answer. It then cuts the
-# cycles by its square, shortens Locale, and skips the relaxation, which takes longer than a cycle.
-QUICK_EDGES, QUICK_PASSES = 50_000, 1
-# Fractions of a time limit: left when the search starts to hurry, and over when it gives up. A
-# limit too short to be kept anyway counts as SHORTEST_LIMIT seconds.
-HURRY, OVERDUE, SHORTEST_LIMIT = 0.1, 0.05, 1.0
-LLOYD_STEPS = 5  # of k-means on the factor; the search that follows does the rest
+# At effort 1, a search may spend this much work on passes over the finest level, counting one pass
+# for each cycle. That is about a quarter of a second.
+WORK = 2_500_000
+FEWEST_CYCLES = 3  # at effort 1; three cycles with Locale find more than ten of Leiden alone
+MOST_CYCLES = 36  # at effort 1; more rarely improve a small graph's partition
+PATIENCE = 3  # at effort 1: so many restarts that only find the best again end the search
+LOCALE_PASSES = 3  # at effort 1 and above; more cost as much time as they gain
+# The lowest efforts have no Locale. They also end the moves at this tolerance, and do not refine
+# the finest level. Together these save a third of the time, and lose under 1% of the modularity.
+HASTY_TOLERANCE = 1e-2
+
+HURRY = 0.1  # the search starts to hurry when this fraction of the time limit is left
+OVERDUE = 0.05  # and gives up when it has overrun the limit by this fraction
+SHORTEST_LIMIT = 1.0  # for those two rules, a time limit counts as at least this many seconds
+LLOYD_STEPS = 5  # of k-means on the relaxation's factor; the search that follows does the rest
 
 
-def is_quick(modularity: Modularity, effort: float) -> bool:
-    return effort < 1 and modularity.graph.link_count >= QUICK_EDGES
+def budget_for(level: Level, effort: float) -> Budget:
+    """An effort above 1 multiplies the cycles. One under 1 asks for speed, and counts twice."""
+    cycles = min(max(WORK / level.work, FEWEST_CYCLES), MOST_CYCLES) * effort * min(effort, 1)
+    passes = round(LOCALE_PASSES * min(effort, 1))
+    tolerance = 0.0 if passes else HASTY_TOLERANCE
+    return Budget(cycles, PATIENCE * effort, passes, tolerance, refine_finest=passes > 0)
 
 
-def new_search(modularity: Modularity, limits: Limits, effort: float, run: Run) -> Search:
-    size = modularity.graph.links.nnz + 4 * limits.n
-    cycles = effort * min(max(VISITS / size, FEWEST_CYCLES), MOST_CYCLES)
-    cycles, passes = (
-        (effort * cycles, QUICK_PASSES) if is_quick(modularity, effort) else (cycles, PASSES)
-    )
-    limit = max(run.clock.deadline - run.clock.start, SHORTEST_LIMIT)
-    limit = limit if limit < math.inf else 0.0
-    return Search(
-        *(Level.of(modularity), limits, cycles, passes, run.rng),
-        stopped=lambda: seconds_left(run, "search") <= HURRY * limit,
-        overdue=lambda: run.clock.remaining() <= -OVERDUE * limit,
-    )
+def new_search(level: Level, limits: Limits, effort: float, run: Run) -> Search:
+    """A search that heeds the run's clock, and has random numbers of its own.
 
-
-def starts(
-    search: Search, modularity: Modularity, Y: Array, init: Array | None, run: Run
-) -> Iterator[Array]:
-    """Where to climb from. For few groups, roundings of the factor Y alternate with packings.
-
-    Two groups start from the factor's leading direction, which averages over all the good
-    partitions and so lies nearer to hidden groups than any one of them.
+    So its result does not depend on how many random numbers a bound has drawn before it.
     """
-    k = search.limits.max_groups
-    degrees = np.sum([term.sources + term.targets for term in modularity.terms], axis=0)
-    if init is not None:
-        yield init.astype(np.uint32)
-    if k == 2:
-        direction = np.linalg.eigh(weighted_gram(Y, degrees, run.comm))[1][:, -1]
-        above = Y @ direction > 0
-        yield (above != above[0]).astype(np.uint32)
-    while True:
-        if k <= Y.shape[1] and k < len(Y):
-            yield _clustered(Y, degrees, k, run.rng)
-        yield search.start(search.level)
+    limit = max(run.clock.deadline - run.clock.start, SHORTEST_LIMIT)
+    if limit == math.inf:
+        limit = 0.0
+
+    def stopped() -> bool:
+        return bool(run.comm.allreduce_max(seconds_left(run, "search") <= HURRY * limit))
+
+    def overdue() -> bool:
+        return bool(run.comm.allreduce_max(run.clock.remaining() <= -OVERDUE * limit))
+
+    rng = np.random.default_rng(run.options.seed)
+    return Search(level, limits, budget_for(level, effort), rng, stopped, overdue)
 
 
-def _clustered(Y: Array, degrees: Array, k: int, rng: np.random.Generator) -> Array:
-    """Spherical k-means on the rows of Y, weighted by degree."""
-    n = len(Y)
-    centres = Y[rng.choice(n, k, p=degrees / degrees.sum())] + 0.1 * rng.normal(size=Y[:k].shape)
-    for _ in range(LLOYD_STEPS):
-        labels = np.argmax(Y @ centres.T, axis=1)
-        centres = sp.csr_array((degrees, labels, np.arange(n + 1)), (n, k)).T @ Y
-        centres /= np.maximum(np.linalg.norm(centres, axis=1), np.finfo(float).tiny)[:, None]
-    return labels.astype(np.uint32)
+@dataclass(frozen=True)
+class Finder:
+    """A search, in terms of the user's nodes.
+
+    Attributes:
+        search: The search. With fixed nodes, its finest level has fewer nodes than the graph.
+        objective: What it maximises.
+        parts: The node of the search that holds each of the user's nodes, if they differ.
+    """
+
+    search: Search
+    objective: Objective
+    parts: Array | None
+
+    @classmethod
+    def of(cls, objective: Objective, limits: Limits, effort: float, run: Run) -> "Finder":
+        level = Level.of(objective)
+        parts = None
+        if limits.fixed is not None:
+            level, parts = with_pins(level, limits.fixed)
+        return cls(new_search(level, limits, effort, run), objective, parts)
+
+    def best(self, init: Array | None, Y: Array | None, enough: float) -> Array:
+        """The best labels found, which are no worse than an `init` that meets the limits.
+
+        `Y` has this rank's rows of the relaxation's factor. The search ends at a value `enough`.
+        """
+        search = self.search
+        labels = search.best(self._starts(init, Y), enough * search.level.scale)
+        labels = self._expanded(search.finished(labels))
+        if init is None or search.limits.broken_by(init):
+            return labels
+        return max(labels, self.finished(init), key=self.objective)  # the search used float32
+
+    def improved(self, labels: Array) -> Array:
+        """Labels within the limits, by one cycle from any labels."""
+        return self._expanded(self.search.improved(self._contracted(labels)))
+
+    def finished(self, labels: Array) -> Array:
+        """As `Search.finished`, for labels that meet the limits."""
+        return self._expanded(self.search.finished(self._contracted(labels)))
+
+    def _contracted(self, labels: Array) -> Array:
+        labels = labels.astype(np.uint32)
+        if self.parts is not None:
+            labels = labels_of_parts(labels, self.parts, len(self.search.level))
+        renumber(labels, self.objective.n)
+        return labels
+
+    def _expanded(self, labels: Array) -> Array:
+        return labels if self.parts is None else labels.take(self.parts)
+
+    def _starts(self, init: Array | None, Y: Array | None) -> Iterator[Array]:
+        """The labels to climb from. For few groups, every other start is a rounding of Y.
+
+        Two groups start from the signs of Y's leading direction. That direction averages over all
+        good partitions, and so lies nearer to hidden groups than any one of them does.
+        """
+        search = self.search
+        graph = self.objective.graph
+        k = search.limits.max_groups
+        if init is not None:
+            yield self._contracted(init)
+        if Y is not None:
+            degrees = np.sum([part.sources + part.targets for part in self.objective.degrees], 0)
+            degrees = degrees[graph.own]
+            if k == 2:
+                direction = np.linalg.eigh(weighted_gram(Y, degrees, graph.comm))[1][:, -1]
+                yield self._contracted(graph.comm.concatenate((Y @ direction > 0).view(np.uint8)))
+        while True:
+            if Y is not None and k <= Y.shape[1]:
+                yield self._contracted(self._clustered(Y, degrees, k))
+            yield search.start(search.level)
+
+    def _clustered(self, Y: Array, degrees: Array, k: int) -> Array:
+        """Spherical k-means on the rows of Y, weighted by degree, from random centres."""
+        comm = self.objective.graph.comm
+        centres = self.search.rng.normal(size=(k, Y.shape[1]))
+        for _ in range(LLOYD_STEPS):
+            centres /= np.maximum(np.linalg.norm(centres, axis=1), np.finfo(float).tiny)[:, None]
+            labels = np.argmax(Y @ centres.T, axis=1)
+            members = sp.csr_array((degrees, labels, np.arange(len(Y) + 1)), (len(Y), k))
+            centres = comm.allreduce(members.T @ Y)
+        return comm.concatenate(labels)

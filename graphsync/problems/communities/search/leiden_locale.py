@@ -1,145 +1,207 @@
 """The search for communities: Locale inside Leiden's multilevel cycle, restarted and recombined.
 
-Traag, Waltman and van Eck, "From Louvain to Leiden" (2019). Wang and Kolter, "Community detection
-using fast low-cardinality semidefinite programming" (2020).
+A *cycle* is one iteration of the Leiden method (Traag, Waltman and van Eck, "From Louvain to
+Leiden", 2019). It moves single nodes to better groups, refines the groups into small connected
+parts, contracts each part to one node, and repeats this on the smaller graph. Two things are added.
+On each level, Locale (Wang and Kolter, "Community detection using fast low-cardinality semidefinite
+programming", 2020) runs before the moves, which lets many nodes change their group together. And on
+the way back to the finest level, nodes move once more on each level (Rotta and Noack, 2011).
+
+A *climb* repeats cycles while they improve the partition. If the budget allows more than one climb,
+the search climbs again from a new start and *combines* the result with the best partition so far:
+it contracts the pieces on which the two agree, and searches that small graph.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from graphsync.problems.communities.limits import Limits
+from graphsync.problems.communities.search import steps
+from graphsync.problems.communities.search.contraction import contract
 from graphsync.problems.communities.search.kernels.memberships import WIDTH
-from graphsync.problems.communities.search.levels import Level, renumbered
+from graphsync.problems.communities.search.levels import Level, labels_of_parts, renumber
+from graphsync.problems.communities.search.repair import repaired
 from graphsync.runtime.arrays import Array
 
-PROGRESS = 1e-6  # a cycle that adds less than this fraction of the modularity ends a climb
-FIRST_CLIMB, LATER_CLIMBS = 8, 3  # most cycles of each; a later one is only there to be combined
-SQUEEZES = 4  # tries at packing communities into k groups, on the small graph between them
+PROGRESS = 1e-6  # a cycle that adds less than this fraction of the quality ends a climb
+SAME = 1e-14  # qualities that differ by less than this fraction differ only by rounding
+FIRST_CLIMB = 8  # the most cycles of the first climb
+LATER_CLIMB = 3  # the most cycles of a later one, whose result is only there to be combined
+PACKINGS = 4  # random ways to merge communities into k groups, of which the best is taken
+
+
+class Budget(NamedTuple):
+    """How hard a search works.
+
+    Attributes:
+        cycles: The most cycles on the finest level. At least one is always run.
+        patience: The search ends once this many restarts in a row have found the best again.
+        locale_passes: The passes of Locale on each level.
+        tolerance: Moves end once a pass gains less than this fraction of the total weight.
+        refine_finest: Whether the groups of the finest level are refined before contraction.
+    """
+
+    cycles: float
+    patience: float
+    locale_passes: int
+    tolerance: float
+    refine_finest: bool
 
 
 @dataclass
 class Search:
-    """A budget of `cycles` on `level`, with `passes` of Locale on each level of a cycle."""
+    """A search on the finest `level`. Under MPI, every rank runs it with the same `rng`.
+
+    Half a cycle gives a poor answer. So once `stopped()` is true, the present cycle hurries to its
+    end without Locale and refinement. It is cut short only when `overdue()` is true as well.
+    """
 
     level: Level
     limits: Limits
-    cycles: float
-    passes: int
+    budget: Budget
     rng: np.random.Generator
-    stopped: Callable[[], bool]
-    overdue: Callable[[], bool]
+    stopped: Callable[[], bool] = steps.never
+    overdue: Callable[[], bool] = steps.never
+    cycles_done: int = 0
 
-    def best(self, starts: Iterator[Array], enough: float) -> Array:
-        """Climb from each start in turn and combine it with the best, until that is `enough`."""
+    @property
+    def cycles_left(self) -> float:
+        return self.budget.cycles - self.cycles_done
+
+    def best(self, starts: Iterator[Array], enough: float = np.inf) -> Array:
+        """Climb from each start in turn, until the budget is used or the quality is `enough`."""
+        if round(self.cycles_left) <= 1 and self.limits.are_absent:
+            return self.cycle(self.level, next(starts), self.limits)  # there is nothing to compare
         best, quality = self.climb(next(starts), FIRST_CLIMB, enough)
-        while quality < enough and self.cycles > LATER_CLIMBS and not self.stopped():
-            other, its_quality = self.climb(next(starts), LATER_CLIMBS, enough)
-            if its_quality > quality:
+        repeats = 0
+        while quality < enough and self.cycles_left > LATER_CLIMB and not self.stopped():
+            other, other_quality = self.climb(next(starts), LATER_CLIMB, enough)
+            repeats = repeats + 1 if math.isclose(other_quality, quality, rel_tol=SAME) else 0
+            if other_quality > quality:
                 best, other = other, best
-            if self.stopped():
+            if self.stopped() or repeats >= self.budget.patience:
                 break
-            best, quality = self.climb(self.combine(best, other), LATER_CLIMBS, enough)
+            best, quality = self.climb(self.combine(best, other), LATER_CLIMB, enough)
         return best
 
     def finished(self, labels: Array) -> Array:
         """The groups, split into their connected pieces where that is allowed and cannot hurt."""
-        whole = self.level.signed or self.limits.max_groups < len(labels)
-        return renumbered(labels) if whole else self.level.pieces(labels)
+        if self.limits.allow_splits and not self.level.signed:
+            return self.level.pieces(labels)[0]
+        labels = labels.copy()
+        renumber(labels)
+        return labels
 
     def improved(self, labels: Array) -> Array:
         """Labels within the limits, by one cycle from any labels."""
         labels = np.minimum(labels, self.limits.max_groups - 1)
         return self.finished(self.cycle(self.level, labels, self.limits))
 
-    def climb(self, labels: Array, most: float, enough: float) -> tuple[Array, float]:
-        """Up to `most` cycles, while they pay. Returns the best labels met, and their quality."""
-        level = self.level
-        quality = self.score(level, labels)
-        for _ in range(max(1, round(min(most, self.cycles)))):
-            self.cycles -= 1
-            new = self.cycle(level, labels, self.limits)
-            reached = self.score(level, new)
+    def climb(self, labels: Array, most_cycles: int, enough: float) -> tuple[Array, float]:
+        """Run cycles while they pay. Returns the best labels that were met, and their quality."""
+        quality = self.score(self.level, labels)
+        for _ in range(max(1, round(min(most_cycles, self.cycles_left)))):
+            self.cycles_done += 1
+            new = self.cycle(self.level, labels, self.limits)
+            reached = self.score(self.level, new)
             gain = reached - quality
             if gain > 0:
-                labels, quality = new, reached
+                labels = new
+                quality = reached
             if gain <= PROGRESS * abs(quality) or quality >= enough or self.stopped():
                 break
         return labels, quality
 
     def score(self, level: Level, labels: Array) -> float:
-        """The quality of labels that meet the limits, and else −∞."""
-        return -np.inf if self.limits.broken_by(labels, level.members) else level.quality(labels)
+        """The quality of labels that meet the limits, and −∞ for any others."""
+        return level.quality(labels) if steps.meets_limits(level, labels, self.limits) else -np.inf
 
     def cycle(self, level: Level, labels: Array, limits: Limits) -> Array:
-        """Move nodes, contract the refined groups, and go on with the smaller graph.
-
-        On the way back, nodes move once more on each level (Rotta and Noack, 2011).
-        Half a cycle is a poor answer. So once stopped it hurries on, with no Locale and no
-        refinement, and only when overdue does it end early.
-        """
-        path, labels = [], renumbered(labels)
+        """New labels, by one cycle from that level. On the finest level they meet the limits."""
+        move = partial(
+            steps.move, limits=limits, tolerance=self.budget.tolerance, stop=self.overdue
+        )
+        finer: list[tuple[Level, Array, Array]] = []  # each level passed, its order and its parts
+        labels = labels.copy()
+        renumber(labels, len(self.level))
         while True:
             order = level.shuffled(self.rng)
-            labels = renumbered(self.shaken(level, labels, order, limits))
-            level.move(labels, order, limits, self.overdue)
-            labels = renumbered(labels)
-            parts = labels if self.stopped() else level.refine(labels, order)
-            if parts.max() + 1 == len(level) or self.overdue():
+            labels = self.after_locale(level, labels, order, limits)
+            move(level, labels, order)
+            count = renumber(labels)
+            if count == len(level) or self.overdue():
                 break
-            path.append((level, order, parts))
-            level, labels = level.contract(parts), _of_parts(labels, parts)
-        for level, order, parts in reversed(path):
-            labels = labels[parts]
+            parts = labels
+            if (finer or self.budget.refine_finest) and not self.stopped():
+                parts, count = steps.refine(level, labels, order)
+            if count == len(level):
+                break
+            finer.append((level, order, parts))
+            labels = labels_of_parts(labels, parts, count)
+            level = contract(level, parts, count)
+        while finer:
+            level, order, parts = finer.pop()
+            labels = labels.take(parts)
             if not self.stopped():
-                level.move(labels, order, limits, self.overdue)
+                move(level, labels, order)
         return labels
 
-    def shaken(self, level: Level, labels: Array, order: Array, limits: Limits) -> Array:
-        """The labels after Locale, which knows no limit but the number of groups.
+    def after_locale(self, level: Level, labels: Array, order: Array, limits: Limits) -> Array:
+        """The labels after Locale, brought within the limits.
 
-        What breaks another limit is mended, and kept if it is then no worse than before.
+        Locale itself keeps only the limit on the number of groups. If mending the others makes its
+        result worse than the given labels, those are returned.
         """
         new = labels.copy()
-        if not self.stopped():
+        if self.budget.locale_passes and not self.stopped():
             width = min(WIDTH, limits.max_groups)
-            new = level.spread(labels, order, width, self.passes, self.stopped)
-        if not limits.force_splits:
+            new = steps.spread(level, labels, order, width, self.budget.locale_passes, self.stopped)
+        if not (limits.need_penalties or level.pinned):
             return new
-        fits = level.fit(new, order, limits)
-        if limits.broken_by(labels, level.members):
+        fits = steps.fit(level, new, order, limits, self.overdue)
+        if not fits and level is self.level:
+            new = repaired(new, level.null.members, level.pins, limits)
+            steps.move(level, new, order, limits, stop=self.overdue)
+            fits = True
+        if not steps.meets_limits(level, labels, limits):
             return new
         return new if fits and level.quality(new) >= level.quality(labels) else labels
 
     def combine(self, best: Array, other: Array) -> Array:
-        """Search the small graph of the pieces on which two partitions agree; never worse."""
-        parts = self.level.pieces(best.astype(np.int64) * len(best) + other)
-        small = self.level.contract(parts)
-        found = [_of_parts(best, parts)]
-        for labels in found[0], _of_parts(other, parts), self.start(small):
+        """Search the graph of the pieces on which two partitions agree. No worse than `best`."""
+        agreed = np.unique(best.astype(np.int64) * len(best) + other, return_inverse=True)[1]
+        parts, count = self.level.pieces(agreed.astype(np.uint32))
+        small = contract(self.level, parts, count)
+        found = [labels_of_parts(best, parts, count)]
+        renumber(found[0], len(self.level))
+        for labels in found[0], labels_of_parts(other, parts, count), self.start(small):
             found.append(self.cycle(small, self.cycle(small, labels, self.limits), self.limits))
-        self.cycles -= 1
-        return max(found, key=partial(self.score, small))[parts]
+        self.cycles_done += 1
+        return max(found, key=partial(self.score, small)).take(parts)
 
     def start(self, level: Level) -> Array:
-        """Every node alone, or where that is too many groups, communities packed into fewer."""
-        count = self.limits.max_groups
-        if count >= len(level):
+        """Labels to climb from: every node alone, if the limits allow so many small groups.
+
+        Otherwise, communities are found without those limits, and are then merged.
+        """
+        limits = self.limits
+        if limits.max_groups >= len(level) and limits.min_size == 1:
             return level.singletons()
-        free = self.cycle(level, level.singletons(), self.limits._replace(max_groups=len(level)))
-        self.cycles -= level is self.level
-        if free.max() < count:
-            return free
-        small = level.contract(free)
-        tries = self.rng.integers(count, size=(SQUEEZES, len(small)), dtype=np.uint32)
-        packed = [self.cycle(small, labels, self.limits) for labels in tries]
-        return max(packed, key=partial(self.score, small))[free]
-
-
-def _of_parts(labels: Array, parts: Array) -> Array:
-    """The label of each part, all of whose nodes have the same."""
-    shared = np.empty(int(parts.max()) + 1, np.uint32)
-    shared[parts] = labels
-    return shared
+        free = self.cycle(
+            level, level.singletons(), limits._replace(max_groups=limits.n, min_size=1)
+        )
+        count = renumber(free)
+        if level is self.level:
+            self.cycles_done += 1
+        small = contract(level, free, count)
+        if count <= limits.max_groups:
+            tries = small.singletons()[None]
+        else:
+            tries = self.rng.integers(limits.max_groups, size=(PACKINGS, count), dtype=np.uint32)
+        merged = [self.cycle(small, labels, limits) for labels in tries]
+        return max(merged, key=partial(self.score, small)).take(free)

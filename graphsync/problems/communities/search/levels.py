@@ -1,93 +1,132 @@
-"""One level of the multilevel search for communities, and the steps that act on it."""
+"""One level of the multilevel search: a graph whose nodes stand for sets of the user's nodes.
 
-from collections.abc import Callable
+Labels, here and in the rest of the search, are uint32 arrays with one entry for each node of a
+level, and all labels are less than that number of nodes.
+"""
+
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
-import scipy.sparse as sp
 
-from graphsync.problems.communities.exact_degrees import row_chunks
-from graphsync.problems.communities.limits import Limits
-from graphsync.problems.communities.modularity import Modularity
-from graphsync.problems.communities.search.kernels import groups, memberships
-from graphsync.problems.communities.search.kernels.memberships import WIDTH
-from graphsync.problems.communities.search.threads import EXTRA, Passes, Worker, scratch
-from graphsync.runtime.arrays import Array, aligned
-from graphsync.runtime.threads import ONE_THREAD, ThreadPool
+from graphsync.linalg.components import components
+from graphsync.problems.communities.objective import Objective
+from graphsync.problems.communities.search.kernels import graphs
+from graphsync.problems.communities.search.kernels.graphs import Edges, NullModel
+from graphsync.problems.communities.search.passes import NODE_WORK, Workers, even_cuts
+from graphsync.runtime.arrays import Array
+from graphsync.runtime.communicator import ONE_PROCESS, Communicator
 
-HEAVIEST, LIGHTEST = 1e30, 1e-37  # float32 holds the total weight and each single one within these
-MOST_PASSES = 100  # of single moves; they end after about ten, except along long chains
-RUN = 16  # nodes of a large graph are visited in runs of this many, to share their cache lines
-LARGE = 1 << 15  # nodes from which that is worth the loss of randomness
-THREAD_WORK = 100_000  # edges under which waking another thread costs more than it saves
-TOLLS = 24  # steps in which the price of breaking a limit rises from slight to prohibitive
+# The weights are scaled so that float32 holds their total and each single one.
+LARGEST_TOTAL = 1e30
+SMALLEST_WEIGHT = 1e-37
+# From this many nodes on, the order of the nodes in memory affects the speed.
+LARGE = 1 << 15
+RUN = 64  # consecutive nodes of a large level that are visited together, to share cache lines
+# MPI ranks stop sharing a level once it has fewer entries than half of what each holds of the
+# finest level, or fewer than this number, for which exchanges cost more than they save.
+GATHERED_ENTRIES = 500_000
 
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """A graph as `kernels.groups` describes it. Labels are uint32 arrays of numbers below n.
+    """A graph and a null model, as `kernels/graphs.py` describes them.
 
-    Node i stands for `members[i]` nodes of the finest level. In the units of `weights`, `total` is
-    the sum of the finest level's degrees and `whole` is the quality of one group of all nodes.
+    Attributes:
+        edges: The edges between the nodes.
+        null: The null model.
+        pinned: Whether the last term of the null model is the repulsion between fixed nodes.
+        scale: The quality of a partition is its value times this number.
+        one_group: The quality of putting all nodes into one group.
+        total_weight: The sum of the absolute weights of the finest level.
+        signed: Whether any weight is negative.
+        entries: The number of entries of `edges`, on all ranks together.
+        workers: The threads and their scratch arrays, which all levels share.
+        comm: The MPI ranks among which the rows of `edges` are divided.
+        gather_under: A contracted level with fewer entries is held whole by every rank.
     """
 
-    indptr: Array
-    indices: Array
-    weights: Array
-    signs: tuple[float, ...]
-    volume: Array
-    members: Array
-    total: float
-    whole: float
+    edges: Edges
+    null: NullModel
+    pinned: bool
+    scale: float
+    one_group: float
+    total_weight: float
     signed: bool
-    pool: ThreadPool
+    entries: int
+    workers: Workers
+    comm: Communicator = ONE_PROCESS
+    gather_under: int = 0
 
     @classmethod
-    def of(cls, modularity: Modularity) -> "Level":
+    def of(cls, objective: Objective) -> "Level":
         """The finest level, in units of the lightest weight.
 
-        So the scale of the weights does not matter, and its small multiples are exact in float32.
+        Scaling all weights then changes nothing, and small whole multiples are exact in float32.
         """
-        A, pool = modularity.graph.links, modularity.pool
-        total, weights = float(modularity.total), np.empty(A.nnz, np.float32)
-        unit = min(max(modularity.lightest, total / HEAVIEST), total)
+        graph = objective.graph
+        A = graph.links
+        n = len(graph.nodes)
+        total = float(objective.total_weight) or 1.0
+        unit = min(max(objective.lightest, total / LARGEST_TOTAL), total)
+        weights = np.empty(A.nnz, np.float32)
+        np.divide(A.data, unit, out=weights, casting="same_kind")
+        if objective.directed or unit > objective.lightest:
+            np.copysign(np.maximum(np.abs(weights), SMALLEST_WEIGHT), weights, out=weights)
 
-        def convert(rows: slice) -> None:
-            entries = slice(A.indptr[rows.start], A.indptr[rows.stop])
-            ratio = (A.data[entries] / unit).astype(np.float32)
-            np.copysign(np.maximum(np.abs(ratio), LIGHTEST), ratio, out=weights[entries])
+        indptr = np.zeros(n + 1, np.uint64)  # with a row for every node, under MPI too
+        indptr[graph.own.start : graph.own.stop + 1] = A.indptr
+        indptr[graph.own.stop :] = A.nnz
+        indices = np.ascontiguousarray(A.indices, np.int32).view(np.uint32)
+        entries = int(graph.comm.allreduce(A.nnz))
+        scale = float(objective.scale) / unit
+        level = cls(
+            edges=Edges(indptr, indices, weights),
+            null=null_model(objective, scale),
+            pinned=False,
+            scale=scale,
+            one_group=float(objective.one_group) * scale,
+            total_weight=total / unit,
+            signed=objective.signed,
+            entries=entries,
+            workers=Workers(n, objective.pool),
+            comm=graph.comm,
+            gather_under=max(entries // (2 * graph.comm.size), GATHERED_ENTRIES),
+        )
+        return level.gathered_if_small()
 
-        pool.map(convert, row_chunks(A))
-        signs, volume = modularity.squares()
-        total /= unit
-        indices = A.indices.astype(np.int32, copy=False).view(np.uint32)
-        graph = A.indptr.astype(np.uint64), np.require(indices, requirements="W"), weights
-        null = signs, volume * np.sqrt(total), np.ones(len(volume), np.int32)
-        return cls(*graph, *null, total, modularity.one_group * total, modularity.signed, pool)
+    def at_resolution_of(self, objective: Objective) -> "Level":
+        """This finest level, with the null model of the same graph at another resolution."""
+        one_group = float(objective.one_group) * self.scale
+        return replace(self, null=null_model(objective, self.scale), one_group=one_group)
 
     def __len__(self) -> int:
-        return len(self.volume)
+        return len(self.null.members)
 
-    @cached_property
-    def _edges(self) -> tuple[Array, Array, Array]:
-        return self.indptr, self.indices, self.weights
+    @property
+    def work(self) -> int:
+        """The work of one pass over all nodes, in edges visited."""
+        return self.entries + NODE_WORK * len(self)
 
-    @cached_property
-    def _threads(self) -> int:
-        return max(1, min(self.pool.threads, len(self.indices) // THREAD_WORK))
+    @property
+    def attractive(self) -> bool:
+        """Whether the null model's second term, that of the negative weights, is present."""
+        return self.signed and len(self.null.coefficients) - self.pinned > 1
 
-    def _masses(self, labels: Array, count: int = 0) -> Array:
-        return np.column_stack([np.bincount(labels, column, count) for column in self.volume.T])
+    @property
+    def pins(self) -> Array:
+        """For each node, whether it holds fixed nodes."""
+        return self.null.volume[:, -1] > 0 if self.pinned else np.zeros(len(self), bool)
 
-    def _by_group(self, job: Callable[[Array], None], nodes: Array, labels: Array) -> None:
-        """Run `job` on the nodes, in their order. Each thread takes whole groups."""
-        if self._threads == 1:
-            return job(nodes)
-        work = np.cumsum(np.bincount(labels, np.diff(self.indptr) + 1.0))
-        owner = (work * (self._threads / (work[-1] + 1))).astype(np.uint16)[labels]
-        self.pool.map(lambda thread: job(nodes[owner[nodes] == thread]), range(self._threads))
+    @property
+    def _terms(self) -> slice:
+        """The terms of the null model that belong to the objective."""
+        return slice(len(self.null.coefficients) - self.pinned)
+
+    def largest_gain(self) -> float:
+        """A number that exceeds the gain of any move, on this level or a coarser one."""
+        masses = np.abs(self.null.volume[:, self._terms]).sum(axis=0)
+        return 2 * (self.total_weight + float(masses @ masses))
 
     def singletons(self) -> Array:
         return np.arange(len(self), dtype=np.uint32)
@@ -97,182 +136,86 @@ class Level:
         n = len(self)
         if n < LARGE:
             return rng.permutation(self.singletons())
-        order = (RUN * rng.permutation(-(-n // RUN))[:, None] + rng.permutation(RUN)).ravel()
-        return order[order < n].astype(np.uint32)
+        runs = rng.permutation(np.arange(0, n, RUN, dtype=np.uint32))
+        order = (runs[:, None] + np.arange(RUN, dtype=np.uint32)).ravel()
+        return order[order < n]
+
+    def totals(self, labels: Array, count: int) -> tuple[Array, Array]:
+        """The volume and the number of members of each of `count` groups."""
+        mass = np.zeros((count, len(self.null.coefficients)))
+        sizes = np.zeros(count, np.int32)
+        graphs.add_up_groups(self.null, labels, mass, sizes)
+        return mass, sizes
 
     def quality(self, labels: Array) -> float:
-        """Modularity times `total`.
+        """The value of a partition, times `scale`.
 
-        It is counted from the pairs that are apart, so a heavy edge within a group hides nothing.
+        It is counted from the pairs that are apart. A very heavy edge inside a group then never
+        enters a sum, where it would hide the light edges.
         """
-        crossing, mass = np.empty(len(self)), self._masses(labels)
-        ends = [len(self) * thread // self._threads for thread in range(self._threads + 1)]
-        add_up = partial(groups.crossing_weights, *self._edges, labels)
-        self.pool.map(lambda rows: add_up(*rows, crossing), pairwise(ends))
-        apart = 2 * np.sum(mass[1:] * np.cumsum(mass[:-1], axis=0), axis=0)
-        return self.whole + float(apart @ self.signs - crossing.sum())
-
-    def move(
-        self,
-        labels: Array,
-        order: Array,
-        limits: Limits,
-        stop: Callable[[], bool] = lambda: False,
-        toll: float | None = None,
-    ) -> None:
-        """Move single nodes among the first `limits.max_groups` labels while that helps.
-
-        With a `toll`, the other limits may be broken at that price for each node or group.
-        """
-        count = min(limits.max_groups, len(self))
-        toll = toll or (self._prohibitive if limits.force_splits else 0.0)
-        mass = self._masses(labels, count)
-        sizes = np.bincount(labels, self.members, count).astype(np.int32)
-        # Threads see each other's moves late, which a limit does not allow.
-        pool = ONE_THREAD if toll or count < len(self) else self.pool
-        adopt, degree = partial(groups.adopt_moves, self.volume), len(self.indices) / len(self)
-        passes = Passes(order, degree, pool, adopt, labels, mass, sizes, self.members)
-
-        def visit(worker: Worker, nodes: Array) -> None:
-            each = len(spares) // len(passes.workers)
-            own = spares[worker.number * each : (worker.number + 1) * each]
-            groups.move_nodes(
-                *(*self._edges, self.signs, self.volume, nodes),
-                *(worker.awake, worker.links, worker.met, *worker.state),
-                *(own if len(own) else spares, extra, limits.max_size, missing, toll),
-            )
-
-        for _ in range(MOST_PASSES):
-            spares, extra = self._unlinked_choices(mass, sizes, limits)
-            missing = limits.min_groups - int(np.count_nonzero(sizes))
-            passes.run(visit)
-            if not passes.awake.any() or stop():
-                break
-
-    @cached_property
-    def _prohibitive(self) -> float:
-        """A toll that exceeds the gain of any move."""
-        degrees = np.append(0, np.cumsum(np.abs(self.weights), dtype=float))[self.indptr]
-        null = np.abs(self.volume) @ np.abs(self.volume).sum(axis=0)
-        return 4 * float(np.max(np.diff(degrees) + null)) or 1.0
-
-    def _unlinked_choices(self, mass: Array, sizes: Array, limits: Limits) -> tuple[Array, Array]:
-        """(spares, extra): the groups that are worth a try although no edge leads to them."""
-        spares, extra = np.flatnonzero(sizes == 0), np.empty(0, np.intp)
-        full = not len(spares)
-        if full and limits.max_size < limits.n:
-            room = np.clip(limits.max_size - sizes, 0, -(-limits.n // len(sizes)))
-            spares = np.repeat(np.arange(len(sizes)), room)
-        if not len(spares):
-            spares = np.argmin(mass[:, 0], keepdims=True)
-        if self.signed or (full and len(sizes) < len(self)):
-            # The null model of the negative weights draws together the nodes that have them.
-            appeal = np.abs(mass[:, 1]) * (sizes > 0) if self.signed else -mass[:, 0]
-            extra = np.argpartition(appeal, -min(EXTRA, len(appeal)))[-EXTRA:]
-        return spares.astype(np.uint32), extra.astype(np.uint32)
-
-    def fit(self, labels: Array, order: Array, limits: Limits) -> bool:
-        """Move nodes at a rising toll until the limits hold, so that the cheapest moves come first.
-
-        This always succeeds on the finest level, where any node fits into any room.
-        """
-        slight = float(np.median(np.abs(self.weights))) / 8 if len(self.weights) else 0.0
-        for toll in np.geomspace(slight or self._prohibitive / 1e3, self._prohibitive, TOLLS):
-            if not limits.broken_by(labels, self.members):
-                return True
-            self.move(labels, order, limits, toll=float(toll))
-        while limits.broken_by(labels, self.members) and len(self) == limits.n:
-            self.move(labels, order, limits)
-        return not limits.broken_by(labels, self.members)
-
-    def spread(
-        self,
-        labels: Array,
-        order: Array,
-        width: int,
-        count: int,
-        stop: Callable[[], bool] = lambda: False,
-    ) -> Array:
-        """New labels: nodes spread over up to `width` groups in `count` passes, then gather."""
-        n, slots = len(self), aligned((len(self), 2 * WIDTH), np.uint32)
-        slots[:] = 0
-        slots[:, 0], slots.view(np.float32)[:, WIDTH] = labels, 1
-        adopt, degree = partial(memberships.adopt_memberships, self.volume), len(self.indices) / n
-        passes = Passes(order, degree, self.pool, adopt, slots, self._masses(labels, n))
-
-        def visit(most: int, worker: Worker, nodes: Array) -> None:
-            memberships.spread_nodes(
-                *(*self._edges, self.signs, self.volume, nodes),
-                *(worker.awake, worker.links, worker.met, *worker.state, np.empty(most), most),
-            )
-
-        for _ in range(count):
-            passes.run(partial(visit, width))
-            if stop():
-                break
-        np.not_equal(slots[:, WIDTH + 1], 0, out=passes.awake)
-        passes.run(partial(visit, 1))
-        return slots[:, 0].copy()
-
-    def refine(self, labels: Array, order: Array) -> Array:
-        """Small connected parts of the groups, numbered from zero, group by group.
-
-        So the neighbours on the next level lie close in memory.
-        """
-        parts, mass, alone = self.singletons(), self.volume.copy(), np.ones(len(self), bool)
-
-        def job(nodes: Array) -> None:
-            state = nodes, labels, parts, mass, alone, *scratch(len(self))
-            groups.refine(*self._edges, self.signs, self.volume, *state)
-
-        self._by_group(job, order, labels)
-        if len(self) < LARGE:
-            return renumbered(parts)
-        roots = np.flatnonzero(parts == self.singletons())
-        numbers = np.empty(len(self), np.uint32)
-        numbers[roots[_by_label(labels[roots]).indices]] = np.arange(len(roots))
-        return numbers[parts]
-
-    def contract(self, parts: Array) -> "Level":
-        """The graph whose nodes are the `parts`, which are numbered from zero without gaps."""
-        volume, by_part = self._masses(parts), _by_label(parts)
-        nodes, lengths = by_part.indices.astype(np.uint32), np.zeros(len(volume) + 1, np.uint64)
-        work = np.append(0, np.cumsum(np.bincount(parts, np.diff(self.indptr))))
-        ends = np.searchsorted(work, np.linspace(0, work[-1], self._threads + 1))
-        ends[-1] = len(volume)
-
-        def rows(span: tuple[int, int]) -> tuple[Array, Array]:
-            room = int(work[span[1]] - work[span[0]]) + 1
-            new = np.empty(room, np.uint32), np.empty(room, np.float32)
-            own = nodes[by_part.indptr[span[0]] : by_part.indptr[span[1]]]
-            links = np.full(len(volume), groups.UNMET)
-            used = groups.contract(*self._edges, parts, own, lengths[1:], *new, links)
-            return new[0][:used], new[1][:used]
-
-        chunks = self.pool.map(rows, pairwise(ends))
-        indices, weights = self.pool.map(np.concatenate, zip(*chunks)) if chunks[1:] else chunks[0]
-        members = np.bincount(parts, self.members).astype(np.int32)
-        indptr = np.cumsum(lengths)
-        return replace(
-            self, indptr=indptr, indices=indices, weights=weights, volume=volume, members=members
+        crossing = np.empty(len(self))
+        cuts = even_cuts(len(self), self.workers.threads_for_scan(self.entries))
+        self.workers.pool.map(
+            lambda rows: graphs.crossing_weights(self.edges, labels, *rows, crossing),
+            pairwise(cuts),
         )
+        mass = self.totals(labels, int(labels.max()) + 1)[0][:, self._terms]
+        apart = 2 * (mass[1:] * mass[:-1].cumsum(axis=0)).sum(axis=0)
+        expected = float(apart @ self.null.coefficients[self._terms])
+        return self.one_group + (expected - float(self.comm.allreduce(crossing.sum())))
 
-    def pieces(self, labels: Array) -> Array:
-        """The connected pieces of the groups, numbered from zero."""
+    def pieces(self, labels: Array) -> tuple[Array, int]:
+        """The connected pieces of the groups, numbered from zero, and their number."""
+        nodes = self.singletons()
         roots = self.singletons()
-        find = partial(groups.find_pieces, self.indptr, self.indices, labels)
-        self._by_group(lambda nodes: find(nodes, roots), self.singletons(), labels)
-        return renumbered(roots)
+        threads = self.workers.threads_for_scan(self.entries)
+        shares = [nodes]
+        if threads > 1:
+            sizes = np.bincount(labels).cumsum()
+            thread_of = ((sizes - 1) * threads // len(self)).astype(np.uint16).take(labels)
+            shares = [nodes.compress(thread_of == thread) for thread in range(threads)]
+        self.workers.pool.map(
+            lambda share: graphs.join_pieces(self.edges, labels, share, roots), shares
+        )
+        if self.comm.distributed:
+            roots = components(len(self), nodes, roots, comm=self.comm).astype(np.uint32)
+        return roots, renumber(roots)
+
+    def gathered_if_small(self) -> "Level":
+        """A small level is held whole by every rank. All then do the same work, and agree."""
+        if not self.comm.distributed or self.entries >= self.gather_under:
+            return self
+        join = self.comm.concatenate
+        lengths = join(np.diff(self.edges.indptr)[self.comm.owned(len(self))])
+        indptr = np.append(np.uint64(0), lengths.cumsum())
+        edges = Edges(indptr, join(self.edges.indices), join(self.edges.weights))
+        return replace(self, edges=edges, comm=ONE_PROCESS)
 
 
-def _by_label(labels: Array) -> sp.csc_array:
-    """A counting sort: column c lists the places that have the label c."""
-    n = len(labels)
-    return sp.csr_array((np.ones(n, bool), labels, np.arange(n + 1)), (n, labels.max() + 1)).tocsc()
+def null_model(objective: Objective, scale: float) -> NullModel:
+    signs, volume = objective.squares()
+    return NullModel(signs, volume * np.sqrt(scale), np.ones(len(volume), np.int32))
 
 
-def renumbered(labels: Array) -> Array:
-    """The same groups, numbered from zero without gaps."""
-    used = np.zeros(int(labels.max()) + 1, bool)
-    used[labels] = True
-    return (np.cumsum(used, dtype=np.uint32) - np.uint32(1))[labels]
+def renumber(labels: Array, limit: int = 0) -> int:
+    """Number the groups from zero, in place, in the order of their first nodes. Returns a count.
+
+    The labels must be less than their number, or less than `limit`.
+    """
+    count: int = graphs.renumber(labels, np.zeros(max(len(labels), limit), np.uint32))
+    return count
+
+
+def sorted_by_label(labels: Array, count: int) -> tuple[Array, Array]:
+    """Two arrays, `starts` and `nodes`, such that group g is `nodes[starts[g]:starts[g + 1]]`."""
+    starts = np.zeros(count + 2, np.int64)
+    nodes = np.empty(len(labels), np.uint32)
+    graphs.sort_by_label(labels, starts, nodes)
+    return starts, nodes
+
+
+def labels_of_parts(labels: Array, parts: Array, count: int) -> Array:
+    """The label of each of `count` parts. All nodes of a part must have the same label."""
+    shared = np.empty(count, np.uint32)
+    shared[parts] = labels
+    return shared

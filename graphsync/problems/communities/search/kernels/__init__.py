@@ -1,1 +1,1 @@
-"""Numba loops for the community search."""
+"""The compiled inner loops of the search for communities."""

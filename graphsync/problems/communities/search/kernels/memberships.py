@@ -1,120 +1,180 @@
-"""Locale (Wang and Kolter, 2020): each node is a sparse nonnegative unit vector over the groups.
+"""Locale (Wang and Kolter, 2020), in which a node may belong to several groups at once.
 
-Graphs, `signs`, `volume`, `links` and `met` are as in `groups`. Row i of `slots` holds the node's
-WIDTH groups and then, as float32, its membership of each: the largest first, and zero where a slot
-is unused. So one cache line has all of a node. `mass` is the sum of the nodes' vectors, each times
-its volume.
+Each node is a nonnegative unit vector over the groups, with at most `WIDTH` entries that are not
+zero. These entries are its memberships. Two nodes gain in proportion to the inner product of their
+vectors. With all other nodes held, a node's best vector has a closed form: the largest positive
+entries of the gradient, scaled to unit length. Memberships change gradually, so a whole cluster of
+nodes can drift to another group where no single node would gain by moving first.
+
+The two kernels visit and commit in the same way as those of `moves.py`.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from graphsync.kernels.jit import kernel
 from graphsync.kernels.tiles import prefetch
-from graphsync.problems.communities.search.kernels.groups import CACHED, UNMET, expected, is_unmet
-from graphsync.runtime.arrays import Array
+from graphsync.kernels.types import f32_2d, f64_1d, f64_2d, u32_1d, u32_2d
+from graphsync.problems.communities.search.kernels.graphs import (
+    CACHED_NODES,
+    UNSEEN,
+    Edges,
+    NullModel,
+    Scratch,
+    add_volume,
+    expected,
+    inlined,
+    is_unseen,
+    loop,
+    prefetch_row,
+)
 
-WIDTH = 4  # groups that a node may spread over: more cost as much as they gain
-SMALLEST = 0.02  # of the largest membership; smaller ones cost as much time and decide nothing
-STILL = 0.98  # a vector whose cosine with its last value is above this wakes no neighbour
+WIDTH = 4  # the most groups for one node; more cost as much time as they gain
+PROPOSAL_WIDTH = 2 * WIDTH  # a proposal is the node's new groups, and then its memberships
+# A membership under this fraction of the node's largest is dropped. It would cost as much time as
+# the others, and decide nothing.
+SMALLEST = 0.02
+STILL = 0.98  # a node wakes its neighbours if the cosine of its old and new vector is under this
 
 
-@kernel
-def spread_nodes(
-    indptr: Array,
-    indices: Array,
-    weights: Array,
-    signs: tuple[float, ...],
-    volume: Array,
-    order: Array,
-    awake: Array,
-    links: Array,
-    met: Array,
-    slots: Array,
-    mass: Array,
-    gains: Array,
-    width: int,
-) -> None:
-    """Give each `awake` node its best vector of at most `width` groups, the others being held.
+class Vectors(NamedTuple):
+    """The vectors of all nodes.
 
-    That is the largest positive entries of the gradient, normalised; with none, the largest.
-    `gains` is scratch of `width` entries.
+    Attributes:
+        slots: Row i starts with the node's groups, the largest membership first.
+        shares: A float32 view of `slots`, in which the second half of row i holds the memberships.
+            An unused slot has the membership 0. One cache line thus holds all of a node.
+        mass: The sum of the nodes' vectors, each times its volume.
     """
-    memberships = slots.view(np.float32)
-    for turn, i in enumerate(order):
-        if not awake[i]:
-            continue
-        if len(slots) > CACHED and turn + 2 < len(order):  # as in `prefetch_turns`
-            for k in range(indptr[order[turn + 2]], indptr[order[turn + 2] + 1]):
-                prefetch(slots, indices[k], 1, 8)
-            for k in range(indptr[order[turn + 1]], indptr[order[turn + 1] + 1]):
-                for slot in range(WIDTH):
-                    group = slots[indices[k], slot]
-                    prefetch(links, group, 1, 1)
-                    prefetch(mass, group * len(signs), 1, 1)
-        awake[i] = False
-        count = np.uint64(0)
-        for k in range(indptr[i], indptr[i + 1]):
-            j = indices[k]
-            for slot in range(WIDTH):
-                if memberships[j, WIDTH + slot] == 0:
-                    break
-                group = slots[j, slot]
-                met[count] = group
-                count += np.uint64(is_unmet(links[group]))
-                links[group] += np.float64(weights[k]) * memberships[j, WIDTH + slot]
-        if count == 0:
-            continue
-        overlap = 0.0
-        for slot in range(WIDTH):
-            group, membership = slots[i, slot], memberships[i, WIDTH + slot]
-            if membership == 0:
-                break
-            for t in range(len(signs)):
-                mass[group, t] -= volume[i, t] * membership
-            overlap += membership * max(links[group] - expected(signs, volume, i, mass, group), 0.0)
-            memberships[i, WIDTH + slot] = 0
 
-        kept, floor = 0, -np.inf
+    slots: u32_2d
+    shares: f32_2d
+    mass: f64_2d
+
+
+@inlined
+def set_vector(null: NullModel, vectors: Vectors, i: int, proposals: f64_2d, row: int) -> None:
+    """Give node i the vector in that row of `proposals`."""
+    for slot in range(WIDTH):
+        share = vectors.shares[i, WIDTH + slot]
+        add_volume(null, i, vectors.mass, vectors.slots[i, slot], -share)
+        vectors.slots[i, slot] = proposals[row, slot]
+        vectors.shares[i, WIDTH + slot] = proposals[row, WIDTH + slot]
+        add_volume(null, i, vectors.mass, vectors.slots[i, slot], vectors.shares[i, WIDTH + slot])
+
+
+@inlined
+def prefetch_vectors(
+    edges: Edges, vectors: Vectors, links: f64_1d, nodes: u32_1d, turn: int
+) -> None:
+    """Start to load the neighbours' vectors for the turn after next, their groups for the next."""
+    if len(vectors.slots) > CACHED_NODES and turn + 2 < len(nodes):
+        for k in range(edges.indptr[nodes[turn + 2]], edges.indptr[nodes[turn + 2] + 1]):
+            prefetch(vectors.slots, edges.indices[k], 1, 8)
+        for k in range(edges.indptr[nodes[turn + 1]], edges.indptr[nodes[turn + 1] + 1]):
+            for slot in range(WIDTH):
+                group = vectors.slots[edges.indices[k], slot]
+                prefetch(links, group, 1, 1)
+                prefetch(vectors.mass, group * vectors.mass.shape[1], 1, 1)
+
+
+@loop
+def spread_nodes(
+    edges: Edges,
+    null: NullModel,
+    vectors: Vectors,
+    width: int,
+    scratch: Scratch,
+    nodes: u32_1d,
+    first: int,
+    last: int,
+    proposals: f64_2d,
+) -> float:
+    """Give each awake node its best vector over at most `width` groups."""
+    links, seen, awake, best = scratch
+    proposing = len(proposals) > 0
+    if proposing:
+        for i in nodes:
+            awake[i] = False
+    for turn in range(first, last):
+        i = nodes[turn]
+        if not proposing:
+            if not awake[i]:
+                continue
+            awake[i] = False
+        prefetch_row(edges, nodes, turn)
+        prefetch_vectors(edges, vectors, links, nodes, turn)
+
+        count = np.uint64(0)
+        for k in range(edges.indptr[i], edges.indptr[i + 1]):
+            j = edges.indices[k]
+            weight = np.float64(edges.weights[k])
+            for slot in range(WIDTH):
+                group = vectors.slots[j, slot]
+                seen[count] = group
+                count += np.uint64(is_unseen(links[group]))
+                links[group] += weight * vectors.shares[j, WIDTH + slot] + 0.0
+
+        # The masses include node i itself, and it must not count as its own neighbour.
+        with_itself = 0.0
+        for t in range(len(null.coefficients)):
+            with_itself += null.coefficients[t] * null.volume[i, t] * null.volume[i, t]
+        overlap = 0.0  # of the old vector with the positive part of the gradient
+        for slot in range(WIDTH):
+            group = vectors.slots[i, slot]
+            share = vectors.shares[i, WIDTH + slot]
+            seen[count] = group
+            count += np.uint64(is_unseen(links[group]))
+            links[group] += share * with_itself + 0.0
+            overlap += share * max(links[group] - expected(null, i, vectors.mass, group), 0.0)
+
+        # Keep the `width` largest entries of the gradient, by insertion into a sorted list.
+        kept = 0
+        floor = -np.inf
         for place in range(count):
-            group = met[place]
-            gain = links[group] - expected(signs, volume, i, mass, group)
-            links[group] = UNMET
+            group = seen[place]
+            gain = links[group] - expected(null, i, vectors.mass, group)
+            links[group] = UNSEEN
             if gain > floor:
                 spot = min(kept, width - 1)
-                while spot > 0 and gains[spot - 1] < gain:
-                    gains[spot], slots[i, spot] = gains[spot - 1], slots[i, spot - 1]
+                while spot > 0 and best[0, WIDTH + spot - 1] < gain:
+                    best[0, spot] = best[0, spot - 1]
+                    best[0, WIDTH + spot] = best[0, WIDTH + spot - 1]
                     spot -= 1
-                gains[spot], slots[i, spot] = gain, group
+                best[0, spot] = group
+                best[0, WIDTH + spot] = gain
                 kept = min(kept + 1, width)
-                floor = gains[kept - 1] if kept == width else -np.inf
-                floor = max(floor, min(gains[0], SMALLEST * gains[0]))
-        if gains[0] <= 0:
-            kept, gains[0], overlap = 1, 1.0, 1.0
-        while gains[kept - 1] < SMALLEST * gains[0]:
-            kept -= 1
+                floor = best[0, WIDTH + kept - 1] if kept == width else -np.inf
+                floor = max(floor, min(best[0, WIDTH], SMALLEST * best[0, WIDTH]))
+        if best[0, WIDTH] <= 0:  # no group attracts the node, so it joins the least repellent
+            kept = 1
+            best[0, WIDTH] = 1.0
+            overlap = 1.0
+        smallest = SMALLEST * best[0, WIDTH]
         norm = 0.0
-        for slot in range(kept):
-            norm += gains[slot] * gains[slot]
-        norm = np.sqrt(norm)
-        for slot in range(kept):
-            memberships[i, WIDTH + slot] = gains[slot] / norm
-            for t in range(len(signs)):
-                mass[slots[i, slot], t] += volume[i, t] * memberships[i, WIDTH + slot]
-        if overlap < STILL * norm:
-            for k in range(indptr[i], indptr[i + 1]):
-                awake[indices[k]] = True
-
-
-@kernel
-def adopt_memberships(
-    volume: Array, nodes: Array, theirs: Array, slots: Array, mass: Array
-) -> None:
-    """Give `nodes` the vectors that another thread chose for them."""
-    memberships = slots.view(np.float32)
-    for i in nodes:
         for slot in range(WIDTH):
-            old, before = slots[i, slot], memberships[i, WIDTH + slot]
-            slots[i, slot], slots[i, WIDTH + slot] = theirs[i, slot], theirs[i, WIDTH + slot]
-            for t in range(volume.shape[1]):
-                mass[old, t] -= volume[i, t] * before
-                mass[slots[i, slot], t] += volume[i, t] * memberships[i, WIDTH + slot]
+            if slot >= kept or best[0, WIDTH + slot] < smallest:
+                best[0, slot] = best[0, 0]
+                best[0, WIDTH + slot] = 0.0
+            norm += best[0, WIDTH + slot] ** 2
+        norm = np.sqrt(norm)
+        for slot in range(WIDTH):
+            best[0, WIDTH + slot] /= norm
+
+        if proposing:
+            for column in range(PROPOSAL_WIDTH):
+                proposals[turn, column] = best[0, column]
+        else:
+            set_vector(null, vectors, i, best, 0)
+        if overlap < STILL * norm:
+            for k in range(edges.indptr[i], edges.indptr[i + 1]):
+                awake[edges.indices[k]] = True
+    return 0.0
+
+
+@loop
+def commit_vectors(null: NullModel, vectors: Vectors, nodes: u32_1d, proposals: f64_2d) -> float:
+    """Give the nodes their proposed vectors."""
+    for turn in range(len(nodes)):
+        set_vector(null, vectors, nodes[turn], proposals, turn)
+    return 0.0
