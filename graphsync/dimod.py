@@ -1,11 +1,11 @@
-"""A sampler for D-Wave's dimod, whose sample comes with a proven bound."""
+"""A sampler for D-Wave's dimod, whose samples come with a proven bound on the energy."""
 
 from typing import Any
 
 import numpy as np
 
 from graphsync.errors import InputError
-from graphsync.problems.cuts import Qubo, as_qubo, solve_qubo
+from graphsync.problems.cuts import solve_qubo
 from graphsync.runtime.options import RULES
 
 try:
@@ -15,31 +15,79 @@ except ImportError as error:
 
 __all__ = ["Sampler"]
 
+PARAMETERS = "num_reads", "initial_states", "effort", "exact", "samples"
+
 
 class Sampler(dimod.Sampler):
-    """Gives the best sample found. The sample set's `info` has `bound`, `gap` and `optimal`."""
+    """Solves binary quadratic models with `graphsync.solve_qubo`.
+
+    Example:
+        >>> samples = Sampler().sample_ising({"a": 1}, {("a", "b"): 2}, num_reads=2)
+        >>> samples.first.energy, samples.info["optimal"], len(samples)
+        (-3.0, True, 2)
+    """
 
     @property
     def parameters(self) -> dict[str, list[str]]:
-        return {name: [] for name in ("effort", "exact", *RULES) if name != "comm"}
+        return {name: [] for name in (*PARAMETERS, *RULES) if name != "comm"}
 
     @property
     def properties(self) -> dict[str, Any]:
         return {}
 
-    def sample(self, bqm: Any, **parameters: Any) -> Any:
-        """Takes the keywords of `solve_qubo`. Others, such as `num_reads`, get dimod's warning."""
+    def sample(
+        self,
+        bqm: dimod.BinaryQuadraticModel,
+        *,
+        num_reads: int | None = None,
+        initial_states: Any = None,
+        **parameters: Any,
+    ) -> dimod.SampleSet:
+        """Search for the least energy of a model.
+
+        Args:
+            bqm: The model, with binary or spin variables.
+            num_reads: The most samples to return; one by default. They are distinct.
+            initial_states: Samples in any form that dimod accepts. The search starts from the best
+                of them, and never returns a worse answer.
+            **parameters: The keywords of `solve_qubo`. Unknown ones get dimod's warning.
+
+        Returns:
+            The samples, the best first. Their `info` has "bound", "gap" and "optimal".
+        """
         if not isinstance(bqm, dimod.BinaryQuadraticModel):
             raise InputError(
                 f"a {type(bqm).__name__} is not a model of binary or spin variables alone. Pass a "
                 "BinaryQuadraticModel; dimod.cqm_to_bqm makes one from integers and constraints."
             )
-        if not np.isfinite(offset := float(bqm.offset)):
-            raise InputError(f"the model's offset is {offset}. Set it to a finite number.")
-        terms = as_qubo({(v, v): bias for v, bias in bqm.linear.items()} | dict(bqm.quadratic))
-        spin = bqm.vartype is dimod.SPIN
-        model = Qubo(terms.variables, terms.i, terms.j, terms.coefficients, spin, offset)
-        result = solve_qubo(model, **self.remove_unknown_kwargs(**parameters))
+        options = self.remove_unknown_kwargs(**parameters)
+        for name, value, ours in (
+            ("num_reads", num_reads, "samples"),
+            ("initial_states", _as_sample_set(initial_states, bqm), "init"),
+        ):
+            if value is not None and options.get(ours) is not None:
+                raise InputError(f"{name} and {ours} mean the same. Give only one of them.")
+            if value is not None:
+                options[ours] = value
+        result = solve_qubo(bqm, **options)
+        rows = np.asarray(result.samples, np.int8)
         info = {"bound": result.bound, "gap": result.gap, "optimal": result.optimal}
-        samples = result.labels[None].astype(np.int8), list(result.nodes)
-        return dimod.SampleSet.from_samples(samples, bqm.vartype, [result.value], info=info)
+        return dimod.SampleSet.from_samples(
+            (rows, list(result.nodes)), bqm.vartype, result.sample_values, info=info
+        )
+
+
+def _as_sample_set(states: Any, bqm: dimod.BinaryQuadraticModel) -> dimod.SampleSet | None:
+    """Convert initial states, which dimod allows to be binary for a spin model and vice versa."""
+    if states is None:
+        return None
+    if isinstance(states, dimod.SampleSet):
+        return states if len(states) else None
+    try:
+        rows, variables = dimod.as_samples(states)
+        vartype = dimod.sampleset.infer_vartype((rows, variables)) or bqm.vartype
+    except (TypeError, ValueError) as error:
+        raise InputError(f"initial_states are not binary or spin samples: {error}") from None
+    if not rows.size:
+        return None
+    return dimod.SampleSet.from_samples((rows, variables), vartype, np.zeros(len(rows)))

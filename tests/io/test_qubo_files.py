@@ -162,7 +162,7 @@ def test_variables_keep_the_names_in_the_file(tmp_path):
 @pytest.mark.parametrize(("text", "number"), [(QPLIB, "-12.0"), (OPB, "-6"), (QBSOLV, "-3")])
 def test_a_whole_number_that_is_rounded_gets_a_notice(text, number, tmp_path):
     read(text.replace(number, str(2**53 + 2)), tmp_path)
-    with pytest.warns(UserWarning, match="9007199254740993 has more digits"):
+    with pytest.warns(UserWarning, match="9007199254740993 is above"):
         read(text.replace(number, str(2**53 + 1)), tmp_path)
 
 

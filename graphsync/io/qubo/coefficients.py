@@ -1,14 +1,10 @@
 """What the readers of models say about the numbers and constraints that they cannot keep."""
 
-from fractions import Fraction
-
 import numpy as np
 
-from graphsync.errors import notice
 from graphsync.runtime.arrays import Array
+from graphsync.tables.numerals import EXACT_INTEGERS, report_rounded
 from graphsync.tables.table import Table
-
-EXACT_INTEGERS = 2**53  # float64 holds every whole number up to this size
 
 CONVERT_THROUGH_LP = (
     "graphsync solves models without constraints. Convert the file to the LP format with a solver "
@@ -17,17 +13,12 @@ CONVERT_THROUGH_LP = (
 )
 
 
-def is_rounded_integer(written: str, value: float) -> bool:
-    """Return whether the text is a whole number, written out in full, that `value` is not."""
-    digits = written.lstrip("+-").removesuffix(".0")
-    return digits.isdecimal() and Fraction(digits) != abs(value)
-
-
-def notice_rounded_integer(place: str, written: str) -> None:
-    notice(
-        f"{place}: the coefficient {written} has more digits than float64 holds, and was rounded. "
-        "The result is about the rounded model. Smaller penalties would avoid that."
-    )
+def rounded_integer(written: str, value: float) -> int | None:
+    """Return the whole number that the text spells out in full, if `value` is not exactly that."""
+    digits = written.removesuffix(".0")
+    if abs(value) < EXACT_INTEGERS or not digits.lstrip("+-").isdecimal():
+        return None
+    return None if int(digits) == value else int(digits)
 
 
 def notice_rounded_column(table: Table, column: int, values: Array, first_row: int = 0) -> None:
@@ -35,6 +26,6 @@ def notice_rounded_column(table: Table, column: int, values: Array, first_row: i
     large = np.flatnonzero(np.abs(values) >= EXACT_INTEGERS)
     fields = table.texts(column) if len(large) else []
     for k in large.tolist():
-        if is_rounded_integer(fields[first_row + k], values[k]):
-            notice_rounded_integer(table.place(first_row + k), fields[first_row + k])
+        if integer := rounded_integer(fields[first_row + k], float(values[k])):
+            report_rounded(table.place(first_row + k), integer)
             return

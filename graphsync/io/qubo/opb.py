@@ -19,14 +19,10 @@ from math import isfinite
 import numpy as np
 
 from graphsync.errors import InputError
-from graphsync.io.qubo.coefficients import (
-    CONVERT_THROUGH_LP,
-    EXACT_INTEGERS,
-    is_rounded_integer,
-    notice_rounded_integer,
-)
+from graphsync.io.qubo.coefficients import CONVERT_THROUGH_LP, rounded_integer
 from graphsync.problems.cuts import Qubo
 from graphsync.tables.limits import check_limit
+from graphsync.tables.numerals import report_rounded
 from graphsync.tables.table import shown
 
 COMMENT = re.compile(r"^[ \t]*\*.*", re.MULTILINE)
@@ -158,9 +154,8 @@ def _terms(
                 f"{source.place(position)}: the OPB term {shown(term[0].strip())} multiplies more "
                 "than two variables. Reduce the model to a quadratic one with dimod.make_quadratic."
             )
-        large = abs(coefficient) >= EXACT_INTEGERS
-        if large and is_exact and is_rounded_integer(written, coefficient):
-            notice_rounded_integer(source.place(position), written)
+        if is_exact and (integer := rounded_integer(written, coefficient)):
+            report_rounded(source.place(position), integer)
             is_exact = False
         yield coefficient, literals
         position = term.end()
@@ -186,5 +181,5 @@ def _offset(constant: Fraction, name: str) -> float:
     except OverflowError:
         raise InputError(f"the constants of {name} overflow. Scale the model down.") from None
     if constant.denominator == 1 and offset != constant:
-        notice_rounded_integer(name, str(constant))
+        report_rounded(name, int(constant))
     return offset

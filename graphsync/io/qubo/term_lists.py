@@ -14,6 +14,7 @@ from graphsync.errors import InputError, notice
 from graphsync.io.qubo.coefficients import notice_rounded_column
 from graphsync.problems.cuts import Qubo
 from graphsync.runtime.arrays import Array
+from graphsync.tables.dialect import find_separator
 from graphsync.tables.limits import check_limit
 from graphsync.tables.numerals import is_count, is_numeral
 from graphsync.tables.table import Table, shown
@@ -24,7 +25,6 @@ HEAD_BYTES = 4096  # comments that describe the model are looked for in this muc
 MOST_TITLE_ROWS = 4
 MIRROR_TOLERANCE = 1e-9  # the relative difference up to which Q[i, j] and Q[j, i] count as equal
 
-FIRST_NUMBERS = re.compile(rb'^[ \t"]*\d.*\n.*\n?', re.MULTILINE)
 # dimod's COO format says in a comment that the variables are spins.
 SPINS = re.compile(rb"^#.*vartype\s*[=:]\s*SPIN", re.MULTILINE | re.IGNORECASE)
 # bqpjson's converters write "c offset : 0.5" and "c scale : 2". Zimpl, which made QOBLIB's files,
@@ -79,12 +79,7 @@ def _notice_offset_and_scale(head: bytes, name: str) -> None:
 
 def _table(text: bytes, name: str) -> Table:
     """Return the rows from the first one that holds numbers or is a header starting with "p"."""
-    first = FIRST_NUMBERS.search(text)
-    sample = re.sub(rb"[#%c].*", b"", first[0]) if first else b""
-    # Blanks between digits show that any commas are decimal marks.
-    commas = b"," in sample and not re.search(rb"\d[ \t]+[-+\d]", sample)
-    separator = ";" if b";" in sample else "," if commas else None
-    table = Table(text, name, separator=separator, comments=COMMENTS)
+    table = Table(text, name, separator=find_separator(text, COMMENTS), comments=COMMENTS)
     for row in range(min(len(table), MOST_TITLE_ROWS + 1)):
         word = table.row(row)[0]
         if is_numeral(word) or word.lower().split()[:1] == ["p"]:

@@ -2,7 +2,7 @@
 
 from graphsync.problems.cuts.max_cut import Cut, max_cut, verify_cut
 from graphsync.problems.cuts.objective import relaxation_of
-from graphsync.problems.cuts.qubo import QuboResult, solve_ising, solve_qubo
+from graphsync.problems.cuts.qubo import QuboResult, solve_ising, solve_qubo, verify_qubo
 from graphsync.problems.cuts.qubo_models import Qubo, as_ising, as_qubo
 from graphsync.problems.cuts.search.search import search_cut
 
@@ -18,4 +18,5 @@ __all__ = [
     "solve_ising",
     "solve_qubo",
     "verify_cut",
+    "verify_qubo",
 ]

@@ -14,12 +14,17 @@ from graphsync.graphs.graph import Graph
 from graphsync.linalg.components import components
 from graphsync.problems.cuts.incumbent import RELAXATION_TIME, ROUGH, Bracket
 from graphsync.problems.cuts.objective import Objective
+from graphsync.problems.cuts.search.samples import (
+    SampledPartition,
+    check_samples,
+    ranked_cuts,
+    time_kept_for,
+)
 from graphsync.problems.cuts.search.search import search_cut
 from graphsync.problems.cuts.stages import tighten
 from graphsync.relaxation.graph_rows import GraphRows
 from graphsync.relaxation.relax import relax
 from graphsync.results.partition import (
-    Partition,
     as_labels,
     check_effort,
     check_two_sides,
@@ -34,7 +39,7 @@ NEARLY_PERFECT = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Cut(Partition):
+class Cut(SampledPartition):
     """A cut of weight `value`, with a proof that none weighs more than `bound`."""
 
     @cached_property
@@ -53,6 +58,7 @@ def max_cut(
     *,
     weight: Hashable | None = "weight",
     exact: bool = False,
+    samples: int = 1,
     **options: Unpack[Options],
 ) -> Cut:
     """Split the nodes in two so that the edges between the sides weigh the most.
@@ -60,19 +66,30 @@ def max_cut(
     `G` is a networkx graph, an adjacency matrix or a `Graph`; weights may be negative. `effort`
     multiplies the work of the search. With `exact`, work goes on until the cut is proven optimal,
     or until `time_limit` or Ctrl-C. The default `tol` is 1e-6 on up to 10,000 edges, 5e-5 on up
-    to 100,000, 8e-4 on up to 500,000, and 9e-3 beyond.
+    to 100,000, 8e-4 on up to 500,000, and 9e-3 beyond. `samples` is the most distinct cuts to
+    return in `result.samples`.
     """
     with open_run(**options) as run:
         check_search(effort, exact, run)
+        check_samples(samples, run.comm)
         run.comm.require_equal(weight=weight)
         graph = graph_rows(G, weight, run.comm)
         _notice_loops(graph)
         with run.comm.together():
             start, init = _starts(run.options.init, graph.nodes)
         task = {"kind": "cut", "weight": weight}
-        side, verdict = best_cut(Objective.of(graph), effort, exact, start, init, task, run)
-        labels = (side != side[:1]).astype(np.int64)
-        return Cut(graph.nodes, labels, seconds=run.clock.elapsed(), **vars(verdict))
+        objective = Objective.of(graph)
+        sides, verdict = best_cut(objective, effort, exact, start, init, task, run, samples)
+        rows = (sides != sides[:, :1]).astype(np.int64)
+        values = np.array([verdict.value, *map(objective.gain, rows[1:])])
+        return Cut(
+            graph.nodes,
+            rows[0],
+            seconds=run.clock.elapsed(),
+            samples=rows,
+            sample_values=values,
+            **vars(verdict),
+        )
 
 
 def verify_cut(graph: Graph, candidate: Any, **options: Unpack[Options]) -> Verdict:
@@ -83,12 +100,18 @@ def verify_cut(graph: Graph, candidate: Any, **options: Unpack[Options]) -> Verd
         check_two_sides(labels)
         _notice_loops(objective.graph)
         init = _starts(run.options.init, graph.nodes)[1]
-        problem, tol = objective.relaxation()
-        relaxation = relax(problem, run, tol, init=init)
-        bracket = Bracket(objective, relaxation, run)
-        bracket.offer(labels)
-        tighten(bracket, 1, False, run)
-        return bracket.verdict(labels, relaxation, None)
+        return judge_cut(objective, labels, init, run)
+
+
+def judge_cut(objective: Objective, labels: Array, init: Any, run: Run) -> Verdict:
+    """The verdict on the cut `labels`. The relaxation starts from `init`."""
+    problem, tol = objective.relaxation()
+    tol = tol if objective.terms is None else max(tol, ROUGH)
+    relaxation = relax(problem, run, tol, init=init)
+    bracket = Bracket(objective, relaxation, run)
+    bracket.offer(labels)
+    tighten(bracket, 1, False, run)
+    return bracket.verdict(labels, bracket.relaxation, None)
 
 
 def check_search(effort: float, exact: bool, run: Run) -> None:
@@ -108,11 +131,21 @@ def best_cut(
     init: Any,
     task: Mapping[str, Any],
     run: Run,
+    samples: int = 1,
 ) -> tuple[Array, Verdict]:
-    """Each node's side and the verdict. The cut is no worse than the labels `start`.
+    """Up to `samples` distinct cuts as rows, the best first, and the verdict on the best.
 
-    The relaxation starts from `init`.
+    That cut is no worse than the labels `start`. The relaxation starts from `init`.
     """
+    with time_kept_for(samples, run.clock):
+        bracket = _solve(objective, effort, exact, start, init, run)
+    sides = ranked_cuts(objective, bracket.side, samples, effort, run)
+    return sides, bracket.verdict(sides[0], as_ended(bracket.relaxation, run), task)
+
+
+def _solve(
+    objective: Objective, effort: float, exact: bool, start: Array | None, init: Any, run: Run
+) -> Bracket:
     graph, (problem, tol) = objective.graph, objective.relaxation()
     tol = tol if objective.terms is None else max(tol, ROUGH)
     relaxation = relax(problem, run, tol, init=init, time_fraction=RELAXATION_TIME)
@@ -130,7 +163,7 @@ def best_cut(
         bracket.offer(start)
     if not run.comm.distributed:
         tighten(bracket, effort, exact, run, searches=side is None)
-    return bracket.side, bracket.verdict(bracket.side, as_ended(bracket.relaxation, run), task)
+    return bracket
 
 
 def _starts(init: Any, nodes: Sequence[Hashable]) -> tuple[Array | None, Any]:

@@ -1,10 +1,20 @@
-"""QUBO and Ising problems, as cuts of a graph with one more node, the anchor.
+"""QUBO and Ising problems, solved as cuts of a graph with one more node.
 
-A variable is cut from the anchor where x = 1, or where s = −1.
+The extra node is called the anchor, and stands for the value x = 0 or s = 1. A variable has that
+value if it is on the anchor's side of the cut, and x = 1 or s = −1 if it is on the other side. With
+δᵢⱼ = 1 for a pair that is cut, and 0 otherwise,
+
+    xᵢ = δᵢ,anchor        xᵢxⱼ = (xᵢ + xⱼ − δᵢⱼ)/2
+    sᵢ = 1 − 2δᵢ,anchor   sᵢsⱼ = 1 − 2δᵢⱼ
+
+so every energy is a constant plus the weight of a cut. The search, the bounds and the proofs are
+then those of `max_cut`. The value that is judged is computed from the model itself, for the
+assignment that is returned.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property
 from numbers import Real
 from typing import Any, Unpack
@@ -12,36 +22,30 @@ from typing import Any, Unpack
 import numpy as np
 
 from graphsync.errors import InputError
+from graphsync.graphs.labelled import by_labels, is_instance
+from graphsync.graphs.partitions import split_init
 from graphsync.linalg.exact_sums import exact_parts
-from graphsync.problems.cuts.max_cut import best_cut, check_search
+from graphsync.problems.cuts.max_cut import best_cut, check_search, judge_cut
 from graphsync.problems.cuts.objective import Edges, Objective, check_size, cut_step
 from graphsync.problems.cuts.qubo_models import Qubo, as_ising, as_qubo
+from graphsync.problems.cuts.search.samples import SampledPartition, check_samples
 from graphsync.relaxation.graph_rows import GraphRows
-from graphsync.results.partition import common_step
-from graphsync.results.result import Result
-from graphsync.results.solution import Solution
+from graphsync.results.partition import Partition, common_step
+from graphsync.results.verdict import Verdict
 from graphsync.runtime.arrays import Array
-from graphsync.runtime.options import Options, is_number
+from graphsync.runtime.options import Options, check_flags, for_one_process, is_number
 from graphsync.runtime.run import open_run
 
 ANCHOR = "graphsync", "anchor"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class QuboResult(Result):
-    """`labels[i]` is the value of the variable `nodes[i]`. No energy is better than `bound`.
+class QuboResult(SampledPartition):
+    """An assignment with the energy `value`, and a proof that no energy is better than `bound`.
 
-    The last node of `relaxation` is the anchor, which stands for x = 0 or s = 1.
+    `labels[i]` is the value of the variable `nodes[i]`. The `relaxation` has one more node, the
+    last, which stands for x = 0 or s = 1.
     """
-
-    nodes: Sequence[Hashable]
-    labels: Array
-    value: float
-    bound: float
-    gap: float
-    optimal: bool
-    seconds: float
-    relaxation: Solution
 
     @cached_property
     def assignment(self) -> dict[Hashable, int]:
@@ -49,8 +53,7 @@ class QuboResult(Result):
         return dict(zip(self.nodes, self.labels.tolist()))
 
     def __repr__(self) -> str:
-        numbers = f"value={self.value:.9g}, bound={self.bound:.9g}, gap={self.gap:.2g}"
-        return f"QuboResult({numbers}, optimal={self.optimal})"
+        return f"QuboResult({self._summary()})"
 
 
 def solve_qubo(
@@ -59,32 +62,49 @@ def solve_qubo(
     effort: float = 1,
     *,
     exact: bool = False,
+    samples: int = 1,
     offset: float = 0.0,
     **options: Unpack[Options],
 ) -> QuboResult:
     """Minimise a quadratic function of variables that are 0 or 1, with a proven bound.
 
-    `Q` is a matrix, for xᵀQx; a mapping from pairs of variables to coefficients, each of which
-    counts once; or what `read_qubo` gives. `effort` and `exact` are those of `max_cut`.
+    Args:
+        Q: A square matrix, for the energy xᵀQx; a mapping from pairs of variables to coefficients,
+            each of which counts once; a dimod `BinaryQuadraticModel`; or what `read_qubo` returns.
+        maximize: Whether to seek the largest energy. A model from a file that says "maximize" is
+            always maximised.
+        effort: A multiplier of the work of the search.
+        exact: Whether to go on until the answer is proven optimal, or until `time_limit`.
+        samples: The most distinct assignments to return in `result.samples`.
+        offset: A constant to add to the energy.
+        **options: The common options. `init` may be an earlier result, an assignment or a dimod
+            `SampleSet`, and the answer is never worse than it.
+
+    Returns:
+        The best assignment found, its energy, and a bound on the best possible energy.
+
+    Example:
+        >>> result = solve_qubo({("a", "a"): -3, ("b", "b"): -2, ("a", "b"): 4})
+        >>> result.assignment, result.value, result.optimal
+        ({'a': 1, 'b': 0}, -3.0, True)
     """
-    if options.get("comm") is not None:
-        raise InputError("QUBO and Ising problems are solved in one process. Leave comm out.")
-    if not isinstance(maximize, bool | np.bool_):
-        raise InputError(f"maximize={maximize!r} is out of range: give True or False")
-    with open_run(**options) as run:
+    with open_run(**for_one_process(options, "a QUBO or Ising problem")) as run:
         check_search(effort, exact, run)
-        model = _with_offset(as_qubo(Q), offset)
-        maximize = maximize or model.maximize
-        kind = "ising" if model.spin else "qubo"
-        task: dict[str, Any] = {"kind": kind, "maximize": bool(maximize)}
-        if offset:
-            task["offset"] = float(offset)
-        objective, starts = _as_cut(model, 1 if maximize else -1), _starts(run.options.init, model)
-        side, verdict = best_cut(objective, effort, exact, *starts, task, run)
-        # A variable that the energy does not depend on stays with the anchor.
-        cut = ((side != side[-1]) & (np.diff(objective.graph.links.indptr) > 0))[:-1]
-        labels = np.where(cut, -1, 1) if model.spin else cut.astype(np.int64)
-        return QuboResult(model.variables, labels, seconds=run.clock.elapsed(), **vars(verdict))
+        check_samples(samples, run.comm)
+        problem = AsCut.of(as_qubo(Q), maximize, offset)
+        start, init = problem.start(run.options.init)
+        sides, verdict = best_cut(
+            problem.objective, effort, exact, start, init, problem.task, run, samples
+        )
+        assignments = problem.assignments(sides)
+        return QuboResult(
+            problem.model.variables,
+            assignments[0].copy(),
+            seconds=run.clock.elapsed(),
+            samples=assignments,
+            sample_values=np.array([float(problem.energy(row)) for row in assignments]),
+            **vars(verdict),
+        )
 
 
 def solve_ising(
@@ -93,27 +113,134 @@ def solve_ising(
     effort: float = 1,
     *,
     exact: bool = False,
+    samples: int = 1,
     offset: float = 0.0,
     **options: Unpack[Options],
 ) -> QuboResult:
     """Minimise Σ hᵢsᵢ + Σ Jᵢⱼsᵢsⱼ over spins of −1 or 1, with a proven bound.
 
-    `h` and `J` are mappings, as in dimod, or a vector and a matrix, every entry of which counts.
+    Args:
+        h: The fields: a mapping from spins to numbers, a vector, or None.
+        J: The couplings: a mapping from pairs of spins to numbers, as in dimod, or a square matrix.
+            Every entry of a matrix counts, so a symmetric one counts each pair twice.
+        effort, exact, samples, offset, **options: As for `solve_qubo`.
+
+    Returns:
+        The best spins found, their energy, and a bound on the least possible energy.
+
+    Example:
+        >>> solve_ising({"a": 1}, {("a", "b"): 2}).assignment
+        {'a': -1, 'b': 1}
     """
-    return solve_qubo(as_ising(h, J), False, effort, exact=exact, offset=offset, **options)
+    model = as_ising(h, J)
+    return solve_qubo(model, False, effort, exact=exact, samples=samples, offset=offset, **options)
 
 
-def _with_offset(model: Qubo, offset: float) -> Qubo:
-    if not (is_number(offset, Real) and abs(offset) <= np.finfo(float).max):
-        raise InputError(f"offset={offset!r} is out of range: give a finite number")
-    return replace(model, offset=model.offset + float(offset))
+def verify_qubo(
+    model: Qubo,
+    candidate: Any,
+    maximize: bool = False,
+    offset: float = 0.0,
+    **options: Unpack[Options],
+) -> Verdict:
+    """Return the verdict on an assignment from elsewhere."""
+    with open_run(**options) as run:
+        problem = AsCut.of(model, maximize, offset)
+        init = problem.start(run.options.init)[1]
+        return judge_cut(problem.objective, problem.side_of(candidate), init, run)
 
 
-def _as_cut(model: Qubo, sign: int) -> Objective:
+@dataclass(frozen=True)
+class AsCut:
+    """A model as a cut problem, and the translation of answers between the two.
+
+    `offset` is the caller's constant, which comes on top of the model's own.
+    """
+
+    model: Qubo
+    offset: float
+    objective: Objective
+
+    @classmethod
+    def of(cls, model: Qubo, maximize: bool, offset: float) -> "AsCut":
+        check_flags(maximize=maximize)
+        if not (is_number(offset, Real) and abs(offset) <= np.finfo(float).max):
+            raise InputError(f"offset={offset!r} is out of range: give a finite number")
+        sign = 1 if maximize or model.maximize else -1
+        return cls(model, float(offset), _as_cut(model, sign, float(offset)))
+
+    @property
+    def task(self) -> dict[str, Any]:
+        """What a saved result records of the problem, for `graphsync check`."""
+        task = {"kind": "ising" if self.model.spin else "qubo", "maximize": self.objective.sign > 0}
+        return task | {"offset": self.offset} if self.offset else task
+
+    def energy(self, assignment: Array) -> Fraction:
+        """Return the exact energy, computed from the model and not from the graph."""
+        constant = Fraction(self.model.offset) + Fraction(self.offset)
+        return self.model.sum_of_terms(assignment) + constant
+
+    def assignments(self, sides: Array) -> Array:
+        """Translate distinct cuts, given as rows, to distinct assignments."""
+        cut = (sides != sides[:, -1:])[:, :-1]
+        # In the best answer, a variable that the energy does not depend on takes the anchor's
+        # value. If another row already is that answer, the two change places.
+        plain = cut[0] & (np.diff(self.objective.graph.links.indptr)[:-1] > 0)
+        cut[(cut == plain).all(axis=1)] = cut[0].copy()
+        cut[0] = plain
+        with_anchor, opposite = self.model.domain
+        return np.where(cut, opposite, with_anchor).astype(np.int64)
+
+    def start(self, init: Any) -> tuple[Array | None, Any]:
+        """Split the option `init` into a cut for the search and a start for the relaxation."""
+        labels, factor = split_init(
+            self._best_sample(init, "init"), self.model.variables, values=self.model.domain
+        )
+        return None if labels is None else np.append(labels != 0, False), factor
+
+    def side_of(self, candidate: Any) -> Array:
+        """Translate an assignment that is to be judged, and must name exactly our variables."""
+        candidate = self._best_sample(candidate, "the assignment")
+        if isinstance(candidate, Partition):
+            candidate = candidate.membership
+        variables = self.model.variables
+        values = by_labels(candidate, variables, "the assignment")
+        if np.shape(values) != (len(variables),):
+            raise InputError(
+                f"the candidate is not an assignment of {len(variables)} variables. Give a "
+                "mapping, or one value for each variable."
+            )
+        with_anchor, opposite = self.model.domain
+        for variable, value in zip(variables, values):
+            if value not in (with_anchor, opposite):
+                raise InputError(
+                    f"the assignment has {value!r} for {variable!r}. Give it {with_anchor} or "
+                    f"{opposite}."
+                )
+        return np.array([*(value == opposite for value in values), False])
+
+    def _best_sample(self, given: Any, name: str) -> Any:
+        """Return the best sample of a dimod `SampleSet`, or anything else as it is.
+
+        The set's own energies are not used, since it may come from another model.
+        """
+        if not is_instance(given, "dimod", "SampleSet"):
+            return given
+        if not len(given):
+            raise InputError(f"{name} is an empty SampleSet. Give it a sample.")
+        given = given.change_vartype("SPIN" if self.model.spin else "BINARY", inplace=False)
+        column_of = {variable: k for k, variable in enumerate(given.variables)}
+        columns = by_labels(column_of, self.model.variables, name, allow_extra=True)
+        rows = given.record.sample[:, columns]
+        return max(rows, key=lambda row: self.objective.sign * self.model.sum_of_terms(row))
+
+
+def _as_cut(model: Qubo, sign: int, offset: float) -> Objective:
     """With δ for "is cut": sᵢsⱼ = 1 − 2δᵢⱼ, and xᵢxⱼ = (xᵢ + xⱼ − δᵢⱼ)/2."""
     n, i, c = len(model.variables), model.i, sign * model.coefficients
-    check_size(np.append(c, model.offset), 4)
-    linear, step, constant = i == model.j, common_step(c), [sign * float(model.offset)]
+    check_size(np.r_[c, model.offset, offset], 4)
+    linear, step = i == model.j, common_step(c)
+    constant = [sign * float(model.offset), sign * offset]
     j = np.where(linear, n, model.j)
     if model.spin:
         terms, step, constant = Edges(i, j, -2 * c), 2 * step, constant + exact_parts(c)
@@ -125,24 +252,3 @@ def _as_cut(model: Qubo, sign: int) -> Objective:
     if model.spin and np.abs(c).sum() < 2**50:  # so that the graph's weights are exact
         step = cut_step(graph, step)
     return Objective(graph, step, sign, tuple(constant), terms)
-
-
-def _starts(init: Any, model: Qubo) -> tuple[Array | None, Any]:
-    """(the cut that `init` stands for, if any; what the relaxation can take from it)."""
-    variables, (kept, cut) = model.variables, (1, -1) if model.spin else (0, 1)
-    if hasattr(init, "nodes") and getattr(init, "labels", None) is not None:
-        earlier = dict(zip(init.nodes, init.labels.tolist()))
-        return np.array([*(earlier.get(v) == cut for v in variables), False]), init
-    if init is None or hasattr(init, "factor"):
-        return None, init
-    if not isinstance(init, Mapping):
-        if np.shape(init) != (len(variables),):
-            raise InputError(
-                f"init is not an assignment of {len(variables)} variables. Give an earlier result, "
-                "a mapping, or one value for each variable."
-            )
-        init = dict(zip(variables, init))
-    for v in variables:
-        if init.get(v) not in (kept, cut):
-            raise InputError(f"init has {init.get(v)!r} for {v!r}. Give it {kept} or {cut}.")
-    return np.array([*(init[v] == cut for v in variables), False]), None

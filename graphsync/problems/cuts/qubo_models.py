@@ -1,26 +1,40 @@
-"""QUBO and Ising models, checked, from the forms in which users have them."""
+"""QUBO and Ising models, checked and converted from the forms in which users have them."""
 
-import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from fractions import Fraction
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from graphsync.errors import InputError, notice
-from graphsync.linalg.exact_sums import exact_sum
+from graphsync.graphs.labelled import (
+    BY_POSITION,
+    as_mapping,
+    is_instance,
+    square_by_labels,
+)
+from graphsync.graphs.reals import checked_reals
+from graphsync.linalg.exact_sums import exact_parts, exact_sum
 from graphsync.runtime.arrays import Array
+
+# The relative difference up to which Q[i, j] and Q[j, i] count as equal.
+SYMMETRY_TOLERANCE = 1e-9
+GIVE_REALS = "Give real numbers, in an array or a mapping."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Qubo:
-    """The energy `offset` + Σ c·vᵢ·vⱼ over the terms, where a term with i = j stands for c·vᵢ.
+    """A quadratic model. Its energy is `offset` plus the sum of its terms.
+
+    Term k is coefficients[k]·v[i[k]]·v[j[k]], where v holds the values of the variables. A term
+    with i[k] = j[k] is linear: it stands for coefficients[k]·v[i[k]], for spins too.
 
     Attributes:
-        variables: The labels that `i` and `j` index.
+        variables: The names of the variables, which `i` and `j` index.
         spin: Whether the variables are −1 or 1, as in an Ising model, and not 0 or 1.
-        convention: For a model from a file, how that was read.
+        convention: For a model from a file, a description of how the file was read.
         maximize: Whether the model's file asks for the largest energy.
     """
 
@@ -37,112 +51,207 @@ class Qubo:
         kind = "spins" if self.spin else "variables"
         return f"Qubo({len(self.variables):,} {kind}, {len(self.i):,} terms)"
 
+    @property
+    def domain(self) -> tuple[int, int]:
+        """The value of a variable on the anchor's side of the cut, and that on the other side."""
+        return (1, -1) if self.spin else (0, 1)
+
+    def sum_of_terms(self, values: Array) -> Fraction:
+        """Return the exact energy of an assignment, without the offset."""
+        products = values[self.i] * np.where(self.i == self.j, 1, values[self.j])
+        return sum(map(Fraction, exact_parts(self.coefficients * products)), Fraction(0))
+
+
+class Terms(NamedTuple):
+    """Products of two variables, which `i` and `j` give as positions in `variables`."""
+
+    variables: list[Hashable]
+    i: Array
+    j: Array
+    coefficients: Array
+
+    def has_both_triangles(self) -> bool:
+        return bool((self.i < self.j).any() and (self.i > self.j).any())
+
 
 def as_qubo(Q: Any) -> Qubo:
-    """From a matrix, for xᵀQx, or from a mapping of pairs, each of which counts once."""
+    """Convert a matrix (for xᵀQx), a mapping from pairs to coefficients, or a dimod model."""
     if isinstance(Q, Qubo):
         return Q
-    index: dict[Hashable, int] = {}
-    i, j, coefficients = _pairs(Q, "Q", index)
-    if not isinstance(Q, Mapping) and (i < j).any() and (i > j).any():
-        matrix = sp.csr_array((coefficients, (i, j)), (len(index), len(index)))
-        unequal = sp.coo_array(abs(matrix - matrix.T) > 1e-9 * abs(matrix))
-        for a, b in zip(unequal.row[:1], unequal.col[:1]):
-            notice(
-                f"Q is neither symmetric nor triangular: it has {matrix[a, b]:g} at row {a}, "
-                f"column {b}, and {matrix[b, a]:g} opposite. Both count, as in xᵀQx. If only one "
-                "triangle is meant, pass numpy.triu(Q)."
-            )
-    return Qubo(list(index), i, j, coefficients)
+    if hasattr(Q, "vartype"):
+        return _from_dimod(Q)
+    Q = _series_as_mapping(Q, "Q")
+    if isinstance(Q, Mapping):
+        return Qubo(*_mapping_terms(Q, "Q"))
+    terms = _matrix_terms(Q, "Q")
+    if terms.has_both_triangles():
+        _notice_asymmetry(terms)
+    return Qubo(*terms)
 
 
 def as_ising(h: Any, J: Any) -> Qubo:
-    """From fields and couplings. Every entry of a matrix J counts, as in sᵀJs."""
-    if not isinstance(h, Mapping):
-        fields = _array([] if h is None else h, "h")
-        if fields.ndim != 1:
-            raise InputError(f"h has the shape {fields.shape}. Give a vector or a mapping.")
-        if not isinstance(J, Mapping | None) and len(fields) not in (0, len(_square(J, "J")[0])):
-            raise InputError(f"h has {len(fields)} fields, and J has not as many rows. Match them.")
-        h = dict(zip(h.keys() if hasattr(h, "keys") else range(len(fields)), fields.tolist()))
-    index, k = {v: k for k, v in enumerate(h)}, np.arange(len(h))
-    fields, (i, j, couplings) = _numbers(h, "h"), _pairs({} if J is None else J, "J", index)
-    if not isinstance(J, Mapping) and (i < j).any() and (i > j).any():
+    """Convert fields and couplings. Every entry of a matrix J counts, as in sᵀJs."""
+    J = {} if J is None else _series_as_mapping(J, "J")
+    if isinstance(J, Mapping):
+        couplings = _mapping_terms(J, "J")
+        fields = _fields(h, None)
+    else:
+        couplings = _matrix_terms(J, "J")
+        fields = _fields(h, couplings.variables)
+        _require_known_fields(h, fields, J, couplings.variables)
+        if couplings.has_both_triangles():
+            notice(
+                "J has entries in both triangles, and both count, as in sᵀJs. If each pair is "
+                "meant to count once, pass numpy.triu(J)."
+            )
+
+    variables = list(dict.fromkeys([*fields, *couplings.variables]))
+    index = {variable: k for k, variable in enumerate(variables)}
+    places = np.array([index[variable] for variable in couplings.variables], np.int64)
+    i = places[couplings.i]
+    j = places[couplings.j]
+    is_constant = i == j
+    if is_constant.any():
         notice(
-            "J has entries in both triangles, and both count, as in sᵀJs. If each pair is meant to "
-            "count once, pass numpy.triu(J)."
+            f"J couples {variables[i[is_constant][0]]!r} to itself, which only adds a constant, "
+            "since s² = 1. If that is a field, put it in h."
         )
-    if (on := i == j).any():
-        notice(
-            f"J couples {list(index)[i[on][0]]!r} to itself, which only adds a constant, since "
-            "s² = 1. If that is a field, put it in h."
-        )
-    terms = np.r_[k, i[~on]], np.r_[k, j[~on]], np.r_[fields, couplings[~on]]
-    return Qubo(list(index), *terms, spin=True, offset=exact_sum(couplings[on], toward=-1))
+    linear = np.arange(len(fields))
+    return Qubo(
+        variables,
+        np.r_[linear, i[~is_constant]],
+        np.r_[linear, j[~is_constant]],
+        np.r_[_mapping_values(fields, "h"), couplings.coefficients[~is_constant]],
+        spin=True,
+        offset=exact_sum(couplings.coefficients[is_constant], toward=-1),
+    )
 
 
-def _pairs(given: Any, name: str, index: dict[Hashable, int]) -> tuple[Array, Array, Array]:
-    """(i, j, coefficients). New variables are added to `index`."""
-    if isinstance(given, Mapping):
-        for key in given:
-            if not (isinstance(key, tuple | frozenset) and len(key) == 2):
-                raise InputError(
-                    f"{name} has the key {key!r}, which is not a pair of variables. Write (u, v) "
-                    f"for a product, and {'(v, v)' if name == 'Q' else 'h'} for a linear term."
-                )
-        ends = np.array([index.setdefault(v, len(index)) for key in given for v in key], np.int64)
-        return ends[0::2], ends[1::2], _numbers(given, name)
-    labels, matrix = _square(given, name)
-    for k in np.flatnonzero(~np.isfinite(matrix.data))[:1]:
+def _from_dimod(model: Any) -> Qubo:
+    if not is_instance(model, "dimod", "BinaryQuadraticModel"):
         raise InputError(
-            f"{name} has {matrix.data[k]} at row {matrix.row[k]}, column {matrix.col[k]}. Every "
-            "entry must be a finite number: replace it, or set it to 0."
+            f"a {type(model).__name__} is not a model of binary or spin variables alone, with "
+            "terms of degree two at most. Pass a BinaryQuadraticModel. dimod.cqm_to_bqm makes one "
+            "from integers and constraints, and dimod.make_quadratic from higher-order terms."
         )
-    place, kept = np.array([index.setdefault(v, len(index)) for v in labels], int), matrix.data != 0
-    return place[matrix.row[kept]], place[matrix.col[kept]], matrix.data[kept]
+    variables = list(model.variables)
+    linear, (i, j, quadratic), offset = model.to_numpy_vectors(variables)[:3]
+    i = np.r_[np.arange(len(variables)), i].astype(np.int64)
+    j = np.r_[np.arange(len(variables)), j].astype(np.int64)
+    biases = checked_reals(
+        np.r_[linear, quadratic],
+        "bias",
+        lambda k: f"the term ({variables[i[k]]!r}, {variables[j[k]]!r})",
+    )
+    offset = float(checked_reals(offset, "the model's offset"))
+    return Qubo(variables, i, j, biases, model.vartype.name == "SPIN", offset)
 
 
-def _square(given: Any, name: str) -> tuple[Sequence[Hashable], sp.coo_array]:
-    """(the variables, the entries) of a matrix. A pandas frame brings its own names."""
-    matrix = given if sp.issparse(given) and given.dtype.kind != "c" else _array(given, name)
+def _series_as_mapping(given: Any, name: str) -> Any:
+    """A Series is a mapping from its index. A frame is left alone, since it is a matrix."""
+    return as_mapping(given, name) if is_instance(given, "pandas", "Series") else given
+
+
+def _fields(h: Any, rows: list[Hashable] | None) -> Mapping[Hashable, Any]:
+    """Return h as a mapping. A plain vector follows the `rows` of J, if that is a matrix."""
+    h = _series_as_mapping(h, "h")
+    if isinstance(h, Mapping):
+        return h
+    vector = _real_array([] if h is None else h, "h")
+    if vector.ndim != 1:
+        raise InputError(f"h has the shape {vector.shape}. Give a vector or a mapping.")
+    if rows is not None and len(vector) not in (0, len(rows)):
+        raise InputError(f"h has {len(vector)} fields, and J has not as many rows. Match them.")
+    return dict(zip(rows or range(len(vector)), vector.tolist()))
+
+
+def _require_known_fields(
+    h: Any, fields: Mapping[Hashable, Any], J: Any, rows: list[Hashable]
+) -> None:
+    """Refuse fields whose labels show that they were not meant for the rows of the matrix J."""
+    known = set(rows)
+    strangers = [variable for variable in fields if variable not in known]
+    # A dict may add uncoupled spins to the numbered ones of a plain matrix.
+    adds_spins = isinstance(h, Mapping) and not is_instance(J, "pandas", "DataFrame")
+    if adds_spins and (len(strangers) < len(fields) or all(type(v) is int for v in strangers)):
+        return
+    if strangers:
+        hint = "" if isinstance(h, Mapping) else f" {BY_POSITION}"
+        raise InputError(
+            f"h has a field for {strangers[0]!r}, and J has no row of that name. Give both the "
+            f"same labels.{hint}"
+        )
+
+
+def _mapping_terms(given: Mapping[Any, Any], name: str) -> Terms:
+    for key in given:
+        if not (isinstance(key, tuple | frozenset) and len(key) == 2):
+            linear = "(v, v)" if name == "Q" else "h"
+            raise InputError(
+                f"{name} has the key {key!r}, which is not a pair of variables. Write (u, v) for a "
+                f"product, and {linear} for a linear term. dimod.make_quadratic reduces products "
+                "of more variables to pairs."
+            )
+    index: dict[Hashable, int] = {}
+    ends = np.array([index.setdefault(v, len(index)) for key in given for v in key], np.int64)
+    return Terms(list(index), ends[0::2], ends[1::2], _mapping_values(given, name))
+
+
+def _mapping_values(given: Mapping[Any, Any], name: str) -> Array:
+    def place(k: int) -> str:
+        return f"{name}[{list(given)[k]!r}]"
+
+    remedy = "Correct it, or leave it out."
+    values = np.fromiter(given.values(), object, len(given))
+    numbers = checked_reals(values, "coefficient", place, remedy=remedy, finite=False)
+    if not np.isfinite(numbers).all():
+        k = int(np.isfinite(numbers).argmin())
+        raise InputError(f"{place(k)} is {numbers[k]}, which is not a finite real number. {remedy}")
+    return numbers
+
+
+def _matrix_terms(given: Any, name: str) -> Terms:
+    """Return the nonzero entries of a square matrix. A frame's labels name the variables."""
+    labelled = square_by_labels(given, name)
+    matrix = given if labelled is None else labelled.values
+    if not sp.issparse(matrix):
+        matrix = _real_array(matrix, name)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(
             f"{name} has the shape {matrix.shape}. Give a square matrix, or a mapping from pairs "
             "of variables to coefficients."
         )
-    labels = list(getattr(given, "columns", range(matrix.shape[0])))
-    return labels, sp.coo_array(matrix, dtype=np.float64)
+    entries = sp.coo_array(matrix)
+    values = _real_array(entries.data, name)
+    if not np.isfinite(values).all():
+        k = int(np.isfinite(values).argmin())
+        raise InputError(
+            f"{name} has {values[k]} at row {entries.row[k]}, column {entries.col[k]}. Every "
+            "entry must be a finite number: replace it, or set it to 0."
+        )
+    kept = values != 0
+    variables = list(range(matrix.shape[0]) if labelled is None else labelled.labels)
+    i = entries.row[kept].astype(np.int64)
+    j = entries.col[kept].astype(np.int64)
+    return Terms(variables, i, j, values[kept])
 
 
-def _array(given: Any, name: str) -> Array:
+def _real_array(given: Any, name: str) -> Array:
     if isinstance(given, str) or hasattr(given, "__fspath__"):
         raise InputError(f"{str(given)!r} is a path, not a model. Pass read_qubo({str(given)!r}).")
-    if hasattr(given, "vartype"):
-        raise InputError(f"{name} is a dimod model. Pass it to graphsync.dimod.Sampler().sample.")
-    try:
-        if np.asarray(given).dtype.kind in "biufO":
-            return np.asarray(given, np.float64)
-    except (TypeError, ValueError, OverflowError):
-        pass
-    raise InputError(
-        f"{name} is a {type(given).__name__} that is not an array of real numbers. Give one, or a "
-        "mapping."
-    )
+    if hasattr(given, "vartype") or isinstance(given, Qubo):
+        raise InputError(f"{name} is a whole model. Pass it to solve_qubo, for spins too.")
+    return checked_reals(given, name, lambda row: f"row {row}", remedy=GIVE_REALS, finite=False)
 
 
-def _numbers(mapping: Mapping[Any, Any], name: str) -> Array:
-    numbers = np.fromiter(map(_number, mapping.values()), np.float64, len(mapping))
-    for k in np.flatnonzero(~np.isfinite(numbers))[:1]:
-        key = list(mapping)[k]
-        raise InputError(
-            f"{name}[{key!r}] is {mapping[key]!r}, which is not a finite real number. Correct it, "
-            "or leave it out."
+def _notice_asymmetry(terms: Terms) -> None:
+    n = len(terms.variables)
+    matrix = sp.csr_array((terms.coefficients, (terms.i, terms.j)), (n, n))
+    unequal = sp.coo_array(abs(matrix - matrix.T) > SYMMETRY_TOLERANCE * abs(matrix))
+    if unequal.nnz:
+        row, column = unequal.row[0], unequal.col[0]
+        notice(
+            f"Q is neither symmetric nor triangular: it has {matrix[row, column]:g} at row {row}, "
+            f"column {column}, and {matrix[column, row]:g} opposite. Both count, as in xᵀQx. If "
+            "only one triangle is meant, pass numpy.triu(Q)."
         )
-    return numbers
-
-
-def _number(value: Any) -> float:
-    try:
-        return math.nan if isinstance(value, str | bytes | np.complexfloating) else float(value)
-    except (TypeError, ValueError, OverflowError):
-        return math.nan

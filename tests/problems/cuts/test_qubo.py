@@ -128,3 +128,23 @@ def test_a_tight_relaxation_is_solved_far_enough_to_prove_the_minimum():
     result = gs.solve_ising(-planted, J * np.outer(planted, planted))
     assert (result.labels == planted).all()
     assert result.optimal and result.proof.proof == "relaxation"
+
+
+def test_labelled_coefficients_are_matched_by_their_labels():
+    pd = pytest.importorskip("pandas")
+    Q = pd.DataFrame([[2, -1], [-1, 2]], index=["b", "a"], columns=["a", "b"])
+    assert gs.solve_qubo(Q).value == -1
+    assert gs.solve_qubo(pd.Series({("a", "b"): -1, ("a", "a"): 0.5})).value == -0.5
+
+    J = pd.DataFrame([[0, -1], [0, 0]], index=["a", "b"], columns=["a", "b"])
+    for h in np.array([3, -2]), pd.Series({"b": -2, "a": 3}), {"b": -2, "a": 3}:
+        assert gs.solve_ising(h, J).assignment == {"a": -1, "b": 1}
+    for h, couplings in (pd.Series({"a": 1, "c": 1}), J), (pd.Series({"a": 1}), J.to_numpy()):
+        with pytest.raises(gs.InputError, match="no row of that name"):
+            gs.solve_ising(h, couplings)
+
+
+@pytest.mark.parametrize("Q", [{(0, 0): 2**53 + 1}, [[2**53 + 1]], sp.csr_array([[2**53 + 1]])])
+def test_a_whole_coefficient_that_is_rounded_gets_a_notice(Q):
+    with pytest.warns(UserWarning, match="was rounded"):
+        gs.solve_qubo(Q)

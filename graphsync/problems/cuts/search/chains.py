@@ -131,9 +131,12 @@ class ChainAnnealer:
             pace.advance(step)
             yield
 
+    def weight(self, spins: Array, fields: Array) -> int:
+        """Return the weight of a cut in the integer weights, given `fields` = `matrix` @ spins."""
+        return (self.total_weight - int(spins @ fields)) // 4
+
     def current_weight(self) -> int:
-        """Return the weight of the current cut, in the integer weights."""
-        return (self.total_weight - int(self.spins @ self.fields)) // 4
+        return self.weight(self.spins, self.fields)
 
     def best_weight(self) -> int:
         return self.current_weight() + self.deficit

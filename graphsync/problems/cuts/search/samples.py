@@ -6,12 +6,14 @@ all, provided that it starts from the local optima among them.
 
 The starting cuts come from annealing by ejection chains, beginning at the best cut known. Those
 chains keep a model's constraints, so for a penalty model the starts include other feasible answers.
+Chains pass over shallow local optima, so small graphs also get plain descents from random cuts.
 Nothing proves that every good local optimum was met, so the samples are the best that were found.
 """
 
 import heapq
 import math
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import count as counter
@@ -21,15 +23,22 @@ import numpy as np
 import scipy.sparse as sp
 
 from graphsync.errors import InputError
+from graphsync.problems.cuts.objective import Objective
 from graphsync.problems.cuts.search.chains import FIRST_ANNEAL_FLIPS, ChainAnnealer
+from graphsync.problems.cuts.search.search import polished
 from graphsync.results.partition import Partition
 from graphsync.runtime.arrays import Array
+from graphsync.runtime.clock import Clock
+from graphsync.runtime.communicator import Communicator
 from graphsync.runtime.options import is_number
 from graphsync.runtime.run import Run, seconds_left
 
 # The current cut of an anneal is looked at once for this much work, in visits to edges. That is
 # about as long as the look itself takes.
 VISITS_PER_LOOK = 5000
+# The work of all descents from random cuts. It allows some hundreds of them on a small graph, and
+# none on a large one, where they would not be among the best.
+DESCENT_VISITS = 2_000_000
 # The share of a time limit that is kept for finding the samples.
 SAMPLING_TIME = 0.2
 
@@ -50,22 +59,39 @@ class SampledPartition(Partition):
     sample_values: Array | None = field(default=None, kw_only=True)
 
 
-def check_samples(samples: int) -> None:
-    if not (is_number(samples, Integral) and samples >= 1):
-        raise InputError(f"samples={samples!r} is out of range: give a whole number from 1")
+def check_samples(samples: int, comm: Communicator) -> None:
+    with comm.together():
+        if not (is_number(samples, Integral) and samples >= 1):
+            raise InputError(f"samples={samples!r} is out of range: give a whole number from 1")
+        if samples > 1:
+            comm.require_one_process("samples")
 
 
-def distinct_cuts(A: sp.csr_array, side: Array, count: int, effort: float, run: Run) -> Array:
-    """Return up to `count` distinct heavy cuts of the graph A, as the rows of a boolean array.
+def time_kept_for(samples: int, clock: Clock) -> AbstractContextManager[None]:
+    """Inside this context the deadline is earlier, if time must be left for finding samples."""
+    return clock.until(clock.after(1 - SAMPLING_TIME)) if samples > 1 else nullcontext()
 
-    `side` is the best cut known. The rows are roughly in order of falling weight, and have False
-    for the last node. There are fewer if the graph has no more cuts, or if the time runs out.
+
+def ranked_cuts(objective: Objective, side: Array, count: int, effort: float, run: Run) -> Array:
+    """Return up to `count` distinct good cuts as the rows of a boolean array, the best first.
+
+    The first row is `side`, the best cut known, unless a strictly better one turns up. There are
+    fewer rows if the graph has no more cuts, or if the time runs out.
     """
-    annealer = ChainAnnealer(A, side, run.rng, partial(seconds_left, run, "sampling"))
+    side = side != 0
+    if count == 1 or len(side) < 2:
+        return side[None]
+    annealer = ChainAnnealer(
+        objective.graph.links, side, run.rng, partial(seconds_left, run, "sampling")
+    )
+    given = _packed(side)
     with run.clock.until(run.clock.after(1 / 2)):
         starts = _best_cuts_met(annealer, count, effort)
-    packed = _best_first(annealer, starts, count)
-    return np.array([_unpacked(cut, len(side)) < 0 for cut in packed])
+        starts |= _random_local_optima(objective.graph.links, annealer)
+    found = [cut for cut in _best_first(annealer, starts, count) if cut != given]
+    sides = [side, *(_unpacked(cut, len(side)) < 0 for cut in found)]
+    # The search has used rounded weights, so the final order comes from the true ones.
+    return np.array(sorted(sides, key=objective.gain, reverse=True)[:count])
 
 
 def _best_cuts_met(annealer: ChainAnnealer, count: int, effort: float) -> dict[bytes, int]:
@@ -87,6 +113,17 @@ def _best_cuts_met(annealer: ChainAnnealer, count: int, effort: float) -> dict[b
         if annealer.remaining() <= 0:
             break
     weights[_packed(annealer.best_spins)] = annealer.best_weight()
+    return weights
+
+
+def _random_local_optima(A: sp.csr_array, annealer: ChainAnnealer) -> dict[bytes, int]:
+    """Return the cuts that single flips reach from random ones, packed, with their weights."""
+    weights = {}
+    for _ in range(DESCENT_VISITS // (annealer.visits_to_flip_all + VISITS_PER_LOOK)):
+        if annealer.remaining() <= 0:
+            break
+        spins = 2 * polished(A, annealer.rng.random(A.shape[0]) < 0.5).astype(np.int64) + 1
+        weights[_packed(spins)] = annealer.weight(spins, annealer.matrix @ spins)
     return weights
 
 
