@@ -1,35 +1,36 @@
-"""The light graph that cuts and communities work on, and the validation that leads to it."""
+"""`Graph`, on which cuts and communities work, and its construction from the user's objects."""
 
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence, Set
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
 
 from graphsync.errors import InputError, notice
-from graphsync.graphs.igraph_pandas import (
-    frame_edges,
-    frame_matrix,
-    igraph_edges,
-)
-from graphsync.graphs.labelled import is_instance
-from graphsync.graphs.matrices import checked_square, checked_symmetric, compact
-from graphsync.graphs.reals import edge_attribute, edge_place
+from graphsync.graphs.from_packages import igraph_edges, networkx_arcs
+from graphsync.graphs.labelled import is_instance, square_by_labels
+from graphsync.graphs.matrices import checked_square, checked_symmetric, compact, is_laplacian
 from graphsync.graphs.repeated_edges import RawEdges, merge_arcs, merge_pairs, repeats_an_arc
 
-__all__ = ["Graph", "as_graph", "checked_symmetric", "graph_of", "is_networkx"]
+if TYPE_CHECKING:
+    import networkx
+
+__all__ = ["Graph", "as_graph", "checked_symmetric", "graph_of", "is_networkx", "report_laplacian"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Graph:
-    """An undirected weighted graph: row k of the symmetric `adjacency` belongs to `nodes[k]`.
+    """An undirected weighted graph, as `read_graph` returns it.
 
-    A self-loop's weight stands once on the diagonal. An edge of weight zero is a stored zero.
-    Where directions were asked for and the input has them, `arcs[i, j]` weighs the arc i → j.
+    Attributes:
+        nodes: The names of the nodes. Row and column k of each matrix belong to `nodes[k]`.
+        adjacency: The symmetric matrix of weights. A self-loop's weight stands once on the
+            diagonal, and an edge of weight zero is a stored zero.
+        arcs: If directions were asked for and the input has them, the matrix whose entry (i, j)
+            is the weight of the arc i → j. Otherwise None.
     """
 
     nodes: Sequence[Hashable]
@@ -38,71 +39,70 @@ class Graph:
 
     @cached_property
     def edge_count(self) -> int:
-        """The number of distinct pairs, without self-loops."""
+        """The number of distinct pairs of nodes that are joined, not counting self-loops."""
         A = self.adjacency
         pattern = sparse.csr_array((np.ones(A.nnz, bool), A.indices, A.indptr), shape=A.shape)
         return (A.nnz - int(np.count_nonzero(pattern.diagonal()))) // 2
 
-    def to_networkx(self) -> Any:
-        """The same graph as a `networkx.Graph` (with `arcs`, a `DiGraph`), weighted by `weight`."""
+    def to_networkx(self) -> "networkx.Graph":
+        """The same graph as a `networkx.Graph`, or a `DiGraph` if it has `arcs`.
+
+        The weights are in the edge attribute "weight".
+        """
         import networkx
 
-        G = networkx.Graph() if self.arcs is None else networkx.DiGraph()
+        if self.arcs is None:
+            G = networkx.Graph()
+            entries = sparse.triu(self.adjacency, format="coo")
+        else:
+            G = networkx.DiGraph()
+            entries = self.arcs.tocoo()
         G.add_nodes_from(self.nodes)
-        upper = (
-            sparse.triu(self.adjacency, format="coo") if self.arcs is None else self.arcs.tocoo()
-        )
-        label = self.nodes.__getitem__
-        ends = map(label, upper.row.tolist()), map(label, upper.col.tolist())
-        G.add_weighted_edges_from(zip(*ends, upper.data.tolist()))
+        sources = map(self.nodes.__getitem__, entries.row.tolist())
+        targets = map(self.nodes.__getitem__, entries.col.tolist())
+        G.add_weighted_edges_from(zip(sources, targets, entries.data.tolist()))
         return G
 
     def __repr__(self) -> str:
         return f"Graph({len(self.nodes):,} nodes, {self.edge_count:,} edges)"
 
 
-def is_networkx(G: Any) -> bool:
+def is_networkx(G: object) -> bool:
     return is_instance(G, "networkx", "Graph")
 
 
 def as_graph(G: Any, weight: Hashable | None = "weight", directed: bool = False) -> Graph:
-    """A checked `Graph` from networkx, igraph, a pandas frame, an adjacency matrix or a `Graph`.
+    """A checked `Graph` from any object that the solvers accept as a graph.
 
-    `weight` names the edge attribute; with None, every edge weighs 1. With `directed`, the result
-    has `arcs` unless the input is undirected, and a matrix need not be symmetric.
+    Args:
+        G: A networkx or igraph graph, a pandas, Polars or Arrow table, a list of edges, an
+            adjacency matrix, or a `Graph`.
+        weight: The edge attribute or column that holds the weights. With None, every edge weighs 1.
+        directed: Whether to keep directions. The result then has `arcs` unless the input is
+            undirected, and a matrix need not be symmetric.
     """
-    if is_networkx(G):
-        graph = _from_networkx(G, weight, directed)
-    elif is_instance(G, "igraph", "Graph"):
-        graph = graph_of(igraph_edges(G, weight), "the graph", directed)
-    elif is_instance(G, "pandas", "DataFrame"):
-        if (square := frame_matrix(G)) is None:
-            graph = graph_of(frame_edges(G, weight), "the frame", directed)
-        else:
-            graph = _from_matrix(square.values, square.nodes, weight, directed)
-    elif isinstance(G, Graph):
-        matrix = G.arcs if directed and G.arcs is not None else G.adjacency
-        graph = _from_matrix(matrix, G.nodes, weight, directed and G.arcs is not None)
-    elif sparse.issparse(G) or hasattr(G, "__array__") or isinstance(G, (list, tuple)):
-        graph = _from_matrix(G, None, weight, directed)
-    elif isinstance(G, (str, os.PathLike)):
-        raise InputError(f"{str(G)!r} is a path, not a graph. Pass read_graph({str(G)!r}).")
+    if isinstance(G, Graph):
+        has_arcs = directed and G.arcs is not None
+        graph = _from_matrix(G.arcs if has_arcs else G.adjacency, G.nodes, weight, has_arcs)
     else:
-        raise InputError(
-            f"a {type(G).__name__} is not a graph. Pass a networkx or igraph graph, a pandas "
-            "frame, a SciPy or NumPy adjacency matrix, or the result of read_graph."
-        )
+        graph = _from_foreign(G, weight, directed)
+        report_laplacian(graph.adjacency, "the graph")
     if directed and graph.arcs is None:
-        remedy = " Files keep their directions with read_graph(..., directed=True)."
-        notice(
-            "the graph is undirected, so each edge runs both ways." + remedy * isinstance(G, Graph)
-        )
+        message = "the graph is undirected, so each edge runs both ways."
+        if isinstance(G, Graph):
+            message += " Files keep their directions with read_graph(..., directed=True)."
+        notice(message)
     return graph
 
 
 def graph_of(edges: RawEdges, name: str, directed: bool = False) -> Graph:
-    """Merge repeated pairs, and say how. `directed` keeps the directions too, if there are any."""
-    n, i, j, weight = len(edges.nodes), edges.i, edges.j, edges.weight
+    """The `Graph` of these edges, with a notice if repeated pairs had to be merged.
+
+    With `directed`, it keeps the directions too, unless the input says that it has none.
+    """
+    n = len(edges.nodes)
+    i, j = edges.i, edges.j
+    weight = edges.weight
     if edges.parallel and weight is None and (not edges.directed or repeats_an_arc(n, i, j)):
         weight = np.ones(len(i))
     # Parallel arcs add up in each direction, and the two directions then follow the usual rule.
@@ -120,9 +120,83 @@ def graph_of(edges: RawEdges, name: str, directed: bool = False) -> Graph:
     return Graph(edges.nodes, adjacency)
 
 
+def report_laplacian(adjacency: sparse.csr_array, name: str) -> None:
+    """Give a notice if the weights form a Laplacian, which is easily passed by mistake."""
+    if is_laplacian(adjacency):
+        notice(
+            f"{name} looks like a Laplacian, and was read as it stands: its entries are weights, "
+            "and its diagonal self-loops. For the graph of a Laplacian L, give diag(L) − L."
+        )
+
+
+def _from_foreign(G: Any, weight: Hashable | None, directed: bool) -> Graph:
+    if is_networkx(G):
+        return _from_networkx(G, weight, directed)
+    if is_instance(G, "igraph", "Graph"):
+        return graph_of(igraph_edges(G, weight), "the graph", directed)
+    if sparse.issparse(G) or isinstance(G, np.ndarray):
+        return _from_matrix(G, None, weight, directed)
+    if isinstance(G, str | os.PathLike):
+        raise InputError(f"{str(G)!r} is a path, not a graph. Pass read_graph({str(G)!r}).")
+    return _from_table(G, weight, directed)
+
+
+def _from_table(G: Any, weight: Hashable | None, directed: bool) -> Graph:
+    """The graph of a data frame, a list of edges, or a matrix in some other container."""
+    # Imported here, so that other graphs do not wait for the text readers to load.
+    from graphsync.graphs import from_tables
+    from graphsync.tables.frames import Frame
+
+    name = "the frame"
+    if is_instance(G, "pandas", "DataFrame"):
+        if from_tables.is_labelled_square(G):
+            return _from_square_frame(G, weight, directed)
+        # As in networkx, a pandas frame is unweighted unless a column is named as the weight.
+        edges = from_tables.frame_edges(Frame.from_pandas(G, name), weight, guess_weight=False)
+    elif is_instance(G, "polars", "DataFrame"):
+        edges = from_tables.frame_edges(Frame.from_polars(G, name), weight)
+    elif is_instance(G, "pyarrow", "Table") or is_instance(G, "pyarrow", "RecordBatch"):
+        edges = from_tables.frame_edges(Frame.from_arrow(G, name), weight)
+    elif isinstance(G, list | tuple) and not from_tables.is_list_of_edges(G):
+        return _from_matrix(G, None, weight, directed)
+    elif isinstance(G, list | tuple | Set | Iterator) or _is_edge_view(G):
+        name = "the list of edges"
+        edges = from_tables.listed_edges(G, weight, name)
+    elif hasattr(G, "__array__") and len(getattr(G, "shape", "ij")) == 2:
+        return _from_matrix(G, None, weight, directed)
+    else:
+        package = type(G).__module__.partition(".")[0]
+        kind = type(G).__name__ if package == "builtins" else f"{package} {type(G).__name__}"
+        raise InputError(
+            f"a {kind} is not a graph. Pass a networkx or igraph graph, a list of edges, a pandas, "
+            "Polars or Arrow table, a SciPy or NumPy adjacency matrix, or the result of read_graph."
+        )
+    return graph_of(edges, name, directed)
+
+
+def _from_square_frame(frame: Any, weight: Hashable | None, directed: bool) -> Graph:
+    if frame.isna().to_numpy().any():
+        notice("the frame's empty cells were read as zeros.")
+    # The transpose makes the nodes take their order and their types from the index.
+    square = square_by_labels(frame.fillna(0).T, "the frame")
+    assert square is not None
+    return _from_matrix(square.values.T, square.labels, weight, directed)
+
+
+def _is_edge_view(G: object) -> bool:
+    """Whether this is what networkx's `G.edges(data=...)` returns."""
+    return type(G).__module__.startswith("networkx") and "Edge" in type(G).__name__
+
+
 def _from_matrix(
     matrix: Any, nodes: Sequence[Hashable] | None, weight: Hashable | None, directed: bool
 ) -> Graph:
+    shape: tuple[int, ...] = getattr(matrix, "shape", ())
+    if isinstance(matrix, np.ndarray) and shape[1:] in ((2,), (3,)) and shape[0] != shape[1]:
+        raise InputError(
+            f"the array is not square (its shape is {shape}), so it is no adjacency matrix. If "
+            "each row is an edge, pass list(map(tuple, array.tolist()))."
+        )
     A = (checked_square if directed else checked_symmetric)(matrix, "the adjacency matrix")
     nodes = range(A.shape[0]) if nodes is None else nodes
     if len(nodes) != A.shape[0]:
@@ -142,26 +216,16 @@ def _from_matrix(
 
 
 def _from_networkx(G: Any, weight: Hashable | None, directed: bool) -> Graph:
-    nodes = list(G)
-    n, index = len(nodes), {node: k for k, node in enumerate(nodes)}
-    # A multigraph's neighbour holds a mapping of parallel edges, any other's the one edge.
-    adjacency = dict(G.adjacency())
-    rows = [adjacency[node] for node in nodes]
-    degrees = np.fromiter(map(len, rows), np.int64, n)
-    i = np.repeat(np.arange(n), degrees)
-    j = np.fromiter(map(index.__getitem__, chain.from_iterable(rows)), np.int64, len(i))
-    edges = [edge for row in rows for edge in row.values()]
-    if G.is_multigraph():
-        copies = np.fromiter(map(len, edges), np.int64, len(edges))
-        i, j = np.repeat(i, copies), np.repeat(j, copies)
-        edges = [edge for bundle in edges for edge in bundle.values()]
-    w = edge_attribute(edges, weight, edge_place(nodes, i, j))
-    if G.is_directed():
-        return graph_of(RawEdges(nodes, i, j, w, True, G.is_multigraph()), "the graph", directed)
-    w = np.ones(len(edges)) if w is None else w
-    if G.is_multigraph():
-        once = i <= j
-        return Graph(nodes, merge_pairs(n, i[once], j[once], w[once], parallel=True).adjacency)
-    A = compact(sparse.csr_array((w, j, np.append(0, np.cumsum(degrees))), shape=(n, n)))
-    A.sum_duplicates()
-    return Graph(nodes, A)
+    arcs = networkx_arcs(G, weight)
+    if arcs.directed:
+        return graph_of(arcs, "the graph", directed)
+    n = len(arcs.nodes)
+    weights = np.ones(len(arcs.i)) if arcs.weight is None else arcs.weight
+    if arcs.parallel:
+        once = arcs.i <= arcs.j
+        merged = merge_pairs(n, arcs.i[once], arcs.j[once], weights[once], parallel=True)
+        return Graph(arcs.nodes, merged.adjacency)
+    row_starts = np.searchsorted(arcs.i, np.arange(n + 1))
+    A = compact(sparse.csr_array((weights, arcs.j, row_starts), shape=(n, n)))
+    A.sum_duplicates()  # There are none, but this also sorts each row.
+    return Graph(arcs.nodes, A)

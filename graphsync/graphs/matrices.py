@@ -1,4 +1,4 @@
-"""Validation of matrices: square, finite and symmetric, or an error that says where not."""
+"""Checks that a matrix is square, finite and symmetric. An error names the entry at fault."""
 
 from typing import Any
 
@@ -7,12 +7,20 @@ from scipy import sparse
 
 from graphsync.errors import InputError
 from graphsync.graphs.labelled import square_by_labels
+from graphsync.graphs.reals import report_large_integers
 from graphsync.linalg.kernels.symmetry import is_clean
+from graphsync.tables.numerals import EXACT_INTEGERS
 
-# Below this many entries a transpose costs less than loading the kernel that avoids it.
+# With fewer entries, comparing with the transpose is faster than loading the kernel that avoids it.
 KERNEL_ENTRIES = 200_000
-# Asymmetry up to this many roundings of the entries nearby is arithmetic's doing, not the user's.
+# An asymmetry of up to this many rounding errors, relative to the largest entry of the two rows,
+# is put down to the arithmetic that made the matrix. The two entries are then averaged.
 ROUNDINGS = 1000
+# The most relative asymmetry that is accepted, however low the precision of the entries.
+LARGEST_ASYMMETRY = 1e-5
+# How near to zero a Laplacian's row sums must be, relative to its diagonal. It allows for a
+# matrix that was printed with a few digits.
+ROW_SUM_TOLERANCE = 1e-3
 
 
 def checked_symmetric(
@@ -20,7 +28,8 @@ def checked_symmetric(
 ) -> sparse.csr_array:
     """`matrix` as a canonical, exactly symmetric float64 CSR array (complex128 if Hermitian).
 
-    A CSR matrix that is all this already shares its arrays with the result. It is never changed.
+    Canonical means that each row is sorted and has no column twice. The input is never changed. If
+    it is already in this form, the result shares its arrays.
     """
     A, precision = _as_csr(matrix, name, allow_complex)
     large = A.nnz >= KERNEL_ENTRIES and A.dtype == np.float64
@@ -41,6 +50,22 @@ def checked_square(matrix: Any, name: str) -> sparse.csr_array:
     return _finite(_as_csr(matrix, name, False)[0], name)
 
 
+def is_laplacian(A: sparse.csr_array) -> bool:
+    """Whether a symmetric matrix is a graph's Laplacian, normalized or not, or its negative."""
+    if A.nnz < 4:
+        return False
+    # Nearly every graph is cleared by the signs in its first row that has entries.
+    first_row = A.data[: A.indptr[np.searchsorted(A.indptr, 1)]]
+    if not first_row.min() < 0 < first_row.max() and first_row.any():
+        return False
+    diagonal = A.diagonal()
+    sign = np.sign(diagonal.sum())
+    if not sign or np.count_nonzero(sign * A.data > 0) != np.count_nonzero(sign * diagonal > 0):
+        return False
+    is_normalized = np.allclose(diagonal[A.sum(axis=1) != 0], 1) and diagonal.any()
+    return bool(is_normalized or (abs(A.sum(axis=1)) <= ROW_SUM_TOLERANCE * abs(diagonal)).all())
+
+
 def compact(A: sparse.csr_array) -> sparse.csr_array:
     """`A`, with 32-bit indices where they fit."""
     if max(A.nnz, *A.shape) < 2**31:
@@ -50,14 +75,15 @@ def compact(A: sparse.csr_array) -> sparse.csr_array:
 
 
 def _as_csr(matrix: Any, name: str, allow_complex: bool) -> tuple[sparse.csr_array, float]:
-    """A new CSR object over the matrix's values, and the precision in which they were given."""
+    """The matrix in CSR form, and the machine epsilon of the type in which it was given."""
     if (named := square_by_labels(matrix, name)) is not None:
         matrix = named.values
     if not sparse.issparse(matrix):
         try:
             matrix = np.asarray(matrix)
             if matrix.dtype == object and matrix.ndim == 2:
-                matrix = matrix.astype(np.float64)
+                given, matrix = matrix, matrix.astype(np.float64)
+                report_large_integers(given, matrix, name)
         except (TypeError, ValueError, OverflowError) as error:
             raise InputError(
                 f"{name} is not a table of numbers ({error}). Pass a NumPy or SciPy matrix."
@@ -77,6 +103,9 @@ def _as_csr(matrix: Any, name: str, allow_complex: bool) -> tuple[sparse.csr_arr
     dtype = np.complex128 if kind == "c" else np.float64
     # Converted first, so that small integers cannot overflow when repeated entries are summed.
     A = sparse.csr_array(matrix if matrix.dtype == dtype else matrix.astype(dtype))
+    if kind in "iu" and A.nnz and np.abs(A.data).max() >= EXACT_INTEGERS:
+        integers = sparse.coo_array(matrix).data
+        report_large_integers(integers, integers.astype(np.float64), name)
     A.data, A.indices, A.indptr = map(np.ascontiguousarray, (A.data, A.indices, A.indptr))
     return compact(A), max(precision, float(np.finfo(np.float64).eps))
 
@@ -106,7 +135,7 @@ def _refuse_asymmetry(
     nearby = np.maximum(largest[difference.row], largest[difference.col])
     excess = abs(difference.data) / nearby
     k = int(np.argmax(excess))
-    if excess[k] > min(ROUNDINGS * precision, 1e-5):
+    if excess[k] > min(ROUNDINGS * precision, LARGEST_ASYMMETRY):
         i, j = int(difference.row[k]), int(difference.col[k])
         hermitian = A.dtype.kind == "c"
         raise InputError(

@@ -1,24 +1,29 @@
-"""The user's ids, and the numbers 0…m−1 that stand for them."""
+"""The user's node ids, and the numbers 0…m−1 that stand for them inside the solvers."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+import re
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from graphsync.errors import InputError
+from graphsync.errors import InputError, notice
+from graphsync.graphs.repeated_edges import RawEdges
+from graphsync.tables.numerals import EXACT_INTEGERS
 
 Labels = tuple[Hashable, ...]
 
-# Whole numbers from here on have neighbours that a float cannot tell apart.
-EXACT_FLOATS = 2**53
-
-# Ids that span at most this many times their count are numbered by a table, with no sorting.
-DENSE_SPAN = 4
+# An integer as `str` spells it. Any other spelling, such as "007", is a name of its own.
+PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,99}")
+EXACT_FLOATS = EXACT_INTEGERS
+# Ids whose range is at most this many times their count are numbered by a lookup table, which is
+# faster than sorting them.
+DENSE_SPAN = 8
 
 
 def id_array(ids: Any, name: str) -> np.ndarray:
-    """One id a row: int64 where all ids fit that, and otherwise the ids themselves as objects."""
+    """The ids as an int64 array if all of them fit that type, and otherwise as objects."""
     if not isinstance(ids, np.ndarray):
         if isinstance(ids, str | bytes) or not hasattr(ids, "__iter__"):
             raise InputError(f"{name} is not a sequence: give a list or an array of ids")
@@ -51,7 +56,10 @@ def _narrowed(integers: np.ndarray) -> np.ndarray:
 
 
 def number(ids: np.ndarray) -> tuple[Labels, np.ndarray]:
-    """The distinct ids and the number of each row. Numbers go by size, other ids as they come."""
+    """The distinct ids, and the position of each given id among them.
+
+    Numeric ids are sorted. Others stand in order of first appearance.
+    """
     if ids.dtype == object:
         try:
             nodes = tuple(dict.fromkeys(ids))
@@ -60,24 +68,76 @@ def number(ids: np.ndarray) -> tuple[Labels, np.ndarray]:
         if all_numbers(nodes):
             nodes = tuple(sorted(nodes))
         return nodes, positions(nodes, ids)
-    low = int(ids.min())
-    span = int(ids.max()) - low + 1
-    if span > DENSE_SPAN * len(ids):
-        distinct, index = np.unique(ids, return_inverse=True)
-        return tuple(distinct.tolist()), index
-    index, present = ids - low, np.zeros(span, bool)
-    present[index] = True
+    distinct, (index,) = number_integers(ids)
+    return tuple(distinct), index
+
+
+def number_integers(*columns: np.ndarray) -> tuple[list[Hashable], list[np.ndarray]]:
+    """The sorted distinct values of arrays of whole numbers, and each entry's position in them."""
+    ids = [column.astype(np.int64) for column in columns]
+    low = min(int(column.min()) for column in ids)
+    span = max(int(column.max()) for column in ids) - low + 1
+    if span > DENSE_SPAN * sum(map(len, ids)):
+        distinct, index = np.unique(np.concatenate(ids), return_inverse=True)
+        return distinct.tolist(), np.split(index, np.cumsum([len(column) for column in ids])[:-1])
+    present = np.zeros(span, bool)
+    for column in ids:
+        column -= low
+        present[column] = True
     if present.all():
-        return tuple(range(low, low + span)), index
-    return tuple((np.flatnonzero(present) + low).tolist()), (np.cumsum(present) - 1)[index]
+        return list(range(low, low + span)), ids
+    position = np.cumsum(present) - 1
+    return list((np.flatnonzero(present) + low).tolist()), [position[column] for column in ids]
+
+
+def parse_ids(names: Iterable[str]) -> list[Hashable]:
+    """The names from a file as `int`s if all are plain integers, and otherwise as they are."""
+    names = list(names)
+    return list(map(int, names) if all(map(PLAIN_INTEGER.fullmatch, names)) else names)
+
+
+def sort_integer_nodes(edges: RawEdges) -> RawEdges:
+    """The same edges with their nodes in rising order, if the nodes are integers."""
+    nodes: Sequence[Any] = edges.nodes
+    if not nodes or not isinstance(nodes[0], int):
+        return edges
+    order = sorted(range(len(nodes)), key=nodes.__getitem__)
+    position = np.argsort(order)
+    return replace(edges, nodes=[nodes[k] for k in order], i=position[edges.i], j=position[edges.j])
+
+
+def two_modes(
+    name: str,
+    left: Iterable[Hashable],
+    right: Iterable[Hashable],
+    i: np.ndarray,
+    j: np.ndarray,
+    weight: np.ndarray | None,
+    asked: bool = False,
+) -> RawEdges:
+    """Edge k joins `left[i[k]]` and `right[j[k]]`, which differ even where their names do not."""
+    first = list(map(str, left))
+    second = list(map(str, right))
+    renamed = ""
+    if not set(first).isdisjoint(second):
+        first = [f"L{node}" for node in first]
+        second = [f"R{node}" for node in second]
+        renamed = f" Their names overlap, so they are called {first[0]}, ... and {second[0]}, ..."
+    if renamed or not asked:
+        notice(
+            f"{name} was read as two-mode (bipartite), with {len(first):,} nodes of one kind and "
+            f"{len(second):,} of another.{renamed}"
+        )
+    return RawEdges(parse_ids(first + second), i, j + len(first), weight)
 
 
 def all_numbers(nodes: Sequence[Hashable], kinds: Any = int | float | np.number) -> bool:
+    """Whether every node is an instance of `kinds`."""
     return all(issubclass(kind, kinds) for kind in set(map(type, nodes)))
 
 
 def positions(nodes: Sequence[Hashable], ids: Any) -> np.ndarray:
-    """Where each id stands in `nodes`, or −1."""
+    """The position of each id in `nodes`, or −1 if it is not there."""
     index = dict(zip(nodes, range(len(nodes))))
     wanted = ids.tolist() if isinstance(ids, np.ndarray) else ids
     return np.fromiter((index.get(node, -1) for node in wanted), np.int64, len(wanted))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from graphsync.errors import InputError
-from graphsync.graphs.igraph_pandas import igraph_nodes
+from graphsync.graphs.from_packages import igraph_nodes
 from graphsync.graphs.labelled import as_mapping, by_labels, is_instance
 
 

@@ -70,6 +70,14 @@ def checked_reals(
     return reals
 
 
+def checked_weights(values: Any, key: Hashable, place: Place) -> np.ndarray:
+    """One finite weight for each edge, from the values of the attribute or column `key`."""
+    weights = checked_reals(values, key, place, remedy=IGNORE_WEIGHTS)
+    if weights.ndim > 1:
+        raise InputError(f"{place(0)} has a {key} that is not one number. {IGNORE_WEIGHTS}")
+    return weights
+
+
 def report_large_integers(given: np.ndarray, reals: np.ndarray, name: str) -> None:
     """Give a notice if converting `given` to the floats `reals` has changed an integer."""
     if given.dtype.kind not in "iuO" or not given.size:
@@ -91,12 +99,7 @@ def edge_attribute(
     edge has it. The latter gets a notice, since the name may be misspelt.
     """
     if key is not None and any(key in edge for edge in edges):
-        weights = checked_reals(
-            [edge.get(key, 1) for edge in edges], key, place, remedy=IGNORE_WEIGHTS
-        )
-        if weights.ndim > 1:
-            raise InputError(f"{place(0)} has a {key} that is not one number. {IGNORE_WEIGHTS}")
-        return weights
+        return checked_weights([edge.get(key, 1) for edge in edges], key, place)
     if edges:
         report_absent(key, edges[0])
     return None
@@ -124,15 +127,17 @@ def edge_place(nodes: Sequence[Hashable], source: np.ndarray, target: np.ndarray
 def _as_array(values: Any) -> np.ndarray | None:
     """The values as an array, with none of them changed; None if their shapes differ."""
     is_list = isinstance(values, list | tuple)
-    if is_list and set(map(type, values)) <= PLAIN_NUMBERS:
+    types = set(map(type, values)) if is_list else set()
+    if len(types) > 1 and types <= PLAIN_NUMBERS:
         # NumPy would round large integers in a list that also has floats.
         return np.array(values, object)
     try:
         array = np.asarray(values)
     except ValueError:
         return None
-    if is_list and array.dtype.kind not in "biuf":
-        return np.array(values, object)  # One string has made strings of all the numbers.
+    if is_list and (array.dtype.kind not in "biuf" or (types == {int} and array.dtype == float)):
+        # One string makes strings of all the numbers, and one huge integer makes floats of them.
+        return np.array(values, object)
     return array
 
 

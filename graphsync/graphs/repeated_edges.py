@@ -1,4 +1,9 @@
-"""From edge arrays to a symmetric adjacency matrix, by one rule for repeated pairs."""
+"""From edge arrays to a symmetric adjacency matrix, by one rule for repeated pairs.
+
+A pair of nodes can occur twice because the input lists each undirected edge in both directions, or
+because there really are two edges. The rule is chosen once for the whole input, never pair by
+pair: otherwise a directed graph would count a mutual tie of 5 and 5 as less than one of 4 and 3.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -10,22 +15,42 @@ from scipy import sparse
 from graphsync.errors import InputError
 from graphsync.graphs.matrices import compact
 from graphsync.runtime.communicator import ONE_PROCESS, Communicator
+from graphsync.tables.numerals import EXACT_INTEGERS
 
-# Files are often written with six digits or six decimals, and rounding may change the last one.
-SIXTH_DIGIT, SIXTH_DECIMAL = 1e-5, 1.5e-6
+# Files are often written with six significant digits or six decimals. The two directions of an edge
+# may then differ by these relative and absolute amounts, and still count as equal.
+SIXTH_DIGIT = 1e-5
+SIXTH_DECIMAL = 1.5e-6
 
 
 @dataclass(frozen=True)
 class RawEdges:
-    """Edge k joins `nodes[i[k]]` and `nodes[j[k]]`. Pairs may repeat."""
+    """Edges as the input lists them: edge k joins `nodes[i[k]]` and `nodes[j[k]]`.
+
+    Attributes:
+        weight: The weight of each edge, or None if the input has no weights.
+        directed: Whether the input declares directions. None if it does not say.
+        parallel: Whether the input declares that a repeated pair is an edge of its own.
+        two_way: In a graph with both kinds of edge, a mask of the undirected ones.
+    """
 
     nodes: Sequence[Hashable]
     i: np.ndarray
     j: np.ndarray
     weight: np.ndarray | None
-    directed: bool | None = None  # None where the input does not say
-    parallel: bool = False  # the input declares that repeats are edges of their own
-    two_way: np.ndarray | None = None  # marks the undirected edges of a directed graph
+    directed: bool | None = None
+    parallel: bool = False
+    two_way: np.ndarray | None = None
+
+    def count_loops(self) -> int:
+        return int(np.count_nonzero(self.i == self.j))
+
+    def nodes_at_each_end(self) -> np.ndarray:
+        """A mask with two rows, of the nodes that occur as a first end and as a second end."""
+        used = np.zeros((2, len(self.nodes)), bool)
+        used[0][self.i] = True
+        used[1][self.j] = True
+        return used
 
 
 class Merged(NamedTuple):
@@ -56,20 +81,24 @@ def merge_pairs(
         upper = sparse.csr_array((np.ones(len(i), bool), pairs), shape=(n, n))
         return Merged(_mirrored(upper), "")
     weight = np.ones(len(i)) if weight is None else weight
-    upper, remark = sparse.csr_array((weight, pairs), shape=(n, n)), ""
+    upper = sparse.csr_array((weight, pairs), shape=(n, n))
+    remark = ""
     added = len(i) - upper.nnz
     if comm.allreduce(added):
         rule = "they are parallel edges" if parallel else "not every pair weighs the same both ways"
         if not parallel and (both := _both_ways(n, i, j, weight, comm)) is not None:
             forward, backward = both.data.real, both.data.imag
             upper.data = np.where(forward == backward, forward, forward / 2 + backward / 2)
-            added = len(i) - 2 * upper.nnz + len(np.unique(i[i == j]))  # a loop needs one row
+            # Each pair should have two rows, and each self-loop one.
+            added = len(i) - 2 * upper.nnz + len(np.unique(i[i == j]))
             rule = "each pair stands both ways, and the two directions count once"
             if comm.allreduce(np.count_nonzero(forward != backward)):
                 remark = "the weights are symmetric only to rounding, so each pair got their mean."
         if comm.allreduce(max(added, 0)):
             count = "some" if comm.size > 1 else f"{added:,}"
             remark = f"{count} edges repeat a pair, and their weights were added up: {rule}."
+            if comm.allreduce_max(np.abs(upper.data).max(initial=0)) >= EXACT_INTEGERS:
+                remark += " Sums above 2^53 were rounded."
         with comm.together():
             _require_finite(upper)
     return Merged(_mirrored(upper), remark)
@@ -83,20 +112,19 @@ def merge_arcs(n: int, i: np.ndarray, j: np.ndarray, weight: np.ndarray | None) 
     return compact(arcs)
 
 
-def is_symmetric(n: int, i: np.ndarray, j: np.ndarray, weight: np.ndarray) -> bool:
-    """Does every pair weigh the same both ways, to rounding?"""
-    return _both_ways(n, i, j, weight, ONE_PROCESS) is not None
-
-
 def repeats_an_arc(n: int, i: np.ndarray, j: np.ndarray) -> bool:
-    """Does a pair stand twice in the same direction?"""
+    """Whether some pair occurs twice in the same direction."""
     return bool(merge_arcs(n, i, j, None).nnz < len(i))
 
 
 def _both_ways(
     n: int, i: np.ndarray, j: np.ndarray, weight: np.ndarray, comm: Communicator
 ) -> sparse.csr_array | None:
-    """Each pair's two directions as the parts of a complex number, if all agree to rounding."""
+    """The weights of each pair's two directions, or None unless all of them agree to rounding.
+
+    They are stored as the real and the imaginary part of one entry, so that a single pass of SciPy
+    adds up both. Whole numbers must agree exactly.
+    """
     parts = weight * (i <= j) + 1j * (weight * (i >= j))  # a self-loop runs both ways
     both = sparse.csr_array((parts, (np.minimum(i, j), np.maximum(i, j))), shape=(n, n))
     with comm.together():
@@ -116,7 +144,7 @@ def _require_finite(A: sparse.csr_array) -> None:
 
 
 def _mirrored(upper: sparse.csr_array) -> sparse.csr_array:
-    """Both triangles, the diagonal once. An edge of weight zero stays an entry."""
+    """The symmetric matrix with this upper triangle. An edge of weight zero stays an entry."""
     if upper.dtype == bool:
         A = upper + upper.T
         A.data = np.ones(A.nnz)

@@ -9,13 +9,16 @@ import numpy as np
 from graphsync.errors import InputError, printable
 from graphsync.tables.decoding import PathLike, display_name, read_bytes
 from graphsync.tables.dialect import SEPARATORS, find_separator, top_lines
+from graphsync.tables.fields import shown, split_fields
 from graphsync.tables.numerals import is_numeral
-from graphsync.tables.table import shown, split_fields
 from graphsync.tables.writing import whole_file
 
 # A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
 # The apostrophe itself is among them so that the guard can always be taken off again.
 FORMULA_STARTS = ("=", "+", "-", "@", "'")
+
+# The number of a line, and its fields.
+Row = tuple[int, list[str]]
 
 
 def write_labels(path: PathLike, nodes: Sequence[Hashable], labels: np.ndarray) -> None:
@@ -36,26 +39,46 @@ def csv_field(node: Hashable) -> str:
 
 
 def read_labels(path: PathLike, nodes: Sequence[Hashable]) -> np.ndarray:
-    """Each node's group, in the order of `nodes`. The sorted labels are numbered from 0.
+    """Each node's group, in the order of `nodes`. The sorted labels are numbered from 0."""
+    return _numbered(read_label_texts(path, nodes))
+
+
+def read_label_texts(path: PathLike, nodes: Sequence[Hashable]) -> list[str]:
+    """Each node's label as the file spells it, in the order of `nodes`.
 
     Besides the output of `write_labels`, this accepts other separators, a file without a header,
     and a file with one bare label on each line, in the order of the nodes.
     """
     name = display_name(path)
-    index = {str(node): k for k, node in enumerate(nodes)}
-    index |= {_guarded(node): k for k, node in enumerate(nodes)}
-    text = read_bytes(path)
-    rows = list(_rows(text.decode(), _separator(text, index), name))
+    index, rows = _load(path, nodes)
     if rows and all(len(row) == 1 for _, row in rows):
-        return _numbered(_bare_labels([row[0].strip() for _, row in rows], len(nodes), name))
-    label_of = _labels_by_node(rows, index, len(nodes), name)
+        return _bare_labels([row[0].strip() for _, row in rows], len(nodes), name)
+    label_of = _labels_by_node(rows, index, len(rows) - len(nodes), name)
     if len(label_of) < len(nodes):
         first = next(node for k, node in enumerate(nodes) if k not in label_of)
         raise InputError(
             f"{name} labels {len(label_of)} of the graph's {len(nodes)} nodes; the first without "
             f"a label is {first!r}. Give each node a row."
         )
-    return _numbered([label_of[k] for k in range(len(nodes))])
+    return [label_of[k] for k in range(len(nodes))]
+
+
+def read_some_labels(path: PathLike, nodes: Sequence[Hashable]) -> dict[Hashable, str]:
+    """The labels in a file that has rows "node,label" for only some of the nodes.
+
+    A first row that names no node is taken for a header, if other rows follow it.
+    """
+    index, rows = _load(path, nodes)
+    label_of = _labels_by_node(rows, index, min(len(rows) - 1, 1), display_name(path))
+    return {nodes[k]: label for k, label in label_of.items()}
+
+
+def _load(path: PathLike, nodes: Sequence[Hashable]) -> tuple[dict[str, int], list[Row]]:
+    """The position of each node by its name as a file may spell it, and the file's rows."""
+    index = {str(node): k for k, node in enumerate(nodes)}
+    index |= {_guarded(node): k for k, node in enumerate(nodes)}
+    text = read_bytes(path)
+    return index, list(_rows(text.decode(), _separator(text, index), display_name(path)))
 
 
 def _bare_labels(lines: list[str], count: int, name: str) -> list[str]:
@@ -74,14 +97,17 @@ def _bare_labels(lines: list[str], count: int, name: str) -> list[str]:
 
 
 def _labels_by_node(
-    rows: list[tuple[int, list[str]]], index: dict[str, int], count: int, name: str
+    rows: list[Row], index: dict[str, int], most_titles: int, name: str
 ) -> dict[int, str]:
-    """The label of each node that has a row. `index` gives a node's number from its name."""
+    """The label of each node that has a row, by the node's position.
+
+    Up to `most_titles` rows at the top that name no node are skipped as titles or a header.
+    """
     label_of: dict[int, str] = {}
     for position, (line, row) in enumerate(rows):
         node = index.get(row[0], index.get(row[0].strip()))
         is_header = [field.strip().lower() for field in row[:2]] == ["node", "label"]
-        is_title = node is None and len(rows) - position > count
+        is_title = node is None and position < most_titles
         if not label_of and (is_header or is_title):
             continue
         if node is None and row[0].startswith(("#", "%")):
@@ -116,7 +142,7 @@ def _separator(text: bytes, names: Container[str]) -> str | None:
     return max([find_separator(text), *SEPARATORS, None], key=known_names)
 
 
-def _rows(text: str, separator: str | None, name: str) -> Iterator[tuple[int, list[str]]]:
+def _rows(text: str, separator: str | None, name: str) -> Iterator[Row]:
     """The rows that are not empty, each with its line."""
     if separator is None:
         for line, content in enumerate(text.split("\n"), 1):

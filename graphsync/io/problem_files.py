@@ -9,7 +9,7 @@ from graphsync.io.poses.files import parse_pose_graph
 from graphsync.io.qubo import parse_qubo
 from graphsync.io.recognise import marked_format
 from graphsync.io.sdpa import parse_sdpa
-from graphsync.tables.decoding import PathLike, display_name, read_bytes
+from graphsync.tables.decoding import PathLike, display_name, read_content, require_text
 
 Kind = Literal["graph", "poses", "sdpa", "qubo"]
 
@@ -49,12 +49,14 @@ def read_problem(
         WrongKind: If `kind` is given, and the file is a pose graph while `kind` is not, or the
             other way round.
     """
-    documents = [(display_name(path), read_bytes(path)) for path in paths]
+    documents = [(display_name(path), read_content(path)) for path in paths]
     name, text = documents[0]
     marked = marked_format(text)
     detected = next((kind for kind in DESCRIPTIONS if kind == marked), None)
     kind = kind or detected or "graph"
     keywords = options.get(kind, {})
+    if kind != "graph":
+        documents = [(name, require_text(content, name)) for name, content in documents]
     mismatch = f"{name} is not {DESCRIPTIONS[kind]}"
     if kind == "poses":
         try:

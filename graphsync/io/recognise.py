@@ -1,10 +1,15 @@
-"""What kind of file this is, by the marks near its top. Extensions mean nothing."""
+"""Recognising a file's format by the marks near its top.
+
+The extension is never used, because public files have misleading ones: ".graph" is both METIS and
+TORO, and a ".csv" may be separated by tabs.
+"""
 
 import re
 
 import numpy as np
 
-from graphsync.io.graphs import dimacs, gml, konect, matrix_market, pajek, ucinet
+from graphsync.io.graphs.declared import dimacs, gml, konect, matrix_market, pajek, ucinet
+from graphsync.tables.decoding import binary_format
 
 HEAD_BYTES = 1 << 16
 LINE = re.IGNORECASE | re.MULTILINE
@@ -39,6 +44,8 @@ GRAPH6 = re.compile(rb">>(sparse|(di)?graph)6<<")
 LFS_POINTER = re.compile(rb"version \S+\noid sha256:")
 GSPAN = re.compile(rb"\s*t (# )?\d+.*\n+(v \S+ .*\n+){2}")
 MULTILINE_LISTS = re.compile(rb"(#.*\n)*(\S+ 0\n)*\S+ \d+\n\S+ \{.*\}\n")
+LEDA = re.compile(rb"^LEDA\.GRAPH\s", re.MULTILINE)
+TURTLE = re.compile(rb"^@?prefix +[\w-]*: *<", LINE)
 LGL_OWNER = re.compile(rb"^# (\S+) *\n", re.MULTILINE)
 # Graph formats that have no reader. They are recognised so that none passes for an edge list.
 UNREAD = {
@@ -49,6 +56,8 @@ UNREAD = {
     "gspan": "a list of labelled graphs in gSpan's format",
     "multiline": "a multiline adjacency list",
     "lgl": "in the LGL format",
+    "leda": "in LEDA's format",
+    "turtle": "RDF in Turtle syntax",
     "tgf": "in the Trivial Graph Format",
 }
 NUMBER = re.compile(rb"[-+]?[\d.]+(e[-+]?\d+)?", re.IGNORECASE)
@@ -56,11 +65,16 @@ PUNCTUATION = bytes.maketrans(b"{}(),;=", b"       ")
 
 
 def marked_format(text: bytes) -> str | None:
-    """A format that announces itself, "poses", "sdpa", "qubo", "lfs" or one of `UNREAD`."""
+    """The format that the file's marks show, or None for a plain table.
+
+    The result is a graph format, "poses", "sdpa", "qubo", "lfs", or a key of `UNREAD`.
+    """
+    if binary := binary_format(text):
+        return binary
     if model_format(text):
         return "qubo"
     head = text[:HEAD_BYTES]
-    # A word is found far faster than a pattern, and most files have none of these.
+    # Each pattern is tried only if the text has a certain word, which is far faster to search for.
     words = head.lower()
     for format, word, found in (
         ("graphml", b"<", XML.match),
@@ -82,6 +96,8 @@ def marked_format(text: bytes) -> str | None:
         ("gspan", b"v ", GSPAN.match),
         ("multiline", b"{", MULTILINE_LISTS.match),
         ("lgl", b"\n# ", _is_lgl),
+        ("leda", b"leda.graph", LEDA.search),
+        ("turtle", b"prefix", TURTLE.search),
         ("tgf", b"\n#\n", _is_tgf),
     ):
         if word in words and found(head):
@@ -100,7 +116,7 @@ def model_format(text: bytes) -> str | None:
 
 
 def _is_lgl(head: bytes) -> bool:
-    """Blocks of "# node" and then "neighbour [weight]", rather than edges under remarks."""
+    """Whether the text is blocks of "# node" and "neighbour [weight]", and not commented edges."""
     owners = LGL_OWNER.findall(head)
     if len(owners) < 3 or not LGL_OWNER.match(head):
         return False
@@ -115,7 +131,7 @@ def _is_lgl(head: bytes) -> bool:
 
 
 def _is_tgf(head: bytes) -> bool:
-    """Nodes with their labels, a lone "#", and edges between those nodes."""
+    """Whether the text lists nodes, then a lone "#", and then edges between those nodes."""
     above, _, below = head.partition(b"\n#\n")
     ids = [line.split()[0] for line in above.splitlines() if line.strip()]
     ends = {end for line in below.splitlines()[:-1] for end in line.split()[:2]}
@@ -128,7 +144,7 @@ def _leading_numbers(line: bytes) -> list[bytes]:
 
 
 def _hold_rotations(rows: list[list[bytes]]) -> bool:
-    """Do most rows have nine numbers after two ids that are orthonormal, to a few digits?"""
+    """Whether most rows have two ids and then nine numbers that form a rotation, roughly."""
     try:
         R = np.array([list(map(float, row[2:11])) for row in rows]).clip(-2, 2).reshape(-1, 3, 3)
     except ValueError:
@@ -139,7 +155,7 @@ def _hold_rotations(rows: list[list[bytes]]) -> bool:
 
 
 def _is_sdpa(rows: list[list[bytes]]) -> bool:
-    """Two lone counts, then as many block sizes as the second says."""
+    """Whether there are two lone counts, and then as many block sizes as the second one says."""
     if len(rows) < 3 or not all(
         len(r) == 1 and r[0].isdigit() and len(r[0]) < 20 for r in rows[:2]
     ):

@@ -11,14 +11,15 @@ import numpy as np
 
 from graphsync.errors import InputError, notice
 from graphsync.graphs.repeated_edges import merge_pairs
-from graphsync.io.graphs.raw_edges import miscounted, place_at
+from graphsync.io.graphs.reading import miscounted
 from graphsync.io.recognise import marked_format
 from graphsync.io.sdpa_constraints import Constraints, fixed_blocks
 from graphsync.relaxation.problem import Problem
-from graphsync.tables.decoding import PathLike, display_name, read_bytes
+from graphsync.tables.decoding import PathLike, display_name, place_at, read_bytes
+from graphsync.tables.fields import bad_number, shown
 from graphsync.tables.limits import check_limit
 from graphsync.tables.numerals import is_count, is_numeral, parse_numbers
-from graphsync.tables.table import Table, bad_number, shown
+from graphsync.tables.table import Table
 
 COMMENTS = '"*#%'
 CONTENT = re.compile(rb'^[ \t]*[^\s"*#%].*', re.MULTILINE)

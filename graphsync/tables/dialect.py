@@ -8,7 +8,7 @@ import re
 from functools import cache
 from itertools import islice
 
-from graphsync.tables.table import split_fields
+from graphsync.tables.fields import split_fields
 
 # In order of preference: a field of a tab-separated file often holds commas, but not vice versa.
 SEPARATORS = "\t;,|"
@@ -19,6 +19,8 @@ SAMPLE_LINE_BYTES = 1 << 16
 MOST_TITLES = 20
 # A row such as "a b 1,5", in which blanks separate the fields and commas are decimal marks.
 DECIMAL_COMMA = re.compile(r"\s*[^\s,]+\s+[^\s,]+(\s+[-+]?\d+(,\d+)?([eE][-+]?\d+)?)+\s*")
+# A field in quotes, which may hold any separator and may run over several lines.
+QUOTED_FIELD = re.compile(r'(?<![^\s,;|])"(?:[^"]|"")*+"(?![^\s,;|])')
 
 
 @cache
@@ -35,14 +37,12 @@ def top_lines(text: bytes, comments: str = "#%") -> list[bytes]:
     """The first lines with content, as far as they stand near the top of the text."""
     end = text.find(b"\n", SAMPLE_LINE_BYTES) + 1 or len(text)
     lines = content_pattern(comments).finditer(text, 0, end)
-    return [line[0] for line in islice(lines, SAMPLE_LINES)]
+    return [line[0][:SAMPLE_LINE_BYTES] for line in islice(lines, SAMPLE_LINES)]
 
 
 def find_separator(text: bytes, comments: str = "#%") -> str | None:
     """The separator of the table in `text`, to be passed to `Table` or `split_fields`."""
-    lines = [
-        line[:SAMPLE_LINE_BYTES].decode(errors="replace") for line in top_lines(text, comments)
-    ]
+    lines = [line.decode(errors="replace") for line in top_lines(text, comments)]
     # A line with a single field says nothing about the separator.
     return separator_of([line for line in lines if re.search(r"\S[\s,;|]+\S", line)])
 
@@ -54,6 +54,7 @@ def below_titles(count: int) -> slice:
 
 def separator_of(lines: list[str]) -> str | None:
     """The first of `SEPARATORS` that splits most of the lines, and is not part of a field."""
+    lines = QUOTED_FIELD.sub("x", "\n".join(lines)).split("\n")
     body = below_titles(len(lines))
     for separator in SEPARATORS:
         holding = [line for line in lines[body] if separator in line.strip()]
@@ -79,6 +80,6 @@ def _is_inside_fields(mark: str, lines: list[str]) -> bool:
 
 def _has_several_fields(text: str, mark: str) -> bool:
     """Whether the text before the first `mark` is a row already, as in "1,2,a;b" or "1 2 a,b"."""
-    if mark != "," and text.count(",") >= 2 and not text.startswith('"'):
+    if mark != "," and text.count(",") >= 2:
         return True
     return re.match(r"\d+ +\d+ +\S", text) is not None

@@ -1,4 +1,8 @@
-"""How much a file may ask for. Each limit is far above real use, and an environment variable."""
+"""Limits on the memory and time that a file can make a reader spend.
+
+A few bytes can declare billions of nodes, or unpack to gigabytes. Each limit is far above ordinary
+use, and the user can change it through an environment variable.
+"""
 
 import os
 
@@ -7,10 +11,10 @@ from graphsync.errors import InputError
 DEFAULTS = {
     "NODES": 500_000_000,
     "EDGES": 20_000_000_000,
-    # Nodes that only a header tells of cost memory that no line of the file pays for.
+    # A header can declare nodes that no edge touches, and each takes memory.
     "ISOLATED_NODES": 20_000_000,
     "LINE_BYTES": 256 << 20,
-    # Blank lines pack a thousandfold, and each costs time.
+    # Blank lines compress a thousandfold, and each takes time to skip.
     "BLANK_BYTES": 24 << 20,
     "NESTING": 100,
     "UNPACKED_BYTES": 1 << 30,

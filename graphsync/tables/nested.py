@@ -1,4 +1,4 @@
-"""JSON, within the limit on nesting."""
+"""Parsing JSON, after checking that it is not nested deeply enough to overflow the stack."""
 
 import json
 import re
@@ -14,7 +14,8 @@ NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 
 
 def parse_json(text: bytes, name: str) -> Any:
-    """The value in text that `read_bytes` has given."""
+    """The JSON value in a text that `read_bytes` has given."""
+    # Keep only quotes and brackets, drop the brackets inside strings, and track the depth.
     marks = np.frombuffer(ESCAPE.sub(b"", text).translate(None, NOT_STRUCTURE), np.uint8)
     quotes = marks == ord('"')
     brackets = marks[~(np.logical_xor.accumulate(quotes) | quotes)]

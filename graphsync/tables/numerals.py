@@ -1,4 +1,4 @@
-"""Numbers as programs and spreadsheets spell them."""
+"""Numbers as programs and spreadsheets spell them, with decimal commas and grouped thousands."""
 
 import math
 import re
@@ -14,19 +14,29 @@ NUMERAL = re.compile(
     r"[-+−]?((\d([\d.,]|['’ \u00a0\u202f]\d{3}(?!\d))*|[.,]\d+)([ed][-+]?\d+)?|nan|inf(inity)?)",
     re.IGNORECASE,
 )
+# A number whose digits are grouped in threes, by the mark that is filled in for "%s".
 GROUPED = r"[-+]?[1-9]\d{0,2}(%s\d{3})+"
 COMMA_THOUSANDS = re.compile(GROUPED % "," + r"(\.\d+)?")
 POINT_THOUSANDS = re.compile(GROUPED % r"\." + r"(,\d+)?")
 BLANK_THOUSANDS = re.compile(GROUPED % "['’ \u00a0\u202f]" + r"([.,]\d+)?")
+# How programs write a missing value, in lower case.
+EMPTY_CELLS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "."}
+# An integer with enough digits to be above 2^53, and few enough to be below the largest float.
+LONG_INTEGER = re.compile(rb"(?<![\d.])\d{16,308}(?=(\.0*)?(?![\d.eE]))")
 
 
 def is_numeral(field: str) -> bool:
-    """Is this meant as a number, be it a sound one or not?"""
+    """Whether the field is meant as a number. It may still be ambiguous, infinite or NaN."""
     return len(field) < 1000 and NUMERAL.fullmatch(field) is not None
 
 
+def is_cell(field: str) -> bool:
+    """Whether the field could be a cell of a matrix: a number, or a missing value."""
+    return is_numeral(field) or field.lower() in EMPTY_CELLS
+
+
 def is_count(field: str) -> bool:
-    """Is this a whole number without a sign?"""
+    """Whether the field is a whole number without a sign."""
     return field.isascii() and field.isdigit() and len(field) < 100
 
 
@@ -38,13 +48,25 @@ def report_rounded(place: str, integer: int) -> None:
     )
 
 
-def parse_numbers(fields: list[str], decimal_comma: bool = False) -> np.ndarray:
-    """One column as floats, with NaN for a field that is no number or could be two.
+def report_rounded_literals(text: bytes, values: np.ndarray, name: str) -> None:
+    """Give a notice if one of `values` came from an integer in `text` that it does not equal."""
+    if not len(values) or max(values.max(), -values.min()) < EXACT_INTEGERS:
+        return
+    large = set(np.abs(values[np.abs(values) >= EXACT_INTEGERS]).tolist())
+    for literal in LONG_INTEGER.finditer(text):
+        integer = int(literal[0])
+        if float(integer) != integer and float(integer) in large:
+            report_rounded(name, integer)
+            return
 
-    The column as a whole tells whether 1,234 has a decimal comma; `decimal_comma` says that
-    it has, where no field settles it.
+
+def parse_numbers(fields: list[str], decimal_comma: bool = False) -> np.ndarray:
+    """One column as floats, with NaN for a field that is no number or is ambiguous.
+
+    Whether "1,234" has a decimal comma is judged from all the fields together. If none of them
+    settles it, `decimal_comma` decides for the comma; without that, the field is ambiguous.
     """
-    if "_" not in "".join(fields):  # which `float` would skip
+    if "_" not in "".join(fields):  # `float` would accept an underscore between digits.
         try:
             return np.fromiter(map(float, fields), np.float64, len(fields))
         except ValueError:

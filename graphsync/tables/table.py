@@ -1,8 +1,12 @@
-"""Lines of fields, which most formats are made of. Every row remembers its line."""
+"""`Table`: lines of fields, which most text formats consist of.
+
+A small or unusual text is split into strings by Python. A large ASCII text without quotes is
+instead scanned by a kernel, which parses every field as a number in one pass, and strings are made
+only for the columns that turn out to need them. Both ways give the same fields and numbers.
+"""
 
 import copy
 import csv
-import re
 from collections.abc import Iterator
 from fractions import Fraction
 from functools import cache
@@ -12,47 +16,30 @@ import numpy as np
 
 from graphsync.errors import InputError
 from graphsync.tables.decoding import line_number
+from graphsync.tables.fields import bad_index, bad_number, shown, split_fields, trimmed
 from graphsync.tables.kernels.names import field_spans, number_spans
 from graphsync.tables.kernels.scan import REACH, scan
-from graphsync.tables.numerals import is_numeral, parse_numbers
+from graphsync.tables.numerals import parse_numbers
 
 # Python splits a text of this size in about the time that loading the kernel takes.
 KERNEL_BYTES = 250_000
-# A sample of a large table: some thousand rows.
+# The sample from which a large table is first judged, which is a few thousand rows.
 HEAD_BYTES = 50_000
-WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
-
-
-def split_fields(line: str, separator: str | None) -> list[str]:
-    """One line's fields, without quotes, blanks around them, or empty ones at the end."""
-    if separator is None:
-        if '"' not in line and "#" not in line:
-            return line.split()
-        fields: list[str] = []
-        for quoted, bare in WORD.findall(line):
-            if len(fields) >= 2 and bare.startswith("#"):
-                break
-            fields.append(bare or quoted.replace('""', '"'))
-        return fields
-    if '"' not in line:
-        return _trimmed(line.split(separator))
-    try:
-        return _trimmed(next(csv.reader([line], delimiter=separator, skipinitialspace=True)))
-    except csv.Error:  # a field longer than the csv module takes
-        return _trimmed(line.split(separator))
-
-
-def shown(field: str) -> str:
-    """A field or line as messages quote it."""
-    return repr(field if len(field) <= 60 else field[:57] + "...")
 
 
 class Table:
-    """The rows of `text[start:end]`: its lines that are neither blank nor comments.
+    """The rows of `text[start:end]`, which are its lines that are neither blank nor comments.
 
-    `separator` is None for runs of blanks. Large ASCII text is scanned by a kernel, and split
-    into strings only if someone asks for them. `scan_small` is for callers that know that the
-    kernel is loaded.
+    Args:
+        text: The whole file, as `read_bytes` gives it.
+        name: What messages call the file.
+        separator: The character between fields, or None for runs of blanks.
+        comments: The characters with which a comment line starts.
+        scan_small: Whether to use the kernel on a small text too, because it is already loaded.
+
+    Attributes:
+        widths: The number of fields in each row. `narrowest` and `widest` are its extremes.
+        line_widths: The same for each line, with 0 for a blank line and −1 for a comment.
     """
 
     def __init__(
@@ -65,14 +52,18 @@ class Table:
         comments: str = "#%",
         scan_small: bool = False,
     ) -> None:
-        self.text, self.name, self.separator, self.comments = text, name, separator, comments
-        self.start, self.end = start, len(text) if end is None else end
-        self._values: np.ndarray | None = None
-        self._fields: list[str] | None = None
-        self._unplain = -1
-        self._skipped_rows = self._skipped_fields = 0
+        self.text = text
+        self.name = name
+        self.separator = separator
+        self.comments = comments
+        self.start = start
+        self.end = len(text) if end is None else end
+        self._values: np.ndarray | None = None  # every field as a number, if the kernel has run
+        self._fields: list[str] | None = None  # every field as a string, once that is needed
+        self._unplain = -1  # Bit k is set unless column k is known to hold only plain integers.
+        self._skipped_rows = 0
+        self._skipped_fields = 0
         scanned = self._scan() if scan_small or self.end - start >= KERNEL_BYTES else None
-        #: The number of fields on each line; -1 for a comment.
         self.line_widths = self._split() if scanned is None else scanned
         self._set_widths(self.line_widths[self.line_widths > 0])
 
@@ -87,8 +78,18 @@ class Table:
         rest._set_widths(self.widths[rows:])
         return rest
 
+    def with_body(self, body: bytes, comments: str | None = None) -> "Table":
+        """The table that results if `body` replaces the text from `start` on."""
+        text = self.text[: self.start] + body
+        comments = self.comments if comments is None else comments
+        return Table(text, self.name, self.start, None, self.separator, comments)
+
+    def lines_above(self) -> str:
+        """The text above the rows, such as a title, if it is short."""
+        return self.text[: self.start].decode(errors="replace") if self.start < 1000 else ""
+
     def head(self) -> "Table":
-        """The first rows of a large table, and all of any other."""
+        """The first rows of a table that the kernel has scanned, and all rows of any other."""
         end = self.text.find(b"\n", self.start + HEAD_BYTES, self.end) + 1
         if self._values is None or not end:
             return self
@@ -127,7 +128,7 @@ class Table:
         return [fields[k : k + n] for k, n in zip(self.starts().tolist(), self.widths.tolist())]
 
     def written_widths(self) -> np.ndarray:
-        """`widths`, with the empty fields at the end of each line."""
+        """Like `widths`, but counting the empty fields at the end of each line too."""
         if self.separator is None:
             return self.widths
         lines = self.text[self.start : self.end].split(b"\n")[:-1]
@@ -143,7 +144,10 @@ class Table:
         return [fields[k] if k >= 0 else "" for k in where.tolist()]
 
     def names(self, columns: tuple[int, int]) -> tuple[list[str], np.ndarray]:
-        """The distinct fields of two full columns, in order of appearance, and each row's two."""
+        """The distinct fields of two columns, and for each row the positions of its two among them.
+
+        The fields stand in order of first appearance. No row may be too short for the columns.
+        """
         count = 2 * len(self)
         if self._values is None or self._skipped_rows:
             fields = [""] * count
@@ -168,10 +172,13 @@ class Table:
         if self._values is not None:
             values = self._values[self._skipped_fields :]
             if self.narrowest == self.widest > column:
-                found = numbers = values[column :: self.widest]
+                numbers = values[column :: self.widest]
+                found = numbers
             else:
-                present, numbers = self.widths > column, np.full(len(self), np.nan)
-                numbers[present] = found = values[self.starts()[present] + column]
+                present = self.widths > column
+                found = values[self.starts()[present] + column]
+                numbers = np.full(len(self), np.nan)
+                numbers[present] = found
             if self.is_plain(column) or not np.isnan(found).any():
                 return numbers
         return parse_numbers(self.texts(column), self.separator == ";")
@@ -182,16 +189,30 @@ class Table:
             return self._values[self._skipped_fields :]
         return parse_numbers(self.fields(), self.separator == ";")
 
+    def all_finite(self) -> np.ndarray:
+        """`all_numbers()`, or an error for the first field that is not a finite number."""
+        values = self.all_numbers()
+        if not np.isfinite(values).all():
+            row, field = self.locate(int(np.argmin(np.isfinite(values))))
+            raise self.error(row, bad_number(field))
+        return values
+
+    def locate(self, position: int) -> tuple[int, str]:
+        """The row and the text of the field at this position of `all_numbers()`."""
+        starts = self.starts()
+        row = int(np.searchsorted(starts, position, side="right")) - 1
+        return row, self.row(row)[position - starts[row]]
+
     def starts(self) -> np.ndarray:
         """Where each row starts in `all_numbers()`."""
         return np.cumsum(self.widths, dtype=np.int64) - self.widths
 
     def is_plain(self, column: int) -> bool:
-        """Is it known that the column holds only whole numbers, spelt as `str` spells them?"""
+        """Whether the column is known to hold only integers, spelt as `str` spells them."""
         return not self._unplain >> min(column, 62) & 1
 
     def require_width(self, width: int, expected: str) -> None:
-        """Refuse a row with fewer fields."""
+        """Refuse a row with fewer than `width` fields. `expected` describes them to the user."""
         if len(self) and self.narrowest < width:
             row = int(np.argmax(self.widths < width))
             remedy = "Is the file cut off?" if row == len(self) - 1 else "Complete or remove it."
@@ -211,7 +232,7 @@ class Table:
         return numbers
 
     def indices(self, column: int, first: int, count: int, what: str = "node") -> np.ndarray:
-        """A column of whole numbers among the `count` from `first` on, less `first`."""
+        """A column that numbers `count` items from `first` on, as indices from 0."""
         numbers = self.numbers(column)
         with np.errstate(invalid="ignore"):
             indices: np.ndarray = numbers.astype(np.int32 if count < 2**31 - 1 else np.int64)
@@ -222,9 +243,8 @@ class Table:
             indices -= first
             return indices
         row = int(np.argmax((indices != numbers) | (numbers < first) | (numbers > last)))
-        raise self.error(
-            row, bad_index([*self.row(row), *[""] * (column + 1)][column], first, last, what)
-        )
+        field = "".join(self.row(row)[column : column + 1])
+        raise self.error(row, bad_index(field, first, last, what))
 
     def _set_widths(self, widths: np.ndarray) -> None:
         self.widths = widths
@@ -238,18 +258,21 @@ class Table:
         return int(np.flatnonzero(self.line_widths > 0)[row])
 
     def _scan(self) -> np.ndarray | None:
+        """Run the kernel and return `line_widths`, or None if Python must split the text."""
         text = np.frombuffer(self.text, np.uint8)[self.start : self.end]
         is_comment = np.zeros(256, bool)
         is_comment[list(self.comments.encode())] = True
         # Room for the most that the text could hold: pages that stay untouched cost nothing.
-        values, widths = np.empty(len(text) // 2 + 1), np.empty(len(text), np.int32)
+        values = np.empty(len(text) // 2 + 1)
+        widths = np.empty(len(text), np.int32)
         separator = ord(self.separator or " ")
         count, lines, unplain = scan(text, separator, is_comment, _powers(), values, widths)
         if count < 0:
             return None
         values.resize(count, refcheck=False)
         widths.resize(lines, refcheck=False)
-        self._values, self._unplain = values, unplain
+        self._values = values
+        self._unplain = unplain
         return widths
 
     def _decoded(self) -> str:
@@ -270,9 +293,11 @@ class Table:
         return self._fields
 
     def _split(self) -> np.ndarray:
+        """Split the text line by line, and return `line_widths`."""
         fields: list[str] = []
         widths: list[int] = []
-        comments, separator = tuple(self.comments), self.separator
+        comments = tuple(self.comments)
+        separator = self.separator
         blanks = " " if separator == "\t" else " \t"
         lines = iter(self._decoded().split("\n")[:-1])
         for line in lines:
@@ -298,7 +323,7 @@ class Table:
             strict=True,
         )
         try:
-            return _trimmed(next(reader)), reader.line_num - 1
+            return trimmed(next(reader)), reader.line_num - 1
         except csv.Error:
             raise InputError(
                 f"{self.name}, line {line_number(self.text, self.start) + index}: a quotation "
@@ -306,34 +331,8 @@ class Table:
             ) from None
 
 
-def bad_number(field: str, what: str = "weight") -> str:
-    """Why `field` is no finite number, and what to do."""
-    if not field:
-        return f"the {what} is missing. Fill it in, or remove the line."
-    if is_numeral(field) and field[-1].isdigit() and re.search(r"[.,]\d{3}$", field):
-        return (
-            f"the {what} {shown(field)} could have a decimal mark or a thousands separator. "
-            "Write numbers with a decimal point and no grouping."
-        )
-    return f"the {what} {shown(field)} is not a finite number. Correct it, or remove the line."
-
-
-def bad_index(field: str, first: int, last: int, what: str = "node") -> str:
-    """Why `field` is no index, and what to do."""
-    return (
-        f"the {what} {shown(field)} is not a whole number from {first:,} to {last:,}, as the "
-        "header promises. Correct the line or the header."
-    )
-
-
-def _trimmed(fields: list[str]) -> list[str]:
-    fields = [field.strip() for field in fields]
-    while fields and not fields[-1]:
-        fields.pop()
-    return fields
-
-
 @cache
 def _powers() -> np.ndarray:
+    """The powers of ten that `scan` needs, each as the sum of two floats."""
     exact = (Fraction(10) ** k for k in range(-REACH, REACH + 1))
     return np.array([(float(power), float(power - Fraction(float(power)))) for power in exact])

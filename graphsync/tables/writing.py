@@ -1,4 +1,7 @@
-"""Writing files so that each is whole or absent."""
+"""Writing a file so that a failure never leaves half of it, or destroys an earlier version.
+
+The output goes to a temporary file in the same folder, the draft, which is renamed when complete.
+"""
 
 import os
 import stat
@@ -11,7 +14,7 @@ from graphsync.tables.decoding import PathLike
 
 
 def check_writable(path: PathLike) -> None:
-    """Raise now the error that writing `path` would raise after a long solve."""
+    """Raise the error that writing `path` would raise, so that it comes before a long solve."""
     with _explained(path):
         if not _is_stream(path):
             draft = _draft_beside(_target(path))
@@ -47,11 +50,12 @@ def whole_file(path: PathLike, mode: str = "w") -> Iterator[IO[Any]]:
 
 
 def _is_stream(path: PathLike) -> bool:
-    """A pipe or a device is written in place: renaming over it would destroy it."""
+    """Whether this is a pipe or a device, which renaming a draft over it would destroy."""
     return os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
 
 
 def _target(path: PathLike) -> str:
+    """The file that `path` leads to after symbolic links, if it can be written."""
     target = os.path.realpath(path)
     if os.path.isdir(target):
         raise InputError(f"{path} is a folder. Name a file to write.")
@@ -68,6 +72,7 @@ def _draft_beside(target: str) -> str:
 
 @contextmanager
 def _explained(path: PathLike) -> Iterator[None]:
+    """Turn an `OSError` inside the block into an `InputError` that names `path`."""
     try:
         yield
     except OSError as error:

@@ -20,7 +20,8 @@ import pytest
 
 from graphsync import InputError
 from graphsync.cli import graph_input
-from graphsync.io.graphs import chunks
+from graphsync.distributed.graph import graph_rows
+from graphsync.io.graphs import on_ranks
 from graphsync.relaxation.graph_rows import GraphRows
 from graphsync.runtime.mpi import MPICommunicator
 
@@ -83,7 +84,7 @@ def outcome(path, comm):
     if comm is None:
         rows = GraphRows.of(graph)
     else:
-        rows = graph_input.graph_rows(graph, "weight", MPICommunicator(comm)).gathered()
+        rows = graph_rows(graph, "weight", MPICommunicator(comm)).gathered()
     matrix = rows.links.toarray() + np.diag(rows.loops)
     return (list(graph.nodes), graph.edge_count, matrix.tolist()), [str(n.message) for n in notes]
 
@@ -93,7 +94,7 @@ def compare_on_ranks(folder):
 
     comm, split = MPI.COMM_WORLD, set()
     paths = sorted([*folder.iterdir(), *(GRAPH_TESTS / "cases").iterdir()])
-    for chunks.SPLIT_BYTES, chunks.HEAD_BYTES, chunks.PIECE_BYTES in [
+    for on_ranks.SPLIT_BYTES, on_ranks.HEAD_BYTES, on_ranks.PIECE_BYTES in [
         (1 << 23,) * 3,
         (0, 700, 900),
     ]:
@@ -104,7 +105,7 @@ def compare_on_ranks(folder):
             # Only one process can count the repeats, so the notices are compared by their ends.
             expected_ends = {note[-40:] for note in said if not comm.rank}
             assert {note[-40:] for note in own} == expected_ends, path.name
-            if not chunks.SPLIT_BYTES and own == notes and not isinstance(found, str):
+            if not on_ranks.SPLIT_BYTES and own == notes and not isinstance(found, str):
                 split.add(path.name)
     assert comm.rank or split >= SPLIT, SPLIT - split
     print("passed")

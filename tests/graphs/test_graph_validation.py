@@ -141,6 +141,10 @@ def test_infinity_names_its_place(matrix):
     ("given", "cause"),
     [
         (np.ones((2, 3)), "not square"),
+        (np.ones((5, 2)), "If each row is an edge"),
+        ([], "is empty"),
+        ([(1, 2), (3,)], "entry 1 of the list"),
+        (nx.path_graph(3).nodes, "entry 0 of the list"),
         (np.array([["a"]]), "not real numbers"),
         (np.eye(2) * 1j, "not real numbers"),
         ([[1, 2], [3]], "not a table"),

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from graphsync import InputError
-from graphsync.io.labels import read_labels, write_labels
+from graphsync.io.labels import read_labels, read_some_labels, write_labels
 from graphsync.tables.writing import check_writable, whole_file
 
 NAMES = ["=1+1", "'=1+1", "@a", "-5", "+", "a,b", 'a"b', "a", "a ", "#a", "007", "7", "node", "é;"]
@@ -59,6 +59,13 @@ def test_answers_that_do_not_fit(tmp_path, rows, cause):
     (tmp_path / "in").write_text("node,label\n" + rows)
     with pytest.raises(InputError, match=cause):
         read_labels(tmp_path / "in", [1, 2, 3])
+
+
+def test_labels_for_some_nodes(tmp_path):
+    (tmp_path / "in").write_text("who;team\n3;red\n1;blue\n")
+    assert read_some_labels(tmp_path / "in", [1, 2, 3]) == {3: "red", 1: "blue"}
+    with pytest.raises(InputError, match="line 3: the graph has no node '1'"):
+        read_some_labels(tmp_path / "in", [2, 3])
 
 
 def test_a_full_disk_leaves_the_earlier_file(tmp_path):

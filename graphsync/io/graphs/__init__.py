@@ -1,1 +1,1 @@
-"""Graph files: one module for each format, and `read.py` to tell them apart."""
+"""Graph files: detecting the format, reading it into edge arrays, and writing labelled graphs."""

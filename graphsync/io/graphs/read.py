@@ -1,40 +1,29 @@
 """`read_graph`: detect a file's format from its content, read it, and merge repeated pairs."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-
-import numpy as np
 
 from graphsync.errors import InputError
-from graphsync.graphs.graph import Graph, graph_of
+from graphsync.graphs.graph import Graph, graph_of, report_laplacian
 from graphsync.graphs.repeated_edges import RawEdges
-from graphsync.io.graphs.adjacency import is_matrix, read_matrix
-from graphsync.io.graphs.dimacs import read_dimacs
-from graphsync.io.graphs.edge_list import read_edge_list
-from graphsync.io.graphs.gml import read_gml
-from graphsync.io.graphs.gset import is_gset, read_gset
-from graphsync.io.graphs.konect import read_konect
-from graphsync.io.graphs.layout import Layout, find_layout, first_rows
-from graphsync.io.graphs.lists import (
-    FIRST_NEIGHBOUR,
-    comma_lists,
-    could_be_lists,
-    list_format,
-    read_lists,
-)
-from graphsync.io.graphs.matrix_market import read_matrix_market
-from graphsync.io.graphs.metis import is_metis, read_metis
-from graphsync.io.graphs.node_link import read_node_link
-from graphsync.io.graphs.pajek import read_pajek
-from graphsync.io.graphs.printed import plain_rows
-from graphsync.io.graphs.raw_edges import ANY_WEIGHT, Reading, Weight, check_promise, two_modes
-from graphsync.io.graphs.ucinet import read_dl
-from graphsync.io.graphs.xml_graphs import read_xml
+from graphsync.io.graphs.declared.dimacs import read_dimacs
+from graphsync.io.graphs.declared.gml import read_gml
+from graphsync.io.graphs.declared.konect import read_konect
+from graphsync.io.graphs.declared.matrix_market import read_matrix_market
+from graphsync.io.graphs.declared.node_link import read_node_link
+from graphsync.io.graphs.declared.pajek import read_pajek
+from graphsync.io.graphs.declared.parquet import read_parquet
+from graphsync.io.graphs.declared.scipy_npz import read_npz
+from graphsync.io.graphs.declared.ucinet import read_dl
+from graphsync.io.graphs.declared.xml_graphs import read_xml
+from graphsync.io.graphs.plain.detect import PLAIN_FORMATS, read_plain
+from graphsync.io.graphs.reading import Reading, check_size, two_sided
 from graphsync.io.recognise import UNREAD, marked_format
-from graphsync.tables.decoding import PathLike, display_name, read_bytes
-from graphsync.tables.table import Table
+from graphsync.tables.decoding import PathLike, binary_format, display_name, read_content
+from graphsync.tables.guessing.weight_column import ANY_WEIGHT, Weight
+from graphsync.tables.numerals import report_rounded_literals
 
-MARKED = {
+# The readers of the formats that declare themselves and have no columns to choose from.
+READERS = {
     "mtx": read_matrix_market,
     "dimacs": read_dimacs,
     "gml": read_gml,
@@ -44,8 +33,9 @@ MARKED = {
     "dl": read_dl,
     "pajek": read_pajek,
     "konect": read_konect,
+    "npz": read_npz,
 }
-FORMATS = ("edgelist", "gset", "metis", "adjacency", *FIRST_NEIGHBOUR, *MARKED)
+FORMATS = (*PLAIN_FORMATS, *READERS, "parquet")
 ALIASES = {
     **dict.fromkeys(("csv", "tsv", "edges", "snap"), "edgelist"),
     **dict.fromkeys(("rudy", "biqmac"), "gset"),
@@ -57,6 +47,7 @@ ALIASES = {
     "col": "dimacs",
     "net": "pajek",
 }
+# What to tell the user about files that are recognised, but are not graphs that we can read.
 FOREIGN = {
     "poses": "a pose graph. Use `graphsync poses` (read_pose_graph)",
     "sdpa": "an SDPA problem. Use `graphsync solve` (read_sdpa)",
@@ -78,23 +69,41 @@ def read_graph(
     two_mode: bool = False,
     directed: bool = False,
 ) -> Graph:
-    """Read a graph file, which may be compressed; "-" is standard input.
+    """Read a graph from a file.
 
-    `format` is detected from the content unless given: "edgelist" (CSV and TSV too), "gset",
-    "metis", "adjacency", "adjlist", "sif", "mtx", "dimacs", "gml", "graphml", "gexf", "json",
-    "dl", "pajek" or "konect". `weight` names the column or attribute of the weights, or numbers
-    the column from 1; None ignores weights. `ends` are the two columns that hold the ends. With
-    `two_mode` those are different kinds of node, even where their ids are equal. `directed` keeps
-    the directions, as the graph's `arcs`.
+    Args:
+        path: The file, which may be compressed. "-" is standard input.
+        format: One of "edgelist" (which includes CSV and TSV), "gset", "metis", "adjacency",
+            "adjlist", "sif", "mtx", "dimacs", "gml", "graphml", "gexf", "json", "dl", "pajek",
+            "konect", "npz" and "parquet". By default it is detected from the content.
+        weight: The column or attribute that holds the weights, or a column's number from 1. None
+            gives every edge the weight 1. The default takes what the file offers.
+        ends: The two columns that hold the ends of the edges, by title or by number from 1.
+        two_mode: Whether the two ends are different kinds of node, such as users and items, even
+            where their ids are equal.
+        directed: Whether to keep the directions of the edges, as the graph's `arcs`.
+
+    Returns:
+        A `Graph`, which every function that takes a graph accepts.
+
+    Raises:
+        InputError: If the file is damaged, or could mean more than one graph.
+
+    Warns:
+        InputWarning: For each guess about the file's meaning, with the option that overrides it.
+
+    Example:
+        >>> graph = read_graph("calls.csv", ends=("caller", "callee"))  # doctest: +SKIP
+        >>> detect_communities(graph).membership  # doctest: +SKIP
     """
     known_format(format)
     return parse_graph(
-        read_bytes(path), display_name(path), format, weight, ends, two_mode, directed
+        read_content(path), display_name(path), format, weight, ends, two_mode, directed
     )
 
 
 def parse_graph(
-    text: bytes,
+    content: bytes,
     name: str,
     format: str | None = None,
     weight: Weight = ANY_WEIGHT,
@@ -102,31 +111,24 @@ def parse_graph(
     two_mode: bool = False,
     directed: bool = False,
 ) -> Graph:
-    """`read_graph`, for text that `read_bytes` has given."""
-    reading = Reading(weight, ends, two_mode)
-    format = known_format(format) or marked_format(text)
-    if format in FOREIGN:
-        raise InputError(f"{name} is {FOREIGN[format]}, or name its format if that is wrong.")
-    if ends and format not in (None, "edgelist"):
-        raise InputError(
-            f"{name} is read as {format}, which has no columns to choose. Drop --ends (ends=)."
-        )
+    """`read_graph` for a file that `read_content` has already loaded."""
     try:
-        if format in MARKED:
-            edges = MARKED[format](text, name, weight)
-        else:
-            edges = _read_table(text, name, "edgelist" if ends else format, reading)
-        del text
+        edges = _raw_edges(content, name, known_format(format), Reading(weight, ends, two_mode))
+        if edges.weight is not None and not binary_format(content):
+            report_rounded_literals(content, edges.weight, name)
+        del content  # Free the text before the matrix is built.
         if not edges.nodes:
             raise InputError(f"{name} has no nodes. Check that it was written whole.")
-        check_promise(name, len(edges.nodes), len(edges.i))
-        return graph_of(_two_sided(edges, name) if two_mode else edges, name, directed)
+        check_size(name, len(edges.nodes), len(edges.i))
+        graph = graph_of(two_sided(edges, name) if two_mode else edges, name, directed)
     except MemoryError:
         raise InputError(f"{name} does not fit in memory. Use a machine with more.") from None
+    report_laplacian(graph.adjacency, name)
+    return graph
 
 
 def known_format(format: str | None) -> str | None:
-    """The format's own name, given any of its names."""
+    """The name in `FORMATS` for a format that the user has named, possibly by an alias."""
     if format is None:
         return None
     word = "".join(filter(str.isalpha, str(format).lower()))
@@ -135,48 +137,21 @@ def known_format(format: str | None) -> str | None:
     return ALIASES.get(word, word)
 
 
-def _read_table(text: bytes, name: str, format: str | None, reading: Reading) -> RawEdges:
-    """The formats that are bare rows of fields, and differ in how those fit together."""
-    text, weight = plain_rows(text, reading.weight)
-    reading = replace(reading, weight=weight)
-    if format in (None, "adjlist") and (lists := comma_lists(text, name, asked=bool(format))):
-        return read_lists(lists, "adjlist", weight)
-    # Lists of neighbours have no header, though their first lines may look like one.
-    separator, top = first_rows(text)
-    table = None
-    if format in FIRST_NEIGHBOUR or (format is None and could_be_lists(top)):
-        table = Table(text, name, separator=separator)
-        if format := format or list_format(table):
-            return read_lists(table, format, weight)
-    layout = find_layout(text, name)
-    if table is None or (table.start, table.separator) != (layout.start, layout.separator):
-        table = Table(text, name, layout.start, separator=layout.separator)
-    if format == "edgelist" or not len(table):
-        return read_edge_list(table, layout, reading)
-    if format == "adjacency" or (format is None and is_matrix(table, layout, reading)):
-        return read_matrix(table, layout, reading)
-    if format == "metis" or (format is None and is_metis(table)):
-        return read_metis(table, weight)
-    if format == "gset" or _is_counted(table, layout):
-        return read_gset(table, layout, reading)
-    return read_edge_list(table, layout, reading)
-
-
-def _is_counted(table: Table, layout: Layout) -> bool:
-    if layout.header is None:
-        return is_gset(table)
-    # A title above the counts may have passed for a header.
-    return table.widths[0] == 2 < table.widest and table.row(0)[-1] == str(len(table) - 1)
-
-
-def _two_sided(edges: RawEdges, name: str) -> RawEdges:
-    """Make two nodes of each one that stands at both ends."""
-    (left, i), (right, j) = (np.unique(end, return_inverse=True) for end in (edges.i, edges.j))
-    if not len(np.intersect1d(left, right)):
-        return edges
-    if edges.directed is False:
-        raise InputError(f"{name} is undirected, so its edges have no first end. Drop --two-mode.")
-    sides = ([edges.nodes[k] for k in side.tolist()] for side in (left, right))
-    return replace(
-        two_modes(name, next(sides), next(sides), i, j, edges.weight), parallel=edges.parallel
-    )
+def _raw_edges(content: bytes, name: str, format: str | None, reading: Reading) -> RawEdges:
+    binary = binary_format(content)
+    if binary == "parquet" and format in (None, "parquet", "edgelist", "adjacency"):
+        return read_parquet(content, name, format, reading)
+    if format and format != binary and (binary or format in ("parquet", "npz")):
+        raise InputError(
+            f"{name} is {binary or 'text'}, and not {format}. Drop --format (format=)."
+        )
+    format = format or marked_format(content)
+    if format in FOREIGN:
+        raise InputError(f"{name} is {FOREIGN[format]}, or name its format if that is wrong.")
+    if reading.ends and format not in (None, "edgelist"):
+        raise InputError(
+            f"{name} is read as {format}, which has no columns to choose. Drop --ends (ends=)."
+        )
+    if format in READERS:
+        return READERS[format](content, name, reading.weight)
+    return read_plain(content, name, "edgelist" if reading.ends else format, reading)

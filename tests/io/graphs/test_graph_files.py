@@ -61,7 +61,7 @@ QUIET = [
     ("sep=;\na;b;1.234,5\nb;c;2,125", {"a-b": 1234.5, "b-c": 2.125}),
     ("1 2 {}\n2 3 {'weight': np.float64(2.5), 'x': 'a b'}", {"1-2": 1, "2-3": 2.5}),
     ("Zoe\u0308 a\nZo\u00eb b", {"Zoë-a": 1, "Zoë-b": 1}),
-    ("a b 1e23\nb c 9007199254740993", {"a-b": 1e23, "b-c": 2.0**53}),
+    ("a b 1e23\nb c 9007199254740994", {"a-b": 1e23, "b-c": 2.0**53 + 2}),
     ("3 2\n0 1 5\n1 2 6", {"0-1": 5, "1-2": 6}),
     ("4 4\n2 4\n1 3\n2 4\n1 3", {"1-2": 1, "1-4": 1, "2-3": 1, "3-4": 1}),
     ("5 1\n\n3\n2\n", {"2-3": 1}),
@@ -98,6 +98,23 @@ QUIET = [
     ("# 1\n1 2\n2 3\n# 2\n2 3\n# 3\n3 1", {"1-2": 1, "1-3": 1, "2-3": 1}),
     ("dl n=2 format=el1\nlabels:\na,b\nlabels embedded:\ndata:\nb a", {"a-b": 1}),
     ("# my graph [draft]\n1 2", {"1-2": 1}),
+    (
+        "dl n=3 format = edgelist\nlabels embedded:\ndata:\nAnn bob\nBOB cy",
+        {"Ann-bob": 1, "bob-cy": 1},
+    ),
+    ("dl n=3 format=upperhalf diagonal absent\ndata:\n2 0\n3", {"1-2": 2, "2-3": 3}),
+    ("dl n=3 format=lowerhalf\ndata:\n0\n2 0\n0 3 0", {"1-2": 2, "2-3": 3}),
+    ("dl n=2 diagonal=absent\ndata:\n4\n4", {"1-2": 4}),
+    ('*Vertices 3\n0 "a"\n1 "b"\n2 "c"\n*Edges\n0 1\n1 2', {"a-b": 1, "b-c": 1}),
+    ("*Vertices 3\n*Edges\n0 1 2\n*Edgeslist\n2 0 1", {"0-1": 2, "0-2": 1, "1-2": 1}),
+    ("*Vertices 3\n*Edges\n1: 1 2\n2: 2 3", {"1-2": 1, "2-3": 1}),
+    ("*Vertices 3\n*Bipartite 3\n1 3 2\n2 3 1", {"1-3": 2, "2-3": 1}),
+    ("head,relation,tail\nann,has,cat\nbob,has,dog", {"ann-cat": 1, "bob-dog": 1}),
+    ("object,predicate,subject\ncat,of,ann\ndog,of,bob", {"ann-cat": 1, "bob-dog": 1}),
+    (":TYPE,a:START_ID(P),b:END_ID(P),weight:float\nK,1,2,3\nK,2,3,4", {"1-2": 3, "2-3": 4}),
+    ("~id,~label,~from,~to\ne1,x,a,b\ne2,y,b,c", {"a-b": 1, "b-c": 1}),
+    ('source,target,note\na,b,"one\ntwo\nthree\nfour\nfive"', {"a-b": 1}),
+    ("PAR1 PAR2\nPAR2 F2", {"PAR1-PAR2": 1, "PAR2-F2": 1}),
 ]
 
 NOTICED = [
@@ -139,6 +156,18 @@ NOTICED = [
     (",a,b,All\na,0,2,2\nb,2,0,2\nAll,2,2,4", {"a-b": 2}, "holds sums"),
     (",b,c,d\na,2,0,0\nb,0,3,0\nc,0,0,4", {"a-b": 2, "b-c": 3, "c-d": 4}, "read as one node"),
     ("% sym dynamic\n1 2 +1 5\n2 3 +1 6\n3 2 -1 7", {"1-2": 1}, "after the last change"),
+    ("a b 9007199254740993", {"a-b": 2.0**53}, "9007199254740993 is above 2.53"),
+    ('[["a", "b", 9007199254740993]]', {"a-b": 2.0**53}, "above 2.53"),
+    ("2 1\n1 2 -9007199254740993", {"1-2": -(2.0**53)}, "above 2.53"),
+    ("a b 9007199254740992\na b 1", {"a-b": 2.0**53}, "Sums above 2.53"),
+    (":START_ID(User)|:END_ID(Post)\n1|1\n2|1", {"L1-R1": 1, "L2-R1": 1}, "two-mode"),
+    ("docId,from,to\n7,a,b\n9,b,c", {"a-b": 1, "b-c": 1}, "every edge weighs 1"),
+    ("from,to,paid\na,b,7\nb,c,9", {"a-b": 7, "b-c": 9}, "'paid' was read as the weight"),
+    ("from,to,fare\na,b,$7\nb,c,$9.50", {"a-b": 1, "b-c": 1}, "'fare' has units"),
+    ("2\n5 6 1\n6 7 2", {"5-6": 1, "6-7": 2}, "could hold ids"),
+    ("Day,Proto,SrcAddr,DstAddr\n8,tcp,a,b\n9,tcp,b,c", {"a-b": 1, "b-c": 1}, "pair up"),
+    ("dl nr=2 nc=2 format=edgelist2\ndata:\n1 2\n2 1", {"L1-R2": 1, "L2-R1": 1}, "two-mode"),
+    ('"x"\t"y"\t"z"\t"w"\n"7"\t1\t0\t0\t0\n"9"\t0\t0\t0\t1', {"7-x": 1, "9-w": 1}, "two-mode"),
 ]
 
 REFUSED = [
@@ -201,14 +230,20 @@ REFUSED = [
     ("a;b\nb;c;d\ne", "line 3: .*--format adjlist"),
     ("0 0 0 1 1 2 2 3 4 5 6 7\n1 2 3 2 4 5 6 7 8 9 9 9", "3 nodes in a table of 12 columns"),
     (",E1,E2,E3\n" + "".join(f"p{k},{k < 5},{k > 2},True\n" for k in range(10)), "only two nodes"),
-    (",a,b,c,note\n" + "p,NA,1,0,x\nq,1,NA,0,y\nr,0,0,1,z\n" * 2, "only zeros and ones"),
+    (",a,b,c,note\n" + "p,NA,1,0,x\nq,1,NA,0,y\nr,0,0,1,z\n" * 2, "only 3 nodes in a table of 5"),
     ("1 Ann\n2 Bob\n#\n1 2\n2 1", "Trivial Graph Format"),
     ("# a\nb 2\nc 1\n# b\nc 4\n# c\nd 1", "LGL"),
     ("a 1\nb {'weight': 2}\nb 0", "multiline adjacency list"),
     ("nodedef>name\na,A", "GDF"),
     ("*Node data\nID age", "VNA"),
     ("t # 0\nv 0 1\nv 1 1\ne 0 1 0", "gSpan"),
-    ("dl n=3 format=upperhalf\ndata:\n0 1 1 0 1 0", "DL file .upperhalf"),
+    ("dl n=3 format=blockmatrix\ndata:\nrows 1 to 3", "DL file .blockmatrix"),
+    ("ann has cat\nbob has dog\ncy wants fish\ndi has bird", "relation in triples.*--ends"),
+    ("id:ID(Person),name:string\n1,Ann\n2,Bob", "lists nodes"),
+    ("@prefix ex: <http://example.org/> .\nex:a ex:b ex:c .", "Turtle"),
+    (b"\x93NUMPY\x01\0v\0{'descr'", "NumPy array"),
+    (b"ARROW1\0\0\xff\xff", "Feather"),
+    (b"\x80\x04\x95\x10\0\0", "pickle, which is never loaded"),
 ]
 
 
@@ -234,6 +269,23 @@ def test_refused_with_the_cause(read, text, cause):
 
 def test_a_header_tells_of_isolated_nodes(read):
     assert read("4 1\n2 3 1").nodes == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("format", ["edgelist1", "nodelist1"])
+def test_a_node_alone_in_its_row_of_a_dl_file_counts(read, format):
+    graph = read(f"dl n=3 format={format}\nlabels embedded:\ndata:\na b\nc")
+    assert graph.nodes == ["a", "b", "c"] and graph.edge_count == 1
+
+
+@pytest.mark.parametrize("name", ["{:08}", "e{}"])
+@pytest.mark.parametrize("rows", [300, 20_000])
+def test_triples_whose_heads_and_tails_hardly_overlap(read, name, rows):
+    rng = np.random.default_rng(0)
+    pairs = [(name.format(u), name.format(v)) for u, v in rng.integers(4 * rows, size=(rows, 2))]
+    text = "".join(f"{u}\t_kind{k % 11}\t{v}\n" for k, (u, v) in enumerate(pairs))
+    with pytest.warns(InputWarning, match="triples, so columns 1 and 3"):
+        graph = read(text)
+    assert nx.utils.edges_equal(graph.to_networkx().edges, nx.Graph(pairs).edges)
 
 
 def test_the_format_can_be_named(read):
@@ -347,6 +399,8 @@ def test_limits_hold_without_a_header(monkeypatch, kind, file):
 
 @pytest.mark.parametrize("case", EXPECTED, ids=lambda case: f"{case['file']} {case['arguments']}")
 def test_the_command_on_awkward_files(case, capsys):
+    if case["file"].endswith(".parquet"):
+        pytest.importorskip("pyarrow")
     command, *flags = case["arguments"].split()
     status = main([command, str(CASES / case["file"]), *flags, "--json", "--threads", "1"])
     out, err = capsys.readouterr()

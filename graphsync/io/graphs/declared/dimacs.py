@@ -4,14 +4,9 @@ import re
 
 from graphsync.errors import InputError, notice
 from graphsync.graphs.repeated_edges import RawEdges
-from graphsync.io.graphs.raw_edges import (
-    Weight,
-    check_promise,
-    miscounted,
-    numbered_nodes,
-    place_at,
-    wants_weights,
-)
+from graphsync.io.graphs.reading import check_size, miscounted, numbered_nodes, wants_weights
+from graphsync.tables.decoding import place_at
+from graphsync.tables.guessing.weight_column import Weight
 from graphsync.tables.table import Table
 
 PROBLEM = re.compile(
@@ -29,16 +24,20 @@ def read_dimacs(text: bytes, name: str, weight: Weight) -> RawEdges:
         raise InputError(
             f'{name} has no line "p edge NODES EDGES". Add it, or name another format.'
         )
-    place, n, m = place_at(name, text, problem.start()), int(problem[2]), int(problem[3])
+    place = place_at(name, text, problem.start())
+    n = int(problem[2])
+    m = int(problem[3])
     if problem[1].lower() in (b"cnf", b"wcnf", b"min"):
         raise InputError(
             f'{place}: a "p {problem[1].decode()}" file is not a graph. Convert it to "p edge".'
         )
-    check_promise(place, n, m)
+    check_size(place, n, m)
     if above := NOT_COMMENT.search(text, 0, problem.start()):
         notice(f'{place_at(name, text, above.start())}: text above the "p" line was passed over.')
-    head, body = text[: problem.end()], text[problem.end() :]
+    head = text[: problem.end()]
+    body = text[problem.end() :]
     directed = b"\na " in body[: 1 << 16]
+    # Remove the tags, first in their usual spelling: `replace` is far faster than a pattern.
     body = body.replace(b"\ne ", b"\n").replace(b"\na ", b"\n")
     if any(tag in body for tag in (b"e", b"E", b"a", b"A")):
         body = EDGE_TAG.sub(b"\n", body)

@@ -1,4 +1,8 @@
-"""KONECT: "% sym unweighted", maybe "% edges nodes nodes", then "i j [weight [time]]", from 1."""
+"""KONECT: a line "% sym unweighted", perhaps "% edges nodes nodes", then "i j [weight [time]]".
+
+The first word says whether the network is undirected (sym), directed (asym) or two-mode (bip). The
+second says what the third column means, and whether a pair may have several edges.
+"""
 
 import re
 from dataclasses import replace
@@ -6,20 +10,13 @@ from dataclasses import replace
 import numpy as np
 
 from graphsync.errors import notice
+from graphsync.graphs.node_ids import number_integers, two_modes
 from graphsync.graphs.repeated_edges import RawEdges
-from graphsync.io.graphs.columns import weight_column
-from graphsync.io.graphs.edge_list import read_edge_list, renumbered
-from graphsync.io.graphs.layout import find_layout
-from graphsync.io.graphs.raw_edges import (
-    ANY_WEIGHT,
-    Reading,
-    Weight,
-    check_promise,
-    miscounted,
-    numbered_nodes,
-    place_at,
-    two_modes,
-)
+from graphsync.io.graphs.plain.edge_list import read_edge_list
+from graphsync.io.graphs.reading import Reading, check_size, miscounted, numbered_nodes
+from graphsync.tables.decoding import place_at
+from graphsync.tables.guessing.layout import find_layout
+from graphsync.tables.guessing.weight_column import ANY_WEIGHT, Weight, find_weights
 from graphsync.tables.limits import limit
 from graphsync.tables.table import Table
 
@@ -31,39 +28,44 @@ BANNER = re.compile(
 
 
 def read_konect(text: bytes, name: str, weight: Weight) -> RawEdges:
-    layout, banner = find_layout(text, name), BANNER.match(text)
+    layout = find_layout(text, name)
+    banner = BANNER.match(text)
     table = Table(text, name, layout.start, separator=layout.separator)
     if banner is None or not len(table):
         return read_edge_list(table, layout, Reading(weight))
-    kind, place = banner[1].lower(), place_at(name, text, max(banner.start(3), 0))
+    kind = banner[1].lower()
+    meaning = banner[2].lower()
+    place = place_at(name, text, max(banner.start(3), 0))
     n = max(int(banner[5]), int(banner[6])) if banner[3] else 0
     if banner[3]:
-        check_promise(place, n, int(banner[4]))
+        check_size(place, n, int(banner[4]))
         if len(table) < int(banner[4]):
             raise miscounted(place, int(banner[4]), len(table))
     table.require_width(2, "two nodes")
     most = limit("NODES")
     u, v = table.indices(0, 0, most), table.indices(1, 0, most)
-    weights, values = None, banner[2].lower()
+    weights = None
     if weight != ANY_WEIGHT:
-        column = weight_column(table, None, (0, 1), weight)
+        column = find_weights(table, None, (0, 1), weight)
         weights = None if column is None else table.finite(column)
-    elif table.widest > 2 and values != b"unweighted":
+    elif table.widest > 2 and meaning != b"unweighted":
         weights = table.finite(2, missing=1.0)
     if kind == b"bip":
-        (left, i, _), (right, j, _) = renumbered(u, u), renumbered(v, v)
+        left, (i,) = number_integers(u)
+        right, (j,) = number_integers(v)
         edges = two_modes(name, left, right, i, j, weights)
     elif min(u.min(), v.min()) >= 1 and np.maximum(u, v).max() <= n:
         edges = RawEdges(numbered_nodes(place, n, len(u)), u - 1, v - 1, weights, kind == b"asym")
     else:
-        edges = RawEdges(*renumbered(u, v), weights, kind == b"asym")
-    if values == b"dynamic" and table.widest > 2:
-        return _at_the_end(edges, table)
-    return replace(edges, parallel=values == b"positive" or values.startswith(b"multi"))
+        nodes, (i, j) = number_integers(u, v)
+        edges = RawEdges(nodes, i, j, weights, kind == b"asym")
+    if meaning == b"dynamic" and table.widest > 2:
+        return _after_last_change(edges, table)
+    return replace(edges, parallel=meaning == b"positive" or meaning.startswith(b"multi"))
 
 
-def _at_the_end(edges: RawEdges, table: Table) -> RawEdges:
-    """Rows add (+1) or remove (−1) an edge. The last one about a pair decides."""
+def _after_last_change(edges: RawEdges, table: Table) -> RawEdges:
+    """The edges that remain, where each row adds (+1) or removes (−1) an edge at some time."""
     i, j = edges.i.astype(np.int64), edges.j.astype(np.int64)
     if not edges.directed:
         i, j = np.minimum(i, j), np.maximum(i, j)

@@ -6,18 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from graphsync.errors import InputError
+from graphsync.graphs.node_ids import two_modes
 from graphsync.graphs.repeated_edges import RawEdges
-from graphsync.io.graphs.raw_edges import (
-    Weight,
-    check_promise,
-    miscounted,
-    numbered_nodes,
-    place_at,
-    two_modes,
-    wants_weights,
-)
+from graphsync.io.graphs.reading import check_size, miscounted, numbered_nodes, wants_weights
+from graphsync.tables.decoding import place_at
+from graphsync.tables.guessing.weight_column import Weight
 from graphsync.tables.numerals import is_count
-from graphsync.tables.table import Table, bad_number
+from graphsync.tables.table import Table
 
 # Some collections write the banner with a single per cent sign.
 BANNER = re.compile(rb"^[ \t]*%+ ?MatrixMarket[ \t]+matrix\b(.*)", re.IGNORECASE | re.MULTILINE)
@@ -28,6 +23,8 @@ COMMENTED_SIZES = re.compile(rb"^%[ \t]*\d+[ \t]+\d+[ \t]+\d+[ \t]*$", re.MULTIL
 
 @dataclass(frozen=True)
 class Header:
+    """The banner and the line of sizes. A `pattern` has no values; a `dense` file lists all."""
+
     rows: int
     columns: int
     entries: int
@@ -51,26 +48,28 @@ def read_header(text: bytes, name: str) -> Header:
         line = COMMENTED_SIZES.search(text, 0, line.start()) or line
     if line is None:
         raise InputError(f"{name} ends before the matrix's sizes. It seems cut off: copy it again.")
-    place, sizes = (
-        place_at(name, text, line.start()),
-        line[0][:1000].decode(errors="replace").lstrip("%").split(),
-    )
-    dense, symmetric = "array" in words, bool(words & {"symmetric", "hermitian"})
-    if len(sizes) != 3 - dense or not all(map(is_count, sizes)):
+    place = place_at(name, text, line.start())
+    sizes = line[0][:1000].decode(errors="replace").lstrip("%").split()
+    dense = "array" in words
+    symmetric = bool(words & {"symmetric", "hermitian"})
+    if len(sizes) != (2 if dense else 3) or not all(map(is_count, sizes)):
         expected = "rows and columns" if dense else "rows, columns and entries"
         raise InputError(f"{place}: expected the numbers of {expected}. Correct the line.")
-    n, columns = int(sizes[0]), int(sizes[1])
-    check_promise(place, max(n, columns), 0)
+    n = int(sizes[0])
+    columns = int(sizes[1])
+    check_size(place, max(n, columns), 0)
     if n != columns and symmetric:
         raise InputError(f"{place}: a symmetric matrix is not square ({n}×{columns}). Correct it.")
-    entries = int(sizes[2]) if not dense else n * (n + 1) // 2 if symmetric else n * columns
-    check_promise(place, n, entries)
+    cells = n * (n + 1) // 2 if symmetric else n * columns
+    entries = cells if dense else int(sizes[2])
+    check_size(place, n, entries)
     return Header(n, columns, entries, dense, "pattern" in words, symmetric, line.end() + 1, place)
 
 
 def read_matrix_market(text: bytes, name: str, weight: Weight) -> RawEdges:
     header = read_header(text, name)
-    n, table = header.rows, Table(text, name, header.start)
+    n = header.rows
+    table = Table(text, name, header.start)
     weighted = wants_weights(weight, name)
     if header.dense:
         i, j, values = _dense_entries(table, header)
@@ -84,12 +83,15 @@ def read_matrix_market(text: bytes, name: str, weight: Weight) -> RawEdges:
             raise table.error(row, "more than a row, a column and a value. List one entry a line.")
         i, j = table.indices(0, 1, n), table.indices(1, 1, header.columns)
         values = table.finite(2) if valued and weighted else None
-    nodes, values = numbered_nodes(header.place, n, len(i)), values if weighted else None
+    if not weighted:
+        values = None
+    nodes = numbered_nodes(header.place, n, len(i))
     if n != header.columns:
         columns = numbered_nodes(header.place, header.columns, len(i))
         return two_modes(name, nodes, columns, i, j, values)
     if header.symmetric:
         return RawEdges(nodes, i, j, values, directed=False)
+    # Unequal numbers of entries in the two triangles show that the graph is directed.
     unbalanced = np.count_nonzero(i < j) != np.count_nonzero(i > j)
     return RawEdges(nodes, i, j, values, True if unbalanced else None)
 
@@ -97,14 +99,11 @@ def read_matrix_market(text: bytes, name: str, weight: Weight) -> RawEdges:
 def _dense_entries(
     table: Table, header: Header
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """The array form lists columns one after another, of a symmetric matrix from the diagonal."""
-    values, n = table.all_numbers(), header.rows
-    if len(values) != header.entries:
-        raise miscounted(header.place, header.entries, len(values), "entries")
-    if not np.isfinite(values).all():
-        k = int(np.argmin(np.isfinite(values)))
-        row = int(np.searchsorted(table.starts(), k, side="right")) - 1
-        raise table.error(row, bad_number(table.row(row)[k - table.starts()[row]]))
+    """The dense form lists the columns in turn, those of a symmetric matrix from the diagonal."""
+    n = header.rows
+    if table.widths.sum() != header.entries:
+        raise miscounted(header.place, header.entries, int(table.widths.sum()), "entries")
+    values = table.all_finite()
     j, i = np.triu_indices(n) if header.symmetric else np.divmod(np.arange(len(values)), max(n, 1))
     edges = values != 0
     return i[edges], j[edges], values[edges]

@@ -1,10 +1,9 @@
-"""Edges as programs print them, rewritten line for line as plain rows."""
+"""Edges as programs print them, rewritten as plain rows. Every edge stays on its line."""
 
 import re
 
-from graphsync.io.graphs.layout import CONTENT
-from graphsync.io.graphs.raw_edges import ANY_WEIGHT, Weight
-from graphsync.tables.dialect import top_lines
+from graphsync.tables.dialect import content_pattern, top_lines
+from graphsync.tables.guessing.weight_column import ANY_WEIGHT, Weight
 
 ATTRIBUTES = re.compile(rb"\{(?:'.*)?\}[ \t]*$", re.MULTILINE)
 WEIGHT = rb"(?:(?: ?:)?[ \t]+([-+.\d][-+.\deE]*))?"
@@ -24,11 +23,12 @@ SLASHES = re.compile(rb"^[ \t]*//+(?!\S)", re.MULTILINE)  # "//host" is a name
 # Cytoscape names an edge "a (kind) b": in its tables, and in "a (kind) b = 3" under a title.
 NAMED_EDGE = re.compile(rb'^(?=.*?"([^"\n]+?) \([^"()\n]+\) ([^"\n]+)")', re.MULTILINE)
 EDGE_ATTRIBUTE = re.compile(rb"^(.+?) \([^()\n]+\) (.+?) = (.*)$", re.MULTILINE)
+# Only this much of a line is matched, because the patterns are slow on long lines.
 TOP_BYTES = 10_000
 
 
 def plain_rows(text: bytes, weight: Weight) -> tuple[bytes, Weight]:
-    """The text without rules, brackets, arrows and dictionaries, and the weight to choose."""
+    """The text without rules, brackets, arrows and dictionaries, and its column of weights."""
     top = [line[:TOP_BYTES] for line in top_lines(text)]
     if 0 < sum(bool(SLASHES.match(line)) for line in top) < len(top):
         return plain_rows(SLASHES.sub(b"#", text), weight)
@@ -53,7 +53,7 @@ def _joined(match: re.Match[bytes]) -> bytes:
 
 def _without_attributes(text: bytes, weight: Weight) -> tuple[bytes, Weight]:
     """Turn networkx's "u v {'weight': 3}" into "u v 3"."""
-    first = CONTENT.search(text)
+    first = content_pattern().search(text)
     if first is None or len(first[0]) > TOP_BYTES or not ATTRIBUTES.search(first[0]):
         return text, weight
     key = f"'{weight}': ".encode()
@@ -66,8 +66,7 @@ def _without_attributes(text: bytes, weight: Weight) -> tuple[bytes, Weight]:
         edge, brace, attributes = line.partition(b"{")
         if not (brace and weighted):
             return edge
-        return edge + (
-            found[1].replace(b" ", b"_") if (found := value.search(attributes)) else b"1"
-        )
+        found = value.search(attributes)
+        return edge + (found[1].replace(b" ", b"_") if found else b"1")
 
     return b"\n".join(map(plain, text.split(b"\n"))), 3 if weighted else None

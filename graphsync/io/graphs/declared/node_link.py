@@ -1,4 +1,8 @@
-"""JSON with lists of nodes and of links, as networkx, d3, Cytoscape and graphology write it."""
+"""JSON with a list of nodes and a list of links.
+
+networkx, d3, Cytoscape, graphology and VOSviewer each write a variant of this. `_graph` brings all
+of them, and mappings from each node to its neighbours, into one form.
+"""
 
 from collections import defaultdict
 from collections.abc import Hashable
@@ -7,9 +11,11 @@ from typing import Any
 import numpy as np
 
 from graphsync.errors import InputError, notice
+from graphsync.graphs.node_ids import parse_ids
 from graphsync.graphs.repeated_edges import RawEdges
-from graphsync.io.graphs.raw_edges import Weight, as_labels, attribute_weights
-from graphsync.tables.end_columns import usual_ends
+from graphsync.io.graphs.reading import attribute_weights
+from graphsync.tables.guessing.titles import usual_ends
+from graphsync.tables.guessing.weight_column import Weight
 from graphsync.tables.nested import parse_json
 
 Record = dict[str, Any]
@@ -46,12 +52,11 @@ def read_node_link(text: bytes, name: str, weight: Weight) -> RawEdges:
                 attributes[key][k] = str(value)
     weights = attribute_weights(attributes, range(1, len(links) + 1), weight, name, "link")
     options = _record(graph.get("options", {}), ())
-    directed = graph.get(
-        "directed", {"directed": True, "undirected": False}.get(str(options.get("type")))
-    )
+    declared_type = {"directed": True, "undirected": False}.get(str(options.get("type")))
+    directed = graph.get("directed", declared_type)
     parallel = graph.get("multigraph", options.get("multi")) is True
     directed = None if directed is None else bool(directed)
-    return RawEdges(as_labels(labels), places[0::2], places[1::2], weights, directed, parallel)
+    return RawEdges(parse_ids(labels), places[0::2], places[1::2], weights, directed, parallel)
 
 
 def _graph(document: Any, name: str) -> Record:
@@ -61,10 +66,11 @@ def _graph(document: Any, name: str) -> Record:
         records = [_record(element, ()) for element in elements]
         edges = [record for record in records if "source" in record]
         return {"nodes": [record for record in records if "source" not in record], "links": edges}
-    for wrapper in ("graph", "elements"):
+    for wrapper in ("graph", "elements", "network"):
         if "nodes" not in graph and isinstance(graph.get(wrapper), dict):
             graph = graph | graph[wrapper]
-    nodes, links = graph.get("nodes", []), graph.get("links", graph.get("edges"))
+    nodes = graph.get("nodes", graph.get("items", []))
+    links = graph.get("links", graph.get("edges"))
     if links is None:
         nodes, links = _from_neighbours(graph) or (nodes, links)
     if isinstance(nodes, dict):
@@ -76,18 +82,15 @@ def _graph(document: Any, name: str) -> Record:
             f'{name} is JSON, but has no list of "links" or "edges" between pairs of nodes. Export '
             "the graph as node-link JSON, GraphML or a CSV of edges."
         )
-    if (
-        links is document
-        and len(links) == 3
-        and all(isinstance(x, list) and len(x) == 3 for x in links)
-    ):
+    if links is document and [isinstance(x, list) and len(x) for x in links] == [3, 3, 3]:
         notice(f"{name}: the three rows were read as edges. If they are a matrix, save it as CSV.")
     return graph | {"nodes": nodes, "links": links}
 
 
 def _from_neighbours(graph: Record) -> tuple[list[Any], list[Record]] | None:
-    """Nodes and links from each node's neighbours, as in networkx's `adjacency_data`."""
-    nodes, lists = graph.get("nodes"), graph.get("adjacency")
+    """The nodes and links of networkx's `adjacency_data`, or of a mapping to neighbours."""
+    nodes = graph.get("nodes")
+    lists = graph.get("adjacency")
     declared = isinstance(nodes, list) and isinstance(lists, list) and len(nodes) == len(lists)
     owners: Any = nodes if declared else list(graph)
     rows: Any = lists if declared else list(graph.values())
@@ -111,7 +114,7 @@ def _from_neighbours(graph: Record) -> tuple[list[Any], list[Record]] | None:
 
 
 def _record(item: Any, fields: tuple[str, ...]) -> Record:
-    """An object with its attributes brought to the top, or the `fields` of a bare value or list."""
+    """A node or link as one flat dictionary. The entries of a list are named by `fields`."""
     if not isinstance(item, dict):
         values = item if isinstance(item, list) and len(fields) > 1 else [item]
         item = {"data" if isinstance(v, dict) else key: v for key, v in zip(fields, values)}
@@ -122,7 +125,7 @@ def _record(item: Any, fields: tuple[str, ...]) -> Record:
 
 
 def _identity(value: Any) -> str | None:
-    """An id as text. After a simulation, d3 leaves whole nodes at the ends of its links."""
+    """An id as text. It may be given as a whole node, which d3 puts at the ends of its links."""
     if isinstance(value, dict):
         value = next((value[key] for key in ("id", "name", "index") if key in value), None)
     if isinstance(value, float) and value.is_integer():
@@ -134,7 +137,11 @@ def _identity(value: Any) -> str | None:
 def _node_index(
     nodes: list[Record], ends: list[Any], name: str
 ) -> tuple[list[Any], dict[Hashable, int]]:
-    """The nodes' labels, and the position that each end stands for. Old d3 links by position."""
+    """The nodes' names, and the position of the node that each end of a link stands for.
+
+    Links may refer to any key that identifies the nodes, or, as in old d3, to their positions.
+    The one that explains the most ends is taken.
+    """
     columns = [
         [_identity(node.get(key)) for node in nodes] for key in ("id", "key", "name", "label")
     ]

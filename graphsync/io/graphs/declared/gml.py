@@ -1,22 +1,26 @@
 """GML: nested lists of keys and values, "graph [ node [ id 1 ] edge [ source 1 target 2 ] ]".
 
-networkx's reader refuses repeated edges and repeated labels, which public files have.
+networkx's reader is not used, because it refuses repeated edges and repeated labels, which public
+files have, and because it has no limit on nesting.
 """
 
 import html
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from graphsync.errors import InputError, notice
+from graphsync.graphs.node_ids import parse_ids
 from graphsync.graphs.repeated_edges import RawEdges
-from graphsync.io.graphs.raw_edges import Weight, as_labels, attribute_weights
+from graphsync.io.graphs.reading import attribute_weights
+from graphsync.tables.fields import shown
+from graphsync.tables.guessing.weight_column import Weight
 from graphsync.tables.limits import check_limit
-from graphsync.tables.table import shown
 
-# Other formats' comments may speak of a "graph [" too.
+# The words "graph [", unless they stand in a comment of some other format.
 OPENING = re.compile(
     rb'^(?![ \t]*[#%"*]|c\s)(?:.*["\d][ \t])?[ \t]*graph\s*\[', re.IGNORECASE | re.MULTILINE
 )
@@ -26,16 +30,26 @@ ENTITY = re.compile(r"&#?\w{1,10};")
 Record = dict[str, str]
 
 
+class OpenList(NamedTuple):
+    """A list in brackets: its key, those of its values that are not lists, and its first line."""
+
+    kind: str
+    values: Record
+    line: int
+
+
 def read_gml(text: bytes, name: str, weight: Weight) -> RawEdges:
     index: dict[str, int] = {}
     labels: list[str | None] = []
     ends: list[str] = []
     lines: list[int] = []
     attributes: dict[str, dict[int, str]] = defaultdict(dict)
-    directed = parallel = False
+    directed = False
+    parallel = False
     for kind, record, line in _records(text, name):
         if kind == "graph":
-            directed, parallel = (_take(record, key) == "1" for key in ("directed", "multigraph"))
+            directed = _take(record, "directed") == "1"
+            parallel = _take(record, "multigraph") == "1"
         elif kind == "node":
             if (identity := _take(record, "id")) is None or identity in index:
                 raise InputError(
@@ -62,27 +76,32 @@ def read_gml(text: bytes, name: str, weight: Weight) -> RawEdges:
 
 
 def _take(record: Record, key: str) -> str | None:
-    """Remove and return a value. `ID` is the user's own key, unless `id` is absent."""
+    """Remove and return the value of `key`. Another letter case counts only if `key` is absent.
+
+    GML's keys are case-sensitive, so an `ID` beside an `id` is the user's own attribute.
+    """
     spelt = key if key in record else next((k for k in record if k.lower() == key), key)
     return record.pop(spelt, None)
 
 
 def _names(ids: list[str], labels: list[str | None], name: str) -> list[Hashable]:
+    """The nodes' labels if every node has one of its own, and otherwise their ids."""
     given = [ENTITY.sub(lambda entity: html.unescape(entity[0]), text) for text in labels if text]
     if len(set(given)) == len(ids):
-        return as_labels(given)
+        return parse_ids(given)
     if given:
         notice(f"{name}: not every node has a label of its own, so all go by their ids.")
-    return as_labels(ids)
+    return parse_ids(ids)
 
 
-def _records(text: bytes, name: str) -> Iterator[tuple[str, Record, int]]:
-    """Each node and edge with its plain values and its line, and last the graph itself."""
+def _records(text: bytes, name: str) -> Iterator[OpenList]:
+    """The kind, the values and the line of each node and edge, and last of the graph itself."""
     opening = OPENING.search(text)
     if opening is None:
         raise InputError(f'{name} has no "graph [". Check that it is GML, or name another format.')
-    line, key = text.count(b"\n", 0, opening.end()) + 1, None
-    stack: list[tuple[str, Record, int]] = [("graph", {}, line)]
+    line = text.count(b"\n", 0, opening.end()) + 1
+    key = None  # the key that is waiting for its value
+    stack = [OpenList("graph", {}, line)]
     rest = text[opening.end() :].decode()
     for match in TOKEN.finditer(rest):
         token = match[0]
@@ -92,14 +111,10 @@ def _records(text: bytes, name: str) -> Iterator[tuple[str, Record, int]]:
             continue
         elif key is None and token == "]":
             closed = stack.pop()
-            if not stack or (len(stack) == 1 and closed[0] in ("node", "edge")):
+            if not stack or (len(stack) == 1 and closed.kind in ("node", "edge")):
                 yield closed
             if not stack:
-                if re.search(r"\b(graph|node|edge)\s*\[", rest[match.end() :], re.IGNORECASE):
-                    raise InputError(
-                        f"{name}, line {line}: the graph ends here, and more follows. Keep one "
-                        "graph in a file, and check the brackets."
-                    )
+                _refuse_more(rest[match.end() :], f"{name}, line {line}")
                 return
         elif key is None and (token[0].isalpha() or token[0] == "_"):
             key = token
@@ -109,19 +124,30 @@ def _records(text: bytes, name: str) -> Iterator[tuple[str, Record, int]]:
                 f"{shown(token)}. Check the brackets and quotes."
             )
         elif token == "[":
-            key = key.lower()
-            if len(stack) > 1:
-                if key in ("node", "edge") and stack[-1][0] in ("node", "edge"):
-                    raise InputError(
-                        f"{name}, line {stack[-1][2]}: a list is not closed. Add its ]."
-                    )
-                check_limit("NESTING", len(stack) + 1, f"{name}, line {line}")
-            stack.append((key, {}, line))
+            _open_list(stack, OpenList(key.lower(), {}, line), name)
             key = None
         else:
-            stack[-1][1][key], key = token.strip('"'), None
+            stack[-1].values[key] = token.strip('"')
+            key = None
             line += token.count("\n")
     raise InputError(
-        f"{name}: the {stack[-1][0]} opened on line {stack[-1][2]} is never closed. "
+        f"{name}: the {stack[-1].kind} opened on line {stack[-1].line} is never closed. "
         "The file seems cut off: copy it again."
     )
+
+
+def _open_list(stack: list[OpenList], new: OpenList, name: str) -> None:
+    if len(stack) > 1:
+        if {new.kind, stack[-1].kind} <= {"node", "edge"}:
+            raise InputError(f"{name}, line {stack[-1].line}: a list is not closed. Add its ].")
+        check_limit("NESTING", len(stack) + 1, f"{name}, line {new.line}")
+    stack.append(new)
+
+
+def _refuse_more(rest: str, place: str) -> None:
+    """Refuse nodes, edges or graphs in the text that follows the graph's closing bracket."""
+    if re.search(r"\b(graph|node|edge)\s*\[", rest, re.IGNORECASE):
+        raise InputError(
+            f"{place}: the graph ends here, and more follows. Keep one graph in a file, and check "
+            "the brackets."
+        )

@@ -1,0 +1,143 @@
+"""The edges of a data frame or a list of edges, found by the same rules as those of a CSV file."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from graphsync.errors import InputError, notice
+from graphsync.graphs.from_grids import grid_edges
+from graphsync.graphs.reals import checked_weights, edge_attribute, edge_place, report_absent
+from graphsync.graphs.repeated_edges import RawEdges
+from graphsync.tables.frames import Frame
+from graphsync.tables.guessing.end_columns import find_ends
+from graphsync.tables.guessing.matrix import Grid, is_matrix
+from graphsync.tables.guessing.titles import Ends
+from graphsync.tables.guessing.weight_column import ANY_WEIGHT, find_weights
+from graphsync.tables.numerals import parse_numbers
+
+NAME_THE_ENDS = "Call the columns of the two ends source and target."
+
+
+def frame_edges(frame: Frame, weight: Hashable | None, guess_weight: bool = True) -> RawEdges:
+    """The edges of a table in memory. Its nodes keep their types and their order of appearance."""
+    titles = list(frame.titles or [])
+    header = list(map(str, titles)) or None
+    if frame.widest < 2:
+        raise InputError(f"{frame.name} has fewer than two columns. {NAME_THE_ENDS}")
+    if not len(frame):
+        return RawEdges([], np.zeros(0, np.int64), np.zeros(0, np.int64), None)
+    if header and is_matrix(frame, header, 0, two_mode=False):
+        grid = Grid.of(frame, header, 0)
+        if grid.rows is None and len(frame) != frame.widest:
+            raise InputError(
+                f"{frame.name} is neither a table of edges nor an adjacency matrix with names "
+                f"along both sides. {NAME_THE_ENDS}"
+            )
+        edges = grid_edges(grid, weight is not None, two_mode=False)
+        original = {str(label): label for label in [*titles, *frame.values(0).tolist()]}
+        return replace(edges, nodes=[original.get(str(node), node) for node in edges.nodes])
+    ends = find_ends(frame, header, 0, NAME_THE_ENDS)
+    if weight == ANY_WEIGHT or weight is None:
+        column = find_weights(frame, header, ends, ANY_WEIGHT if weight else None, guess_weight)
+    else:
+        others = {title: k for k, title in enumerate(titles) if k not in ends}
+        if (column := others.get(weight)) is None:
+            report_absent(weight, others)
+    return column_edges(frame, ends, column)
+
+
+def column_edges(frame: Frame, ends: Ends, weight_column: int | None) -> RawEdges:
+    """An edge for each row, between the nodes in the columns `ends`."""
+    u, v = map(frame.values, ends)
+    if u.dtype != v.dtype:
+        u, v = u.astype(object), v.astype(object)
+    nodes, places = _in_order_of_appearance(np.column_stack([u, v]).ravel())
+    for k, node in enumerate(nodes):
+        if node is None or (isinstance(node, float | str) and (node != node or node == "")):
+            row = int(np.argmax(places == k)) // 2
+            raise InputError(f"row {row} of {frame.name} has an empty end. Fill it in, or drop it.")
+    i, j = places[0::2], places[1::2]
+    if weight_column is None:
+        return RawEdges(nodes, i, j, None)
+    given = frame.values(weight_column)
+    if all(isinstance(value, str) for value in given):
+        parsed = parse_numbers(given.tolist())
+        given = parsed if np.isfinite(parsed).all() else np.where(np.isnan(parsed), given, parsed)
+    title = frame.titles[weight_column] if frame.titles else "weight"
+    return RawEdges(nodes, i, j, checked_weights(given, title, edge_place(nodes, i, j)))
+
+
+def listed_edges(given: Iterable[Any], weight: Hashable | None, name: str) -> RawEdges:
+    """The edges of a list of (u, v), (u, v, weight), (u, v, attributes), longer rows or records."""
+    rows = list(given)
+    if not rows:
+        raise InputError(f"{name} is empty. Give at least one edge.")
+    if all(isinstance(row, Mapping) for row in rows):
+        titles = list(dict.fromkeys(key for row in rows for key in row))
+        cells: list[Sequence[Any]] = [[row.get(title) for title in titles] for row in rows]
+        return frame_edges(Frame.from_rows(cells, titles, name), weight)
+    for k, row in enumerate(rows):
+        if not isinstance(row, tuple | list | np.ndarray) or len(row) < 2:
+            raise InputError(f"entry {k} of {name} is {row!r}. Give (u, v) or (u, v, weight).")
+    thirds = [row[2] for row in rows if len(row) > 2]
+    widths = set(map(len, rows))
+    if max(widths) > 3 or not all(isinstance(third, Number | Mapping) for third in thirds):
+        if len(widths) > 1:
+            raise InputError(f"the entries of {name} differ in length. Give each (u, v, weight).")
+        titles = list(getattr(rows[0], "_fields", []))  # of a named tuple
+        return frame_edges(Frame.from_rows(rows, titles or None, name), weight)
+    edges = column_edges(Frame.from_rows([row[:2] for row in rows], None, name), (0, 1), None)
+    attributes = [_attributes(row) for row in rows]
+    place = edge_place(edges.nodes, edges.i, edges.j)
+    return replace(edges, weight=edge_attribute(attributes, weight, place))
+
+
+def is_list_of_edges(rows: Sequence[Any]) -> bool:
+    """Whether a list holds edges, and not the rows of an adjacency matrix.
+
+    Only a square of numbers can be a matrix. Two or three tuples of numbers could be either, and
+    are edges unless they are symmetric. Two such tuples also need zeros on the diagonal.
+    """
+    size = len(rows)
+    if not all(hasattr(row, "__len__") and not isinstance(row, Mapping) for row in rows):
+        return True
+    if any(len(row) != size for row in rows):
+        return all(isinstance(row, tuple) for row in rows) or {*map(len, rows)} <= {2, 3}
+    if size > 3 or size < 2 or not all(isinstance(x, Number) for row in rows for x in row):
+        return size in (0, 2, 3)
+    A = np.array(rows)
+    is_symmetric = np.array_equal(A, A.T)
+    if isinstance(rows[0], tuple) and not (is_symmetric and (size == 3 or not A.diagonal().any())):
+        return True
+    if size == 2 and is_symmetric and A.diagonal().any():
+        notice("the 2×2 list was read as a matrix. If it lists two edges, give them as tuples.")
+    return False
+
+
+def is_labelled_square(frame: Any) -> bool:
+    """Whether a pandas frame has the same labels along both axes, and so must be a matrix."""
+    rows = frame.index.tolist() if frame.shape[0] == frame.shape[1] else None
+    if rows is None or set(map(str, rows)) != set(map(str, frame.columns)):
+        return False
+    return rows != list(range(len(rows))) or all(dtype.kind in "biuf" for dtype in frame.dtypes)
+
+
+def _attributes(row: Sequence[Any]) -> Mapping[Hashable, Any]:
+    if len(row) < 3:
+        return {}
+    return row[2] if isinstance(row[2], Mapping) else {"weight": row[2]}
+
+
+def _in_order_of_appearance(ids: np.ndarray) -> tuple[list[Hashable], np.ndarray]:
+    """The distinct ids, and the position of each id among them."""
+    index: dict[Hashable, int] = {}
+    try:
+        first = np.fromiter(map(index.setdefault, ids.tolist(), range(len(ids))), np.int64)
+    except TypeError as error:
+        raise InputError(
+            f"a node is not hashable ({error}). Use numbers, text or tuples."
+        ) from None
+    return list(index), (np.cumsum(first == np.arange(len(ids))) - 1)[first]
