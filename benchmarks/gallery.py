@@ -4,6 +4,8 @@ import numpy as np
 from judges import Edges, adjacency, homogeneous, simple
 from scipy.spatial.transform import Rotation
 
+from graphsync import generators
+
 
 def random_graph(nodes, edges, seed):
     i, j = np.random.default_rng(seed).integers(nodes, size=(2, edges))
@@ -12,9 +14,7 @@ def random_graph(nodes, edges, seed):
 
 def spin_glass(side, seed):
     """A side-by-side torus with weights of +1 and -1, like Gset's grids."""
-    node = np.arange(side * side).reshape(side, side)
-    i, j = np.r_[node, node].ravel(), np.r_[np.roll(node, 1, 0), np.roll(node, 1, 1)].ravel()
-    return adjacency(i, j, np.random.default_rng(seed).choice([-1.0, 1.0], len(i)), node.size)
+    return adjacency(*generators.spin_glass(side, seed), side * side)
 
 
 def planted_halves(nodes, degree, signal, cliques, seed):
@@ -33,14 +33,7 @@ def planted_halves(nodes, degree, signal, cliques, seed):
 
 def towns(nodes, edges, seed):
     """Groups of very unequal sizes, with 70% of the edges inside them."""
-    rng = np.random.default_rng(seed)
-    sizes = np.minimum(20 * (1 + rng.pareto(1.2, nodes // 20)), nodes / 50).astype(int)
-    ends, i = np.minimum(np.cumsum(sizes), nodes), rng.integers(nodes, size=edges)
-    town = np.searchsorted(ends, i, "right")
-    first, inside = np.r_[0, ends][town], rng.random(edges) < 0.7
-    near = first + (rng.random(edges) * (ends[town] - first)).astype(int)
-    j, order = np.where(inside, near, rng.integers(nodes, size=edges)), rng.permutation(nodes)
-    return simple(order[i], order[j], nodes)
+    return simple(*generators.towns(nodes, edges, seed), nodes)
 
 
 def lfr(nodes, mixing, seed, degree=20, sizes=(20, 100)):
@@ -99,25 +92,10 @@ def corridor(sightings, length, sigma, seed):
 
 def city(poses, seed):
     """A 3D drive on a street grid, about 1.75 edges a pose. Returns (edges, true poses)."""
-    rng = np.random.default_rng(seed)
-    side = int(np.sqrt(poses / 3.75))
-    heading = np.cumsum(rng.choice([0, 0, 0, 0, 1, 3], poses)) % 4
-    xy = np.cumsum(np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])[heading], axis=0) % (2 * side)
-    xy = np.minimum(xy, 2 * side - xy)
-    angles = np.column_stack([heading * np.pi / 2, rng.normal(0, 0.05, (poses, 2))])
-    position = np.column_stack([xy, np.sin(xy.sum(axis=1) / 9)]) + rng.normal(0, 0.1, (poses, 3))
-    truth = homogeneous(Rotation.from_euler("ZYX", angles).as_matrix(), position)
-
-    cell = xy[:, 0] * (side + 1) + xy[:, 1]
-    visits = np.argsort(cell, kind="stable")
-    again = cell[visits[1:]] == cell[visits[:-1]]
-    i = np.r_[np.arange(poses - 1), visits[:-1][again]]
-    j = np.r_[np.arange(1, poses), visits[1:][again]]
-    turn, shift = 0.01, 0.05
-    error = Rotation.from_rotvec(rng.normal(0, turn, (len(i), 3))).as_matrix()
-    noise = homogeneous(error, rng.normal(0, shift, (len(i), 3)))
-    weights = np.full(len(i), 0.5 / turn**2), np.full(len(i), 1 / shift**2)
-    return Edges(i, j, np.linalg.inv(truth[i]) @ truth[j] @ noise, *weights), truth
+    i, j, measurement, truth = generators.city(poses, seed)
+    rotation_weight = np.full(len(i), 0.5 / generators.TURN_NOISE**2)
+    translation_weight = np.full(len(i), 1 / generators.SHIFT_NOISE**2)
+    return Edges(i, j, measurement, rotation_weight, translation_weight), truth
 
 
 def with_false_loops(edges, fraction, seed):

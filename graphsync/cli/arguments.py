@@ -9,6 +9,7 @@ from typing import NoReturn
 from graphsync import __version__
 from graphsync.cli.commands import SUMMARIES
 from graphsync.cli.distributed import together
+from graphsync.cli.outputs import print_out
 from graphsync.errors import InputError
 from graphsync.io.solution_file import load_start
 from graphsync.runtime.options import Options, check
@@ -21,13 +22,18 @@ class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")
 
+    def _print_message(self, message: str, file: object = None) -> None:
+        """Print the help or the version. argparse itself would ignore a full disk."""
+        print_out(message.rstrip("\n"))
+
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = Parser(
         prog="graphsync",
         description="Cuts, communities and pose graphs, each with a proven bound on the best.",
         epilog="`graphsync COMMAND --help` lists a command's options. The exit status is 0 with "
-        "an answer, 2 for bad input, and 130 after Ctrl-C, which keeps the best answer so far.",
+        "an answer, 2 for bad input, 130 after Ctrl-C and 143 after SIGTERM. Both signals keep the "
+        "best answer so far.",
     )
     parser.add_argument("--version", action="version", version=f"graphsync {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, title="commands")
@@ -76,7 +82,11 @@ def add_common(
     picture: str | None,
     formats: Sequence[str] | None,
 ) -> None:
-    """The options of every command. Those that mean nothing to this one stay out of its help."""
+    """Add the options that every command takes.
+
+    `outputs` and `picture` describe what -o and --plot make, and `formats` lists the values of
+    --format. Where one is None, that option is hidden from the help.
+    """
     hidden = argparse.SUPPRESS
     add = parser.add_argument_group("solver").add_argument
     add(

@@ -10,19 +10,39 @@ from typing import Any
 
 from graphsync.cli.report import Report
 from graphsync.distributed.solution import whole_solution
-from graphsync.errors import InputError
+from graphsync.errors import InputError, notice
 from graphsync.results.partition import Partition
 from graphsync.runtime.run import open_run
 
 # How launchers give a process its rank, for errors that come before MPI has started.
 RANK_VARIABLES = "PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_PROCID"
+# How they give the number of processes.
+SIZE_VARIABLES = "PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"
 
 
 def silence_other_ranks() -> None:
     """All ranks meet the same errors and notes, which should be printed once."""
-    rank = next((os.environ[name] for name in RANK_VARIABLES if name in os.environ), "0")
-    if rank != "0":
+    if _from_launcher(RANK_VARIABLES, 0) != 0:
         sys.stdout = sys.stderr = open(os.devnull, "w")  # noqa: SIM115
+
+
+def notice_unused_ranks(args: Namespace) -> None:
+    """Without --distributed, tell a user who started several ranks that they share no work."""
+    size = _from_launcher(SIZE_VARIABLES, 1)
+    if size > 1 and _from_launcher(RANK_VARIABLES, 0) == 0:
+        remedy = f"{args.command} needs only one process"
+        if hasattr(args.module, "check_distributed"):
+            remedy = "Add --distributed to share one problem among them"
+        notice(
+            f"{size} processes were started together, and each does the whole job alone and writes "
+            f"its own outputs. {remedy}."
+        )
+
+
+def _from_launcher(names: tuple[str, ...], default: int) -> int:
+    """The number in the first of these environment variables that holds one."""
+    values = (os.environ.get(name, "") for name in names)
+    return next((int(value) for value in values if value.isdecimal()), default)
 
 
 def start_mpi(args: Namespace) -> Any:

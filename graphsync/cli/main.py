@@ -1,6 +1,5 @@
 """The command: run one job, and turn each way in which it can end into an exit status."""
 
-import os
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
@@ -9,43 +8,57 @@ from graphsync.cli import distributed
 from graphsync.cli.arguments import parse
 from graphsync.cli.notices import notices, tell
 from graphsync.cli.outputs import check_outputs, deliver
-from graphsync.cli.report import INTERRUPTED
+from graphsync.cli.report import FAILED, INTERRUPTED
 from graphsync.errors import InputError
-from graphsync.runtime.single_use import single_use
+from graphsync.runtime.clock import Termination
+from graphsync.runtime.memory import OutOfMemory
 
-BAD_INPUT, BROKEN_PIPE = 2, 141
+# A shell reports a process that a signal has ended as 128 plus the signal's number.
+BROKEN_PIPE = 141
+TERMINATED = 143
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line `argv`, by default the process's own, and return its exit status."""
     if "--distributed" in (sys.argv if argv is None else argv):
         distributed.silence_other_ranks()
+    termination = Termination()
+    with termination.installed():
+        try:
+            status = _run_with_messages(argv)
+        except KeyboardInterrupt:
+            tell("terminated" if termination.is_set() else "interrupted")
+            status = INTERRUPTED
+    if termination.is_set() and status in (0, INTERRUPTED):
+        return TERMINATED
+    return status
+
+
+def _run_with_messages(argv: Sequence[str] | None) -> int:
+    """Run the command line. Each failure that a user can mend becomes one line on stderr."""
     try:
         args = parse(argv)
-        with single_use(), notices(args.quiet) as notes:
+        with notices(args.quiet) as notes:
             return _run(args, notes)
-    except InputError as error:
+    except (InputError, OutOfMemory) as error:
         tell(f"error: {error}")
-        return BAD_INPUT
-    except MemoryError:
-        tell("error: out of memory. Give a looser --tol or a lower --max-rank, or free some.")
-        return BAD_INPUT
-    except KeyboardInterrupt:
-        tell("interrupted")
-        return INTERRUPTED
+    except MemoryError as error:
+        tell(f"error: {OutOfMemory.during(None, error)}")
     except BrokenPipeError:
-        # Python flushes stdout once more as it exits, and would complain again.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return BROKEN_PIPE
+    return FAILED
 
 
 def _run(args: Namespace, notes: list[str]) -> int:
     if args.distributed:
         args.comm = distributed.start_mpi(args)
+    else:
+        distributed.notice_unused_ranks(args)
     with distributed.together(args.comm):
-        if args.comm is None or not args.comm.rank:
+        if args.comm is None or args.comm.rank == 0:
             check_outputs(args)
     report = args.module.run(args)
-    if (own := distributed.on_rank_zero(report, args)) is not None:
-        deliver(own, args, notes)
-    return report.status
+    own = distributed.on_rank_zero(report, args)
+    if own is None:
+        return report.status
+    return deliver(own, args, notes) or report.status

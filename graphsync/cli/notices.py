@@ -3,22 +3,24 @@
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from numba.core import event
 
-from graphsync.errors import InputWarning
+from graphsync.errors import InputWarning, printable
 
 
 def tell(message: str) -> None:
-    print(f"graphsync: {message}", file=sys.stderr, flush=True)
+    """Print one line on stderr. If even that cannot be written, the work goes on."""
+    with suppress(OSError):
+        print(f"graphsync: {printable(message)}", file=sys.stderr, flush=True)
 
 
 @contextmanager
 def notices(quiet: bool) -> Iterator[list[str]]:
-    """Inside, each distinct warning is one plain line, and so is the start of compilation.
+    """Inside, print each distinct warning as one plain line, and say so if kernels are compiled.
 
-    The list that it gives grows with the warnings, whether or not they are printed.
+    Yields a list that collects the warnings, even if `quiet` keeps them from being printed.
     """
     notes: list[str] = []
     printed: set[str] = set()

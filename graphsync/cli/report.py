@@ -8,11 +8,15 @@ from dataclasses import dataclass, field, replace
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
+from graphsync.errors import printable
 from graphsync.results.result import solved_relaxation
 from graphsync.results.solution import Solution
 from graphsync.tables.decoding import display_name
 
-DIGITS, INTERRUPTED = 9, 130
+DIGITS = 9  # of a value or a bound, in the text
+# Exit statuses: for bad input or an output that could not be written, and for Ctrl-C.
+FAILED = 2
+INTERRUPTED = 130
 STATUSES = {
     "converged": "converged",
     "time_limit": "stopped at the time limit",
@@ -24,26 +28,23 @@ STATUSES = {
 
 @dataclass(frozen=True)
 class Report:
-    """`result` has the fields of a `Verdict`.
+    """Everything that a command prints or writes once it has solved a problem."""
 
-    `quantity` is the value's name. `caveats` say what the verdict does not cover, and follow it;
-    `remarks` are the last lines, and `extras` are further JSON fields. `reading` has the keywords
-    by which the input was read. `write` and `draw` put the answer and its picture at a path.
-    """
-
-    subject: str
+    subject: str  # the heading, usually the input's name
     nodes: int
     edges: int
-    quantity: str
+    quantity: str  # what the value is called, such as "cut"
     maximize: bool
-    result: Any
+    result: Any  # a `Result` or a `Verdict`
     seconds: float
+    # Further lines of the text, by their labels. Caveats say what the verdict does not cover, and
+    # follow it directly. Remarks come last.
     caveats: dict[str, str] = field(default_factory=dict)
     remarks: dict[str, str] = field(default_factory=dict)
-    extras: dict[str, Any] = field(default_factory=dict)
-    reading: dict[str, Any] = field(default_factory=dict)
-    write: Callable[[str], None] | None = None
-    draw: Callable[[str], None] | None = None
+    extras: dict[str, Any] = field(default_factory=dict)  # further fields of the JSON
+    reading: dict[str, Any] = field(default_factory=dict)  # the keywords that read the input
+    write: Callable[[str], None] | None = None  # writes the answer to a path
+    draw: Callable[[str], None] | None = None  # draws its picture to a path
 
     @property
     def status(self) -> int:
@@ -73,7 +74,8 @@ class Report:
         return json.dumps(fields, default=str)
 
     def as_text(self) -> str:
-        result, bound = self.result, "none"
+        result = self.result
+        bound = "none"
         if result.bound is not None:
             side = "above" if self.maximize else "below"
             bound = f"nothing {side} {outward(result.bound, self.maximize)} is possible"
@@ -94,7 +96,7 @@ class Report:
 
 def short_name(path: str) -> str:
     """A file's name as reports and pictures show it."""
-    return os.fsencode(os.path.basename(display_name(path))).decode(errors="replace")
+    return printable(os.fsencode(os.path.basename(display_name(path))).decode(errors="replace"))
 
 
 def outward(bound: float, upper: bool, digits: int = DIGITS) -> str:
@@ -117,7 +119,8 @@ def _described(solution: Solution | None) -> str:
         return "not needed for the proof"
     if solution.status == "skipped":
         return "skipped"
-    method, chance = solution.certificate.method, solution.certificate.failure_probability
+    method = solution.certificate.method
+    chance = solution.certificate.failure_probability
     proof = f"proof by {method.replace('lanczos', 'Lanczos')}{_chance(chance)}"
     gap = "" if solution.gap is None else f", gap {solution.gap:.2g}"
     status = STATUSES.get(solution.status, solution.status)

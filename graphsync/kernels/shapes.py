@@ -9,8 +9,10 @@ shape goes through code that takes its sizes at run time, and is somewhat slower
 # starts with d + 1, and the eigenvalue solvers use 4. The other widths fill whole vector registers.
 WIDTHS = {
     1: (1, 2, 4, 8, 16, 24, 32, 48, 64, 96, 128, 192, 256),
-    2: (2, 3, 4, 6, 8),
-    3: (3, 4, 6, 8),
+    2: (2, 3, 4, 6, 8, 12, 16),
+    3: (3, 4, 6, 8, 12, 16),
+    4: (4, 5, 6, 8),
+    5: (5, 6, 8),
 }
 SHAPES = [(d, p) for d, widths in WIDTHS.items() for p in widths]
 

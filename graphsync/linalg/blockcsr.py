@@ -138,18 +138,23 @@ class BlockCSR:
         d = self.d
         p = Y.shape[1]
         stop = self.m if stop is None else stop
-        if not products.product.lists(d, p):
+        specialised = products.product.lists(d, p)
+        if not specialised and min(d, p) < 4:
             first = int(self.indptr[start])
             last = int(self.indptr[stop])
             indptr = self.indptr[start : stop + 1] - np.uint32(first)
             part = BlockCSR(indptr, self.indices[first:], self.blocks[first:last])
             return np.ascontiguousarray(part.to_scipy(len(Y) // d) @ Y)
         out = aligned(((stop - start) * d, p))
-        multiply = products.product(d, p)
         arguments = self.indptr, self.indices, self.blocks, np.ascontiguousarray(Y), out, start
-        pool.map(
-            lambda rows: multiply(*rows, *arguments), self.row_ranges(start, stop, p, pool.threads)
-        )
+
+        def multiply(rows: tuple[int, int]) -> None:
+            if specialised:
+                products.product(d, p)(*rows, *arguments)
+            else:
+                products.product_of_large_blocks(*rows, *arguments, np.empty((2, 4, 4)))
+
+        pool.map(multiply, self.row_ranges(start, stop, p, pool.threads))
         return out
 
     def coloured(self) -> tuple[Array, Array]:

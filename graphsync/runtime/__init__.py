@@ -1,1 +1,1 @@
-"""What surrounds a solve: options, clock and Ctrl-C, progress, memory, threads and MPI ranks."""
+"""The resources of a solve: options, clock and Ctrl-C, progress, memory, threads and MPI ranks."""

@@ -49,6 +49,42 @@ def now() -> float:
     return COMPILE_TIME.other_time()
 
 
+class Termination:
+    """The command's handler for SIGTERM, which acts as a first Ctrl-C.
+
+    Until a solve has begun it raises KeyboardInterrupt. From then on it only ends that solve and
+    any later one, so that the answer is still written. A repeated SIGTERM has no further effect:
+    `timeout` and MPI launchers send it more than once, and follow up with SIGKILL if they must.
+    """
+
+    def __init__(self) -> None:
+        self.has_work_to_keep = False
+        self._received = False
+
+    def is_set(self) -> bool:
+        """Whether the signal has come."""
+        return self._received
+
+    def __call__(self, *_: object) -> None:
+        first = not self._received
+        self._received = True
+        if first and not self.has_work_to_keep:
+            raise KeyboardInterrupt
+
+    @contextmanager
+    def installed(self) -> Iterator[None]:
+        """Handle SIGTERM inside, unless the program already does, or ignores it."""
+        main = threading.current_thread() is threading.main_thread()
+        if not main or signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL:
+            yield
+            return
+        signal.signal(signal.SIGTERM, self)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
 class Clock:
     """The deadline of one call, as a moment of `now`, and whether the call was interrupted."""
 
@@ -58,14 +94,15 @@ class Clock:
         self.start = now()
         self.deadline = inf if limit is None else self.start + limit
         self._wall_start = start
-        self._stop = stop
+        self._stops: list[threading.Event | Termination] = [] if stop is None else [stop]
         self._interrupted = False
 
     @property
     def interrupted(self) -> bool:
-        """Whether Ctrl-C was pressed, or the caller has set the `stop` event."""
-        if self._stop is not None and self._stop.is_set():
-            self._interrupted = True
+        """Whether Ctrl-C or SIGTERM has come, or the caller has set the `stop` event."""
+        for stop in self._stops:
+            if stop.is_set():
+                self._interrupted = True
         return self._interrupted
 
     def interrupt(self) -> None:
@@ -96,45 +133,26 @@ class Clock:
     def catching_signals(self, repeats: bool) -> Iterator[None]:
         """Inside, a first Ctrl-C only sets `interrupted`, and a second raises KeyboardInterrupt.
 
-        With `repeats`, one key press may arrive several times, and no number of them raises.
-        SIGTERM is treated in the same way if the program has made it a `Termination`. A signal for
-        which the program has a handler of its own is left alone.
+        With `repeats`, one key press may arrive several times, and no number of them raises. If
+        the program has a handler of its own for Ctrl-C, that is left alone. SIGTERM sets
+        `interrupted` too, if a `Termination` handles it.
         """
-        caught = {}
-        if threading.current_thread() is threading.main_thread():
-            for number in signal.SIGINT, signal.SIGTERM:
-                handler = signal.getsignal(number)
-                if handler is signal.default_int_handler or isinstance(handler, Termination):
-                    caught[number] = handler
+        termination = signal.getsignal(signal.SIGTERM)
+        if isinstance(termination, Termination):
+            termination.has_work_to_keep = True
+            self._stops.append(termination)
 
-        def handle(number: int, _: object) -> None:
-            handler = caught[signal.Signals(number)]
-            if isinstance(handler, Termination):
-                handler.received = True
-            elif self._interrupted and not repeats:
+        def handle(*_: object) -> None:
+            if self._interrupted and not repeats:
                 raise KeyboardInterrupt
             self.interrupt()
 
-        for number in caught:
-            signal.signal(number, handle)
+        main = threading.current_thread() is threading.main_thread()
+        if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            yield
+            return
+        signal.signal(signal.SIGINT, handle)
         try:
             yield
         finally:
-            for number, handler in caught.items():
-                signal.signal(number, handler)
-
-
-class Termination:
-    """A handler for SIGTERM that makes it act as a first Ctrl-C, and remembers that it came.
-
-    Only the command installs it. Repeats are ignored, because `timeout` and MPI launchers send the
-    signal both to a process and to its group, and whoever sends it follows up with SIGKILL.
-    """
-
-    def __init__(self) -> None:
-        self.received = False
-
-    def __call__(self, *_: object) -> None:
-        if not self.received:
-            self.received = True
-            raise KeyboardInterrupt
+            signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,4 +1,8 @@
-"""Sums and exchanges over the processes that share a solve. By default there is only one."""
+"""Sums and exchanges among the processes that share a solve.
+
+The solver takes every sum over rows through a communicator, so the same code runs in one process
+and on MPI ranks. All ranks must call each method together, in the same order.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,10 +22,11 @@ def one_process_error(what: str) -> InputError:
 
 
 class Communicator:
-    """One process. `mpi.MPICommunicator` replaces each method by its collective form."""
+    """The communicator of a single process. `mpi.MPICommunicator` overrides it for MPI."""
 
     distributed = False
-    rank, size = 0, 1
+    rank = 0
+    size = 1
 
     def close(self, error: BaseException | None = None) -> None:
         """Called once, with the error that ended the solve, if any."""
@@ -40,7 +45,7 @@ class Communicator:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """An error inside is raised on every rank. Nothing collective may happen inside."""
+        """If the code inside raises on one rank, raise on all. It must not communicate itself."""
         yield
 
     def allgather(self, value: T) -> list[T]:
@@ -52,7 +57,7 @@ class Communicator:
         return value
 
     def allreduce(self, value: Any) -> Any:
-        """The sum over ranks of a number or an array, the same to the last bit on each."""
+        """The sum over ranks of a number or an array, identical to the last bit on all ranks."""
         return value
 
     def allreduce_max(self, value: float) -> float:

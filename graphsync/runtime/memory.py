@@ -92,3 +92,25 @@ def optional_proof(proof: str) -> Iterator[None]:
         yield
     except MemoryError:
         report_weaker_bound(proof)
+
+
+class OutOfMemory(MemoryError):
+    """A MemoryError whose message says what to reduce."""
+
+    @classmethod
+    def during(cls, stage: str | None, error: MemoryError) -> "OutOfMemory":
+        """For an `error` in the stage of that name (see `Progress`), or before the first stage."""
+        if stage is None:
+            where = "while the problem was being read or set up"
+            remedy = "Reduce the number of nodes or edges"
+        elif stage in ("start", "sweeps", "trust region", "certificate"):
+            where = f"in the relaxation ({stage})"
+            remedy = "Give a lower max_rank (--max-rank) or a looser tol (--tol)"
+        else:
+            where = f'in the stage "{stage}"'
+            remedy = (
+                "Use fewer threads (--threads) or a lower max_rank (--max-rank), leave out options "
+                "that add work, such as exact and robust, or reduce the problem"
+            )
+        detail = f": {error}" if str(error) else ""
+        return cls(f"out of memory {where}{detail}. {remedy}, or give the process more memory.")

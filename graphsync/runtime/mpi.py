@@ -1,4 +1,9 @@
-"""The communicator of MPI ranks. All ranks call each method, in the same order."""
+"""The communicator of MPI ranks, through mpi4py.
+
+If one rank fails while the others wait for it in a collective call, plain MPI hangs. So every
+collective call here is nonblocking. While a rank waits for one, it also looks for a point-to-point
+message, which is how a failed rank sends its exception to the others.
+"""
 
 import os
 import pickle
@@ -13,7 +18,7 @@ from graphsync.runtime.arrays import Array
 from graphsync.runtime.communicator import Communicator
 
 T = TypeVar("T")
-SPINS = 64  # tests of a request between two looks for another rank's failure
+SPINS = 64  # a request is tested this many times between two looks for another rank's failure
 # MPI before version 4 counts in 32 bits, so a larger exchange goes in rounds of this many elements.
 MOST_ELEMENTS = 2**31 - 1
 # Requests that a failure left open. MPI may still write to their buffers, so they are kept.
@@ -22,13 +27,15 @@ give_way = getattr(os, "sched_yield", lambda: None)
 
 
 class MPICommunicator(Communicator):
-    """Works on a private copy of `comm`, on which a point-to-point message means a failure."""
+    """It works on a duplicate of `comm`, so that it never meets the program's own messages."""
 
     distributed = True
 
     def __init__(self, comm: Any) -> None:
-        self.comm, self.rank, self.size = comm.Dup(), comm.rank, comm.size
-        self.all_know = False
+        self.comm = comm.Dup()
+        self.rank = comm.rank
+        self.size = comm.size
+        self.all_know = False  # whether every rank has been told of an error
 
     def close(self, error: BaseException | None = None) -> None:
         """Pass on an error that the others have not heard of; they raise it at their next wait."""
@@ -40,7 +47,10 @@ class MPICommunicator(Communicator):
             ABANDONED.append((self.comm, self.comm.isend(portable(error), other)))
 
     def wait(self, request: Any) -> None:
-        """Unlike MPI's own wait, this yields the core, so more ranks than cores still make way."""
+        """Wait for a request, or raise the exception of a rank that has failed.
+
+        Unlike MPI's own wait, this yields the core, so it stays fast with more ranks than cores.
+        """
         while True:
             for _ in range(SPINS):
                 if request.Test():
@@ -84,13 +94,15 @@ class MPICommunicator(Communicator):
         return shared
 
     def _table(self, value: Any) -> Array:
+        """The numbers or arrays of all ranks, stacked."""
         own = np.array(value, complex if np.iscomplexobj(value) else float)
         parts = np.empty((self.size, *own.shape), own.dtype)
         self.wait(self.comm.Iallgather(own, parts))
         return parts
 
     def allreduce(self, value: Any) -> Any:
-        # A reduction need not give all ranks the same bits, and they branch on the result.
+        # MPI's own reduction may round differently on each rank, and the ranks would then take
+        # different branches. So each rank gathers all terms, and adds them in the same order.
         return self._table(value).sum(axis=0)
 
     def allreduce_max(self, value: float) -> float:
@@ -110,9 +122,11 @@ class MPICommunicator(Communicator):
     ) -> None:
         """Send `counts[r]` of the rows, in order, to rank r, and get `out[starts[r]:stops[r]]`.
 
-        `longest` is the same on all ranks, and no rank's `rows` or `out` are longer.
+        Both ranges are counted in rows. `longest` must be the same on all ranks, and at least the
+        length of every rank's `rows` and `out`.
         """
-        width, firsts = int(np.prod(out.shape[1:])), np.cumsum(counts) - counts
+        width = int(np.prod(out.shape[1:]))
+        firsts = np.cumsum(counts) - counts
         if longest * width <= MOST_ELEMENTS:
             sent = (width * counts).tolist(), (width * firsts).tolist()
             received = (width * (stops - starts)).tolist(), (width * starts).tolist()
@@ -120,19 +134,23 @@ class MPICommunicator(Communicator):
             return
         step = max(MOST_ELEMENTS // (width * self.size), 1)
         for at in range(0, longest, step):
-            going, coming = np.clip(counts - at, 0, step), np.clip(stops - starts - at, 0, step)
+            going = np.clip(counts - at, 0, step)
+            coming = np.clip(stops - starts - at, 0, step)
             chunk = np.concatenate([rows[a + at : a + at + n] for a, n in zip(firsts, going)])
-            ends, arrived = np.cumsum(coming), np.empty((coming.sum(), *out.shape[1:]), out.dtype)
+            ends = np.cumsum(coming)
+            arrived = np.empty((coming.sum(), *out.shape[1:]), out.dtype)
             self.exchange(chunk, going, arrived, ends - coming, ends, 0)
             for start, part in zip(starts + at, np.split(arrived, ends[:-1])):
                 out[start : start + len(part)] = part
 
     def route(self, picks: list[Array], *columns: Array) -> list[Array]:
-        """Send the rows `picks[r]` of each column to rank r; returns those that came here."""
-        counts, order = np.array([len(pick) for pick in picks]), np.concatenate(picks)
+        """Send the rows `picks[r]` of each column to rank r. Returns the rows that arrive."""
+        counts = np.array([len(pick) for pick in picks])
+        order = np.concatenate(picks)
         coming = np.empty_like(counts)
         self.wait(self.comm.Ialltoall(counts, coming))
-        stops, arrived = np.cumsum(coming), []
+        stops = np.cumsum(coming)
+        arrived = []
         longest = int(self.allreduce_max(max(len(order), stops[-1])))
         for column in columns:
             arrived.append(np.empty((stops[-1], *column.shape[1:]), column.dtype))
@@ -152,7 +170,7 @@ class MPICommunicator(Communicator):
 
 
 def portable(error: BaseException) -> BaseException:
-    """The error, or its text where it would not survive the journey."""
+    """The error if it can be pickled, and otherwise a RuntimeError with its text."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:

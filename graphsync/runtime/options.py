@@ -14,7 +14,7 @@ from graphsync.runtime.progress import Step
 
 
 class Options(TypedDict, total=False):
-    """See docs/reference.md."""
+    """The common options. docs/reference.md describes each."""
 
     tol: float | None
     time_limit: float | None
@@ -29,7 +29,7 @@ class Options(TypedDict, total=False):
 
 
 class Settings(NamedTuple):
-    """The checked options that steer the mathematics. A None leaves the choice to the problem."""
+    """The options that affect the answer, once checked. None leaves the choice to the problem."""
 
     tol: float | None
     seed: int
@@ -42,13 +42,14 @@ def is_number(value: Any, kind: type) -> bool:
     return isinstance(value, kind) and not isinstance(value, bool)
 
 
+# For each option: a test of its value, and the words that tell the user what is allowed.
 RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "tol": (lambda v: is_number(v, Real) and 0 < v < 1, "a number between 0 and 1, such as 1e-6"),
     "time_limit": (lambda v: is_number(v, Real) and 0 <= v <= inf, "seconds, not negative"),
     "seed": (lambda v: is_number(v, Integral) and v >= 0, "a whole number from 0"),
     "threads": (lambda v: is_number(v, Integral) and v >= 1, "a whole number from 1"),
     "progress": (lambda v: isinstance(v, bool) or callable(v), "True, False or a function"),
-    "init": (lambda v: True, ""),  # judged against the problem
+    "init": (lambda v: True, ""),  # each problem checks this itself
     "max_rank": (lambda v: is_number(v, Integral) and v >= 1, "a whole number from 1"),
     "method": (lambda v: isinstance(v, str) and v in ("auto", "rtr"), '"auto" or "rtr"'),
     "comm": (lambda v: hasattr(v, "Allgather"), "an mpi4py communicator"),

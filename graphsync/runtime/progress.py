@@ -1,4 +1,4 @@
-"""The history of a solve, shown as it grows to a callback or in a status bar."""
+"""The progress of a solve: kept as a history, and shown to a callback or in a status bar."""
 
 import sys
 from collections.abc import Callable
@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 from graphsync.runtime.clock import Clock
 
-BAR_DELAY = 1.0  # seconds of work before a bar appears unasked
+BAR_DELAY = 1.0  # unless the caller asked for a bar, it appears only after this many seconds
+# The fields of a step that the bar shows, and their formats.
 SHOWN = [
     ("columns", "rank {:d}"),
     ("value", "value {:.9g}"),
@@ -17,14 +18,14 @@ SHOWN = [
 
 
 class Step(NamedTuple):
-    """One line of a solve's history. What is not known at that moment is None."""
+    """One line of a solve's history. A field that is not known at that moment is None."""
 
     stage: str
     seconds: float
     columns: int | None = None
     value: float | None = None
     gap: float | None = None
-    residual: float | None = None  # ‖SY‖ relative to the cost's size, as sweeps see it
+    residual: float | None = None  # during sweeps, the size of the gradient relative to the cost
 
 
 class SearchStep(NamedTuple):
@@ -41,10 +42,12 @@ class SearchStep(NamedTuple):
 
 
 class Progress:
-    """`show` is the option `progress`. Only a process that `speaks` draws a bar."""
+    """`show` is the option `progress`. Under MPI, only the rank that `speaks` draws a bar."""
 
     def __init__(self, show: bool | Callable[[Any], object] | None, clock: Clock, speaks: bool):
-        self.show, self.clock = show if speaks or callable(show) else False, clock
+        self.show = show if speaks or callable(show) else False
+        self.clock = clock
+        self.stage: str | None = None  # that of the latest step
         self.history: list[Step] = []
         self._bar: Any = None
 
@@ -70,11 +73,13 @@ class Progress:
         self, stage: str, value: float, bound: float, open_nodes: int | None = None
     ) -> None:
         """Show the best answer and bound so far. A search may run for days, so nothing is kept."""
-        gap = abs(bound - value) / size if (size := max(abs(value), abs(bound))) else 0.0
+        size = max(abs(value), abs(bound))
+        gap = abs(bound - value) / size if size else 0.0
         seconds = self.clock.elapsed()
         self._show(SearchStep(stage, seconds, None, value, gap, None, bound, open_nodes))
 
     def _show(self, step: Step | SearchStep) -> None:
+        self.stage = step.stage
         if callable(self.show):
             try:
                 self.show(step)

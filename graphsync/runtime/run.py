@@ -1,4 +1,4 @@
-"""One call's surroundings, opened and closed together."""
+"""A `Run`: the options, clock, progress, threads, communicator and random numbers of one call."""
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -11,6 +11,7 @@ import numpy as np
 
 from graphsync.runtime.clock import Clock
 from graphsync.runtime.communicator import ONE_PROCESS, Communicator
+from graphsync.runtime.memory import OutOfMemory
 from graphsync.runtime.mpi import MPICommunicator
 from graphsync.runtime.options import Options, Settings, check
 from graphsync.runtime.progress import Progress
@@ -21,7 +22,7 @@ Record = TypeVar("Record")
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """From `open_run`. A function that needs only one of these parts takes that part."""
+    """`open_run` makes it. A function that needs only one of these parts should take that part."""
 
     options: Settings
     clock: Clock
@@ -31,7 +32,10 @@ class Run:
     rng: np.random.Generator
 
     def stopped(self) -> str | None:
-        """Why work must end now, if it must. Under MPI all ranks ask together, and agree."""
+        """None while work may go on, and otherwise the reason: "time_limit" or "interrupted".
+
+        Under MPI this is collective: all ranks must call it together, and all get the same answer.
+        """
         clock = self.clock
         reason = self.comm.allreduce_max(2 if clock.interrupted else clock.remaining() <= 0)
         return (None, "time_limit", "interrupted")[int(reason)]
@@ -39,23 +43,29 @@ class Run:
 
 @contextmanager
 def open_run(**options: Unpack[Options]) -> Iterator[Run]:
-    """Check the options. Inside, a first Ctrl-C only makes `Run.stopped` true."""
-    start, given = perf_counter(), options.get("comm")
+    """Check the common options, and hold the resources of a solve for the length of the block.
+
+    Inside, a first Ctrl-C only makes `Run.stopped` true.
+    """
+    start = perf_counter()
+    given = options.get("comm")
     comm = MPICommunicator(given) if hasattr(given, "Allgather") else ONE_PROCESS
     try:
         settings = agreed_settings(options, comm)
         clock = Clock(start, options.get("time_limit"), options.get("stop"))
-        progress = Progress(options.get("progress"), clock, speaks=not comm.rank)
+        progress = Progress(options.get("progress"), clock, speaks=comm.rank == 0)
         threads = options.get("threads") or (1 if comm.distributed else usable_cores())
-        pool, rng = ThreadPool(int(threads)), np.random.default_rng([settings.seed, comm.rank])
-        # Under MPI, mpiexec and the terminal may both pass on the same Ctrl-C.
-        with (
-            BLAS.held(),
-            closing(pool),
-            closing(progress),
-            clock.catching_signals(comm.distributed),
-        ):
-            yield Run(settings, clock, progress, pool, comm, rng)
+        pool = ThreadPool(int(threads))
+        rng = np.random.default_rng([settings.seed, comm.rank])
+        # Under MPI, both mpiexec and the terminal may pass on the same Ctrl-C.
+        signals = clock.catching_signals(repeats=comm.distributed)
+        with BLAS.held(), closing(pool), closing(progress), signals:
+            try:
+                yield Run(settings, clock, progress, pool, comm, rng)
+            except OutOfMemory:
+                raise
+            except MemoryError as error:
+                raise OutOfMemory.during(progress.stage, error) from error
     except BaseException as error:
         comm.close(error)
         raise
@@ -63,7 +73,7 @@ def open_run(**options: Unpack[Options]) -> Iterator[Run]:
 
 
 def agreed_settings(options: Options, comm: Communicator) -> Settings:
-    """The settings, once every rank's options are sound and lead to the same collective steps."""
+    """Check the options, and that all ranks have the same ones. The seed of rank 0 serves all."""
     with comm.together():
         check(options)
     comm.require_equal(

@@ -1,4 +1,4 @@
-"""The threads of one solve: how many it may have, their pool, and keeping BLAS out of their way."""
+"""The threads of one solve: how many there may be, their pool, and the threads of BLAS."""
 
 import os
 import threading
@@ -25,13 +25,14 @@ def usable_cores() -> int:
 
 @cache
 def cpu_quotas() -> list[int]:
-    """The quotas, in whole cores, of this process's control groups, in either version."""
+    """The CPU quotas of this process's cgroups (v1 or v2), in whole cores."""
     quotas = [2**31]
     for folder in control_groups("cpu"):
         for names in ["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]:
             with suppress(OSError, ValueError):  # absent, or "max"
                 quota, period = map(int, " ".join((folder / n).read_text() for n in names).split())
-                quotas += [ceil(quota / period)] if quota > 0 else []
+                if quota > 0:
+                    quotas.append(ceil(quota / period))
     return quotas
 
 
@@ -49,7 +50,7 @@ class ThreadPool:
             self._executor = None
 
     def map(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-        """`function` on each item, side by side where it releases the GIL."""
+        """Apply `function` to each item. The calls run in parallel while they release the GIL."""
         items = list(items)
         if self.threads == 1 or len(items) < 2:
             return [function(item) for item in items]
@@ -72,10 +73,14 @@ def blas_libraries() -> list[Any]:
 
 
 class SerialBlas:
-    """Holds BLAS to one thread while any solve runs; its idle threads would spin against ours."""
+    """Limits BLAS to one thread while any solve runs.
+
+    Its idle threads wait in a busy loop, and would take the cores from our own.
+    """
 
     def __init__(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
+        self.lock = threading.Lock()
+        self.users = 0
         self.before: list[int] = []
 
     @contextmanager

@@ -1,8 +1,8 @@
 """The manifold of factors: n×p matrices whose d×p slices each have orthonormal rows.
 
 It is a product of m Stiefel manifolds (section 2.1 of the paper). These Y are exactly the ones for
-which X = Y Yᵀ has identities as its diagonal blocks. The usual shapes go through kernels, and all
-others through NumPy.
+which X = Y Yᵀ has identities as its diagonal blocks. The usual shapes have kernels of their
+own, and all others share slower ones.
 """
 
 from math import sqrt
@@ -23,17 +23,12 @@ def project(Y: Array, Z: Array, d: int, dual: Array = NO_DUAL) -> Array:
     The m symmetric blocks are written to `dual`, if that is given.
     """
     p = Y.shape[1]
+    Y = np.ascontiguousarray(Y)
     if is_specialised(d, p):
-        Y = np.ascontiguousarray(Y)
         stiefel.projection(d, p)(Y, Z, dual)
-        return Z
-    y = Y.reshape(-1, d, p)
-    z = Z.reshape(-1, d, p)
-    blocks = z @ y.transpose(0, 2, 1)
-    blocks = (blocks + blocks.transpose(0, 2, 1)) / 2
-    z -= blocks @ y
-    if len(dual):
-        dual[:] = blocks
+    else:
+        room = dual if len(dual) else np.empty((1, d, d))
+        any_shape.project(Y.reshape(-1, d, p), Z.reshape(-1, d, p), room)
     return Z
 
 

@@ -6,7 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
+
 import graphsync
+from graphsync.kernels.cache import cache_folders
+from graphsync.kernels.jit import kernel
 
 CALLEE = "from graphsync.kernels.jit import kernel\n@kernel\ndef inner():\n    return {}\n"
 CALLER = """from graphsync.kernels.jit import kernel
@@ -46,3 +50,22 @@ def test_a_changed_callee_and_damage_each_cost_a_recompile(tmp_path):
     unwritable.unlink()
     unwritable.mkdir()
     assert result_and_hits() == ["2", "0"]
+
+
+def test_a_read_only_cache_is_used(tmp_path, monkeypatch):
+    def five() -> int:
+        return 5
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    assert kernel(five)() == 5
+    # File modes do not bind root, so the answer of the system is replaced instead.
+    monkeypatch.setattr(os, "access", lambda *_: False)
+    again = kernel(five)
+    assert again() == 5 and again.stats.cache_hits
+
+
+def test_what_a_read_only_cache_lacks_is_saved_in_the_next_folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(os, "access", lambda folder, _: folder != tmp_path)
+    first, last = cache_folders(Path(__file__))
+    assert tmp_path in first.parents and last == Path(__file__).parent / "__pycache__"

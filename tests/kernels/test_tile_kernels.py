@@ -37,13 +37,13 @@ def test_products(d, p):
     assert np.allclose(Z, Y - sp.block_diag(list(blocks)) @ Y)
 
 
-@pytest.mark.parametrize(("d", "p"), SHAPES)
+@pytest.mark.parametrize(("d", "p"), [*SHAPES, (1, 5), (7, 9)])
 def test_projection(d, p):
     rng = np.random.default_rng(1)
     Y, Z, dual = random_factor(M, d, p, rng), rng.normal(size=(M * d, p)), np.empty((M, d, d))
     expected = (Z @ Y.T + Y @ Z.T) / 2 * np.kron(np.eye(M), np.ones((d, d)))
     tangent = Z - expected @ Y
-    stiefel.projection(d, p)(Y, Z, dual)
+    manifold.project(Y, Z, d, dual)
     assert np.allclose(Z, tangent)
     assert np.allclose(sp.block_diag(list(dual)).toarray(), expected)
 

@@ -5,14 +5,20 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import gallery
+import judges
 import numpy as np
 import pytest
 from dense import assert_sound, random_cost
 
 import graphsync as gs
+from graphsync.errors import InputWarning
 from graphsync.linalg import blockcsr
+from graphsync.linalg.cholesky.factor import Cholesky
+from graphsync.linalg.lanczos import Lanczos
 from graphsync.runtime import memory, threads
 
 C = random_cost(300, 1, 0.03, np.random.default_rng(0))
@@ -158,3 +164,40 @@ runpy.run_module("graphsync", run_name="__main__")
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (130, "graphsync: interrupted\n")
+
+
+def test_setting_stop_ends_a_solve_in_another_thread():
+    stop, started = threading.Event(), threading.Event()
+    A = gallery.random_graph(300, 3000, 0)
+    with ThreadPoolExecutor(1) as executor:
+        options = {"stop": stop, "progress": lambda _: started.set(), "time_limit": 600}
+        pending = executor.submit(gs.max_cut, A, exact=True, threads=1, **options)
+        started.wait()
+        stop.set()
+        cut = pending.result()
+    assert cut.value == cut.labels @ A @ (1 - cut.labels) <= cut.bound
+    assert cut.relaxation.status == "interrupted"
+
+
+def out_of_memory(*_, **__):
+    raise MemoryError
+
+
+def test_a_proof_without_memory_falls_back_and_then_keeps_a_weaker_bound(monkeypatch):
+    C = judges.cut_cost(gallery.random_graph(60, 200, 0))
+    problem = gs.Problem.from_matrix(C, maximize=True)
+    best = gs.solve(problem)
+    monkeypatch.setattr(Cholesky, "__init__", out_of_memory)
+    by_lanczos = gs.solve(problem)
+    assert (by_lanczos.status, by_lanczos.certificate.method) == ("converged", "lanczos")
+    monkeypatch.setattr(Lanczos, "__init__", out_of_memory)
+    with pytest.warns(InputWarning, match="not enough memory"):
+        weak = gs.solve(problem)
+    assert weak.status == "stalled" and weak.bound > best.bound
+    assert weak.value == pytest.approx(best.value, rel=1e-4)
+
+
+def test_any_other_memory_error_says_what_to_reduce():
+    problem = gs.Problem.from_matrix(judges.cut_cost(gallery.random_graph(60, 200, 0)))
+    with pytest.raises(MemoryError, match="lower max_rank"):
+        gs.solve(problem, progress=out_of_memory)

@@ -27,7 +27,8 @@ def check_distributed(args: Namespace) -> None:
 
 
 def run(args: Namespace) -> Report:
-    options, name = solver_options(args), short_name(args.file)
+    options = solver_options(args)
+    name = short_name(args.file)
     with together(args.comm):
         check_format(args, ("sdpa",))
         reads = args.comm is None or not args.comm.rank

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from graphsync.kernels import tiles
+from graphsync.kernels import strips, tiles
 from graphsync.kernels.jit import Kernel, kernel, variants
 from graphsync.kernels.shapes import SHAPES
 from graphsync.kernels.types import f64_2d, f64_3d, u32_1d
@@ -47,6 +47,54 @@ def product(d: int, p: int) -> Kernel:
             tiles.store(out, np.int64(i) - first, total)
 
     return multiply
+
+
+@kernel
+def product_of_large_blocks(
+    start: int,
+    stop: int,
+    indptr: u32_1d,
+    indices: u32_1d,
+    blocks: f64_3d,
+    Y: f64_2d,
+    out: f64_2d,
+    first: int,
+    piece: f64_3d,
+) -> None:
+    """`product` for any d ≥ 4 and p ≥ 4. `piece` is scratch space of the shape (2, 4, 4).
+
+    A slice of the result is computed in pieces of 4 rows and twice 4 columns, which are summed in
+    registers. Where d or p is no multiple of 4, the last pieces overlap the ones before them.
+    """
+    d = blocks.shape[1]
+    p = Y.shape[1]
+    for i in range(start, stop):
+        for top in range(0, d, 4):
+            a = top if top + 4 <= d else d - 4
+            for column in range(0, p, 8):
+                left = column if column + 4 <= p else p - 4
+                right = left + 4 if left + 8 <= p else p - 4
+                left_sum = right_sum = tiles.zeros(Y, 4, 4)
+                for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+                    at = indices[k] * d * p
+                    for b in range(np.uint64(d)):
+                        weights = (
+                            blocks[k, np.uint64(a), b],
+                            blocks[k, np.uint64(a + 1), b],
+                            blocks[k, np.uint64(a + 2), b],
+                            blocks[k, np.uint64(a + 3), b],
+                        )
+                        row = strips.window(Y, at + left, 4, 0, 4)
+                        left_sum = tiles.add_product(left_sum, weights, row)
+                        row = strips.window(Y, at + right, 4, 0, 4)
+                        right_sum = tiles.add_product(right_sum, weights, row)
+                        at += p
+                tiles.store(piece, 0, tiles.stacked(left_sum, right_sum))
+                for r in range(4):
+                    for c in range(4):
+                        target = np.uint64((i - first) * d + a + r)
+                        out[target, np.uint64(left + c)] = piece[0, r, c]
+                        out[target, np.uint64(right + c)] = piece[1, r, c]
 
 
 @variants(PRODUCT_SHAPES)

@@ -8,6 +8,26 @@ from graphsync.kernels.types import f64_2d, f64_3d
 
 
 @summing_kernel
+def project(Y: f64_3d, Z: f64_3d, dual: f64_3d) -> None:
+    """Z[i] −= Λ Y[i] with Λ = sym(Z[i] Y[i]ᵀ). `dual` receives every Λ, or holds only one."""
+    d = np.uint64(Z.shape[1])
+    p = np.uint64(Z.shape[2])
+    for i in range(np.uint64(len(Z))):
+        at = i if len(dual) > 1 else np.uint64(0)
+        for a in range(d):
+            for b in range(a + np.uint64(1)):
+                twice = 0.0
+                for c in range(p):
+                    twice += Z[i, a, c] * Y[i, b, c] + Z[i, b, c] * Y[i, a, c]
+                dual[at, a, b] = dual[at, b, a] = twice / 2
+        for a in range(d):
+            for b in range(d):
+                weight = dual[at, a, b]
+                for c in range(p):
+                    Z[i, a, c] -= weight * Y[i, b, c]
+
+
+@summing_kernel
 def orthonormalize(Z: f64_3d, work: f64_3d, gram: f64_2d) -> int:
     """Replace each slice Z[i] by its polar factor, by the iteration of `small_blocks.polar`.
 

@@ -12,7 +12,7 @@ from graphsync.kernels.shapes import SHAPES
 from graphsync.kernels.types import f64_1d, f64_2d, f64_3d, u32_1d
 
 # Robust costs start at d + 1 columns, and seldom need many more.
-ROBUST_SHAPES = [(d, p) for d, p in SHAPES if p <= 8]
+ROBUST_SHAPES = [(d, p) for d, p in SHAPES if p <= 8 and d <= 3]
 
 
 @variants(ROBUST_SHAPES)

@@ -20,7 +20,7 @@ GROUP = 32  # the rows that `sweep_by_colour` moves together; they stay in the f
 CACHED_BYTES = 1 << 21  # a smaller factor stays in the cache, where prefetching only costs time
 
 # The widths that are swept, for each block size. Any other factor is padded with zeros.
-SWEPT_WIDTHS = {1: WIDTHS[1][2:], 2: (4, 8, 16), 3: (4, 8, 16)}
+SWEPT_WIDTHS = {1: WIDTHS[1][2:], 2: (4, 8, 16), 3: (4, 8, 16), 4: (8,), 5: (8,)}
 # Fixed point serves loose tolerances, which never need a wider factor than these.
 FIXED_POINT_WIDTHS = (8, 16, 24, 32, 48, 64)
 FORMS = [(d, p, "float32") for d, widths in SWEPT_WIDTHS.items() for p in widths]
