@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import networkx as nx
 import numpy as np
-from scipy.linalg import logm
+from scipy.linalg import expm, logm
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
@@ -235,3 +235,42 @@ def same_graph(a, b, tolerance=1e-9):
         return rows[np.lexsort(rows.round(5).T[::-1])]
 
     np.testing.assert_allclose(table(a), table(b), rtol=tolerance, atol=tolerance)
+
+
+def similarity_exponentials(twists):
+    """Similarities in 2D or 3D from twists (translation, rotation, log scale), by SciPy."""
+    d = 2 if twists.shape[1] == 4 else 3
+    omega = np.pad(twists[:, d:-1], ((0, 0), (2 * (d == 2), 0)))
+    generators = np.zeros((len(twists), d + 1, d + 1))
+    generators[:, :d, :d] = np.cross(np.eye(3), omega[:, None])[:, :d, :d]
+    generators[:, :d, :d] += twists[:, -1, None, None] * np.eye(d)
+    generators[:, :d, d] = twists[:, :d]
+    return expm(generators)
+
+
+def similarity_errors(source, target, measurement, poses):
+    """The logarithm of each edge's misfit, by SciPy. A source of None is the world."""
+    errors = []
+    for i, j, Z in zip(source, target, measurement):
+        seen = poses[j] if i is None else np.linalg.solve(poses[i], poses[j])
+        L = logm(np.linalg.solve(Z, seen)).real
+        omega = [L[1, 0]] if len(L) == 3 else [L[2, 1], L[0, 2], L[1, 0]]
+        errors.append(np.r_[L[:-1, -1], omega, L[0, 0]])
+    return np.array(errors)
+
+
+def monocular(d, poses, seed, noise=0.01):
+    """Two laps by a camera whose scale drifts: (source, target, measurement), and the truth."""
+    rng, k = np.random.default_rng(seed), np.arange(poses)
+    angles = 4 * np.pi * k / poses
+    truth = np.array(
+        [
+            pose([0.1, -0.1, a][3 - (2 * d - 3) :], poses / 9 * np.r_[np.sin(a), -np.cos(a), 0][:d])
+            for a in angles
+        ]
+    )
+    truth[:, :d, :d] *= np.exp(np.cumsum(rng.normal(1 / poses, 0.01, poses)))[:, None, None]
+    source = np.r_[k[:-1], k[: poses // 2 : 3]]
+    target = np.r_[k[1:], k[: poses // 2 : 3] + poses // 2]
+    errors = similarity_exponentials(rng.normal(0, noise, (len(source), 3 * d - 2)))
+    return (source, target, np.linalg.solve(truth[source], truth[target]) @ errors), truth

@@ -1,132 +1,249 @@
-"""A picture of a pose graph before and after it is optimized."""
+"""A picture of a pose graph before and after it is optimized.
+
+The two columns of panels have the same limits, so that they can be compared. A 2D map has one row
+of panels, and so has a 3D map, drawn in perspective. A 3D map that is nearly flat, like most
+drives, would be hard to read that way, so it gets two rows: from above, and from the side.
+"""
 
 import os
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from graphsync.errors import InputError
-from graphsync.problems.poses.graph.edges import WORLD
-from graphsync.problems.poses.graph.graph import PoseGraph, as_pose_graph
+from graphsync.errors import InputError, printable
+from graphsync.problems.poses.graph.graph import PoseGraph
+from graphsync.problems.poses.graph.kinds import Kind
 from graphsync.problems.poses.graph.odometry import dead_reckoning, odometry
-from graphsync.problems.poses.result import PoseResult, placed
+from graphsync.problems.poses.graph.placement import Answer, AnyPoseGraph, placed
+from graphsync.problems.poses.result import PoseResult
 from graphsync.tables.decoding import PathLike
 from graphsync.tables.writing import whole_file
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Covariances = Mapping[Hashable, np.ndarray]
+
 # Beyond this many lines of one kind, a sample looks the same and is drawn much faster.
 MOST_LINES = 100_000
+# Ranges are long lines that hide the map, so fewer of them are drawn.
+MOST_RANGES = 150
+# At most so many poses get an ellipse, and so many landmarks.
+MOST_ELLIPSES = 150
+# The radius of an ellipse, in standard deviations.
+SIGMAS = 2
+# A 3D map is nearly flat if its thinnest extent is under this fraction of the next.
+FLAT = 0.25
+# The blank space around a map, as a fraction of its extent.
+MARGIN = 0.04
+# The size of the picture in inches, and the height of a row of side views beside one of maps.
+WIDTH, HEIGHT, SIDE_VIEW = 12, 6.4, 0.3
 
-# No axis of a 3D plot is drawn shorter than this fraction of the longest.
-FLATTEST = 0.25
 
-# So many ellipses of poses, and of landmarks, are drawn at most, at so many standard deviations.
-MOST_ELLIPSES, SIGMAS = 150, 2
+class View(NamedTuple):
+    """One row of panels: the coordinates that it shows, and whether they have one scale."""
+
+    axes: list[int]
+    caption: str = ""
+    true_scale: bool = True
 
 
 def plot_poses(
     path: PathLike,
-    graph: Any,
-    result: PoseResult,
+    graph: AnyPoseGraph,
+    result: Answer,
     title: str = "",
-    covariances: Mapping[Hashable, np.ndarray] | None = None,
+    covariances: Covariances | None = None,
 ) -> None:
     """Draw the input's estimate, or else its odometry, beside the answer. Needs matplotlib.
 
-    Odometry is blue, loop closures grey and rejected edges red. An answer with rotations alone
-    is drawn as the direction of each pose's last axis (in 2D, its heading). With the `covariances`
-    of `pose_covariances`, the answer gets an ellipse for the uncertainty of x and y at its nodes.
+    Odometry is blue, loop closures are grey, ranges green, and rejected edges red with a cross. An
+    answer with rotations alone is drawn as the direction of each pose's z axis, or in 2D its
+    heading.
+
+    Args:
+        path: The picture's file. The extension chooses the format, such as .png, .pdf or .svg.
+        graph: A `PoseGraph` or a networkx graph. For a live map, `live.graph`.
+        result: What `optimize_poses` returned, or a mapping from node to pose such as `live.poses`.
+        title: A line above the picture.
+        covariances: What `pose_covariances` returned. The answer then gets an ellipse for the
+            uncertainty of the position at its nodes.
+
+    Example:
+        >>> plot_poses("map.png", graph, optimize_poses(graph, cost="chi2"), "First floor")
     """
     try:
         from matplotlib.figure import Figure
     except ImportError:
         raise InputError("plots need matplotlib: pip install 'graphsync[plot]'") from None
-    graph = as_pose_graph(graph)
-    after, d = placed(graph, result), graph.dimension
-    before, label = graph.estimate, "Before: the input's estimate"
-    if before is None or not np.nan_to_num(before[:, :d, d] - before[:1, :d, d]).any():
-        before, label = dead_reckoning(graph), "Before: odometry alone"
-    proof = "certified optimal" if result.optimal else f"gap {result.gap:.2g}"
-    refined = "" if result.refined_value is None else ", then refined"
-    figure = Figure(figsize=(12, 6.4), dpi=130, layout="constrained")
-    column = d if after[:, :d, d].any() else 2 * (d - 2)
-    panels = (before, label), (after, f"After: cost {result.value:.6g}, {proof}{refined}")
-    for k, (poses, heading) in enumerate(panels):
-        axes = figure.add_subplot(1, 2, k + 1, projection="3d" if d == 3 else None)
-        points = poses[:, :d, column]
-        if column == d:
-            _draw_map(axes, graph, points, result.rejected, with_fixes=k == 1)
-        else:
-            axes.plot(*points[: graph.pose_count].T, ".", markersize=4, label="orientations")
-        if k == 1 and covariances is not None:
-            _draw_ellipses(axes, graph, poses, covariances)
-        _frame(axes, points)
-        axes.set_title(heading)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=6)
-    figure.suptitle(title.encode(errors="replace").decode(), parse_math=False)
+    graph, after, rejected = placed(graph, result)
+    before, origin = _before(graph, after)
+    figure = Figure(dpi=130, layout="constrained")
     extension = os.path.splitext(path)[1].lower().lstrip(".") or "png"
     if extension not in figure.canvas.get_supported_filetypes():
         raise InputError(f"{path}: pictures cannot be written as .{extension}. Use .png or .pdf")
+    headings = f"Before: {origin}", _heading(result)
+    _draw_panels(figure, graph, (before, after), headings, rejected, covariances)
+    figure.suptitle(printable(title).encode(errors="replace").decode(), parse_math=False)
     with whole_file(path, "wb") as file:
         figure.savefig(file, format=extension)
 
 
-def _draw_map(
-    axes: Any, graph: PoseGraph, points: np.ndarray, rejected: np.ndarray, with_fixes: bool
+def _before(graph: PoseGraph, after: np.ndarray) -> tuple[np.ndarray, str]:
+    """The poses to compare the answer with, moved as a whole to start where the answer does."""
+    poses, origin = graph.estimate, "the input's estimate"
+    if (
+        poses is None
+        or not np.nan_to_num(poses[:, :-1, -1] - poses[:1, :-1, -1]).any()
+        or np.array_equal(poses, after)
+    ):
+        poses, origin = dead_reckoning(graph), "odometry alone"
+    first = int(np.argmax(~np.isnan(poses[:, 0, 0])))
+    if first >= graph.pose_count:
+        return poses, origin
+    return after[first] @ np.linalg.inv(poses[first]) @ poses, origin
+
+
+def _heading(result: Answer) -> str:
+    if not isinstance(result, PoseResult):
+        return "After"
+    quantity = "χ²" if (result.task or {}).get("cost") == "chi2" else "cost"
+    proof = "certified optimal" if result.optimal else f"gap {result.gap:.2g}"
+    is_refined = result.refined_value is not None and quantity == "cost"
+    return f"After: {quantity} {result.value:.6g}, {proof}{', then refined' if is_refined else ''}"
+
+
+def _draw_panels(
+    figure: "Figure",
+    graph: PoseGraph,
+    stages: tuple[np.ndarray, np.ndarray],
+    headings: tuple[str, str],
+    rejected: np.ndarray,
+    covariances: Covariances | None,
 ) -> None:
-    edges, d = graph.edges, graph.dimension
+    d = graph.dimension
+    has_positions = bool(stages[1][:, :d, d].any())
+    column = d if has_positions else 2 * (d - 2)
+    points = [poses[:, :d, column] for poses in stages]
+    views = _views(points[1])
+    heights = [1, SIDE_VIEW][: len(views)]
+    figure.set_size_inches(WIDTH, HEIGHT * sum(heights))
+    grid = figure.add_gridspec(len(views), 2, height_ratios=heights)
+    for row, view in enumerate(views):
+        projection = "3d" if len(view.axes) == 3 else None
+        for stage, heading in enumerate(headings):
+            axes = figure.add_subplot(grid[row, stage], projection=projection)
+            shown = points[stage][:, view.axes]
+            if has_positions:
+                _draw_map(axes, graph, shown, view, rejected, with_priors=stage == 1)
+            else:
+                axes.plot(*shown[: graph.pose_count].T, ".", markersize=4, label="orientations")
+            if stage == 1 and covariances is not None:
+                _draw_ellipses(axes, graph, stages[1], view, covariances)
+            _set_limits(axes, np.vstack(points)[:, view.axes], view)
+            axes.set_title(view.caption if row else heading, fontsize="medium" if row else "large")
+    handles, labels = figure.axes[1].get_legend_handles_labels()
+    legend = figure.legend(handles, labels, loc="outside lower center", ncols=7)
+    for line in legend.get_lines():
+        line.set(alpha=1, linewidth=1.5)
+
+
+def _views(points: np.ndarray) -> list[View]:
+    if points.shape[1] == 2:
+        return [View([0, 1])]
+    extents = np.ptp(points, axis=0)
+    thinnest, middle, longest = np.argsort(extents[::-1], kind="stable")
+    thinnest, middle, longest = 2 - thinnest, 2 - middle, 2 - longest  # In a tie, z is up.
+    if extents[thinnest] >= FLAT * extents[middle] and extents[middle]:
+        return [View([0, 1, 2])]
+    caption = f"from the side, with {'xyz'[thinnest]} on its own scale"
+    return [View(sorted([middle, longest])), View([longest, thinnest], caption, true_scale=False)]
+
+
+def _draw_map(
+    axes: "Axes",
+    graph: PoseGraph,
+    points: np.ndarray,
+    view: View,
+    rejected: np.ndarray,
+    with_priors: bool,
+) -> None:
+    edges = graph.edges
     false = np.zeros(len(edges), bool)
     false[rejected] = True
-    steps, prior = odometry(graph), edges.source == WORLD
-    loops = ~steps & ~prior & (edges.target < graph.pose_count)
+    steps = odometry(graph) & ~false
+    ranges = (edges.kind == Kind.RANGE) & ~false
+    loops = ~(steps | false | edges.absolute | edges.positional)
     # A prior is drawn from the position that it measures.
-    start = np.where(prior[:, None], edges.measurement[:, :d, d], points[edges.source])
-    for rows, label, color, width, alpha in (
-        (false, f"rejected ({false.sum()})", "tab:red", 0.6, min(1, 3 / (1 + false.sum()) ** 0.45)),
-        (loops & ~false, "loop closures", "0.55", 0.5, 0.8),
-        (steps & ~false, "odometry", "tab:blue", 0.9, 1),
-    ):
+    measured = edges.measurement[:, view.axes, -1]
+    segments = np.stack(
+        [np.where(edges.absolute[:, None], measured, points[edges.source]), points[edges.target]], 1
+    )
+
+    def draw(rows: np.ndarray, most: int, **style: Any) -> None:
         if rows.any():
-            shown = np.flatnonzero(rows)[:: 1 + rows.sum() // MOST_LINES]
-            lines = np.full((len(shown), 3, d), np.nan)  # NaN lifts the pen
-            lines[:, 0], lines[:, 1] = start[shown], points[edges.target[shown]]
-            axes.plot(*lines.reshape(-1, d).T, color=color, lw=width, alpha=alpha, label=label)
+            sample = segments[rows][:: 1 + rows.sum() // most]
+            gaps = np.full(sample[:, :1].shape, np.nan)  # NaN lifts the pen.
+            axes.plot(*np.concatenate([sample, gaps], 1).reshape(-1, len(view.axes)).T, **style)
+
+    draw(ranges, MOST_RANGES, label="ranges", color="tab:green", linewidth=0.4, alpha=0.35)
+    draw(loops, MOST_LINES, label="loop closures", color="0.55", linewidth=0.5, alpha=0.8)
+    if false.any():
+        # Many false edges are drawn fainter, so that the map shows through them.
+        red: dict[str, Any] = {"color": "tab:red", "alpha": min(1, 3 / (1 + false.sum()) ** 0.45)}
+        draw(false, MOST_LINES, linewidth=0.6, **red)
+        middles = segments[false].mean(axis=1)[:: 1 + false.sum() // MOST_LINES]
+        axes.plot(*middles.T, "x", markersize=5, zorder=3, label=f"rejected ({false.sum()})", **red)
+    draw(steps, MOST_LINES, label="odometry", color="tab:blue", linewidth=0.9)
     if not steps.any():
         axes.plot(*points[: graph.pose_count].T, ".", color="tab:blue", markersize=3, label="poses")
-    if graph.pose_count < len(points):
+    if landmark_count := len(points) - graph.pose_count:
+        size = 9 if landmark_count < 30 else 4
         landmarks = points[graph.pose_count :]
-        axes.plot(*landmarks.T, "*", color="tab:orange", markersize=4, label="landmarks")
-    if with_fixes and (fixes := prior & (edges.translation_weight > 0) & ~edges.partial()).any():
-        axes.plot(*start[fixes].T, "+", color="tab:green", markersize=3, zorder=1, label="priors")
+        axes.plot(*landmarks.T, "*", color="tab:orange", markersize=size, label="landmarks")
+    fixes = edges.absolute & (edges.translation_weight > 0) & ~edges.partial() & ~false
+    if with_priors and fixes.any():
+        axes.plot(
+            *measured[fixes].T, "+", color="tab:olive", markersize=3, zorder=1, label="priors"
+        )
 
 
 def _draw_ellipses(
-    axes: Any, graph: PoseGraph, poses: np.ndarray, covariances: Mapping[Hashable, np.ndarray]
+    axes: "Axes", graph: PoseGraph, poses: np.ndarray, view: View, covariances: Covariances
 ) -> None:
-    d, angles = graph.dimension, np.linspace(0, 2 * np.pi, 40)
-    circle, lines = SIGMAS * np.column_stack([np.cos(angles), np.sin(angles)]), []
+    """Ellipses in the first two coordinates of the view."""
+    d = graph.dimension
+    angles = np.linspace(0, 2 * np.pi, 40)
+    circle = SIGMAS * np.column_stack([np.cos(angles), np.sin(angles)])
+    lines = []
     for kind in range(graph.pose_count), range(graph.pose_count, len(poses)):
         known = [v for v in kind if graph.nodes[v] in covariances]
         for v in known[:: 1 + len(known) // MOST_ELLIPSES]:
-            own, to_world = covariances[graph.nodes[v]][:d, :d], poses[v, :2, :d]
-            if np.isfinite(own).all():
-                variances, directions = np.linalg.eigh(to_world @ own @ to_world.T)
-                line = np.tile(poses[v, :d, d], (len(circle), 1))
-                line[:, :2] += circle * np.sqrt(variances.clip(0)) @ directions.T
-                lines += [line, np.full((1, d), np.nan)]
+            own = covariances[graph.nodes[v]][:d, :d]
+            if not np.isfinite(own).all():
+                continue
+            to_view = poses[v, view.axes[:2], :d]
+            variances, directions = np.linalg.eigh(to_view @ own @ to_view.T)
+            line = np.tile(poses[v, view.axes, d], (len(circle), 1))
+            line[:, :2] += circle * np.sqrt(variances.clip(0)) @ directions.T
+            lines += [line, np.full((1, len(view.axes)), np.nan)]
     if lines:
         axes.plot(*np.vstack(lines).T, color="tab:purple", lw=0.5, label=f"{SIGMAS}σ ellipses")
 
 
-def _frame(axes: Any, points: np.ndarray) -> None:
-    """One scale on all axes."""
-    axes.set(xlabel="x", ylabel="y")
-    if points.shape[1] == 2:
-        axes.set_aspect("equal", adjustable="datalim")
-        return
+def _set_limits(axes: Any, points: np.ndarray, view: View) -> None:
+    """Show all these points. No coordinate gets a range far below that of the others."""
     low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
-    middle, span = (low + high) / 2, np.maximum(high - low, FLATTEST * (high - low).max() or 1)
-    limits = zip(middle - span / 2, middle + span / 2)
-    axes.set(zlabel="z", **dict(zip(("xlim", "ylim", "zlim"), limits)))
-    axes.set_box_aspect(span, zoom=0.92)
-    axes.locator_params(nbins=5)
+    longest = (high - low).max() or 1
+    least = FLAT if view.true_scale else 1e-3
+    span = np.maximum(high - low, least * longest) * (1 + 2 * MARGIN)
+    for name, axis, middle, length in zip("xyz", view.axes, (low + high) / 2, span):
+        limits = middle - length / 2, middle + length / 2
+        axes.set(**{f"{name}lim": limits, f"{name}label": "xyz"[axis]})
+    if len(view.axes) == 3:
+        axes.set_box_aspect(span, zoom=0.92)
+        axes.locator_params(nbins=5)
+    elif view.true_scale:
+        axes.set_aspect("equal")

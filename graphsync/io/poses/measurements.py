@@ -1,207 +1,175 @@
-"""The numbers of one tag's lines as poses and information, whatever form the tag gives them in."""
+"""The numbers of a record as poses and information matrices, and poses as numbers.
 
-from math import isqrt
+The graph stores every measurement as a pose, with information on a whole twist. A record that
+measures something else, such as a direction or a plane, becomes one pose that agrees with it. Its
+information Ω becomes JᵀΩJ, where J is the derivative of the record's own error by a twist of that
+pose. The two then have the same χ² to first order.
+"""
+
+from math import isqrt, log
 
 import numpy as np
 
-from graphsync.errors import notice
-from graphsync.io.poses.fields import Table
-from graphsync.io.poses.records import RECORDS, Record
+from graphsync.io.poses.fields import Rows
+from graphsync.io.poses.records import Layout, Record
+from graphsync.io.poses.uncertainty import information_of
 from graphsync.problems.poses.graph import information as info
-from graphsync.problems.poses.graph import lie_group as motions
-from graphsync.problems.poses.graph.validation import LARGEST_LENGTH, check_information
-
-UNCERTAINTIES = {
-    "information": "information",
-    "sqrt": "square roots of the information, as iSAM writes them",
-    "covariance": "covariances, as GTSAM writes them",
-}
-# These tags show that a file is iSAM's or GTSAM's, and not TORO's.
-NOT_TORO = {"ODOMETRY", "CONSTRAINT2", "LANDMARK", "POINT3"}
-
-# TORO lists xx xy yy θθ xθ yθ; these columns put that in row order.
-FROM_TORO = [0, 1, 4, 2, 5, 3]
+from graphsync.problems.poses.graph import lie_group
+from graphsync.problems.poses.graph.validation import (
+    LARGEST_LENGTH,
+    LARGEST_SCALE,
+    check_information,
+)
 
 # A quaternion or a direction shorter than this is zero, as far as its printed digits can tell.
 SHORTEST = 1e-6
-
-
-def to_poses(values: np.ndarray, d: int) -> np.ndarray:
-    """Homogeneous matrices from a position and then nothing, angles, or a quaternion.
-
-    A zero quaternion gives NaN.
-    """
-    turn = values[:, d:]
-    if turn.shape[1] < 4:
-        return motions.homogeneous(motions.from_angles(turn) if turn.size else None, values[:, :d])
-    rotations = motions.from_quaternions(turn)
-    rotations[np.einsum("ei,ei->e", turn, turn) < SHORTEST**2] = np.nan
-    return motions.homogeneous(rotations, values[:, :d])
+# Takes a twist from rotation first to translation first, and back. The log scale stays last.
+SWAP = [3, 4, 5, 0, 1, 2, 6]
 
 
 def pose_columns(poses: np.ndarray) -> np.ndarray:
-    """x y θ, or x y z qx qy qz qw."""
-    turn = motions.headings if poses.shape[1] == 3 else motions.to_quaternions
+    """Rigid poses as rows x y θ, or x y z qx qy qz qw."""
+    turn = lie_group.headings if poses.shape[1] == 3 else lie_group.to_quaternions
     return np.hstack([poses[:, :-1, -1], turn(poses[:, :-1, :-1])])
 
 
-def table_poses(table: Table, values: np.ndarray, d: int, zero_allowed: bool = False) -> np.ndarray:
-    """`to_poses` for columns of a table, with its lines named in errors."""
-    _check_size(table, values)
-    with np.errstate(all="ignore"):
-        poses = to_poses(values, d)
-    if not zero_allowed:
-        cause = "the quaternion is zero, which is no rotation. Write it as x y z w; no turn at all"
-        table.refuse(np.isnan(poses[:, 0, 0]), f"{cause} is 0 0 0 1")
-    return poses
+def record_columns(record: Record, poses: np.ndarray) -> np.ndarray:
+    """The reverse of `record_poses`, for the records that graphsync writes."""
+    if record.layout is Layout.SIMILARITY:
+        return lie_group.logarithm(poses, similarity=True)[:, SWAP]
+    return pose_columns(poses)[:, : record.values]
 
 
-def _check_size(table: Table, values: np.ndarray) -> None:
-    if max(values.max(), -values.min()) > LARGEST_LENGTH:
-        huge = np.abs(values).max(axis=1) > LARGEST_LENGTH
-        table.refuse(huge, f"a value is above {LARGEST_LENGTH:g}. Correct the line")
+def swapped(information: np.ndarray) -> np.ndarray:
+    """Packed 3D information with its rotation and its translation exchanged."""
+    order = SWAP[: info.size_of(information)]
+    return information[:, info.packed(info.columns(len(order))[order][:, order])]
 
 
-def guess_uncertainty(tables: dict[str, Table]) -> str:
-    """What the matrices are in a file of TORO, iSAM or GTSAM, which use the same tags."""
-    listed = {
-        tag: table.values[:, RECORDS[tag].values :]
-        for tag, table in tables.items()
-        if RECORDS[tag].legacy and table.values.shape[1] > RECORDS[tag].values
-    }
-    if all(np.isin(matrices, (0, 1)).all() for matrices in listed.values()):
-        return "information"  # the identity reads the same in every way
-    tag = min(listed, key=lambda tag: RECORDS[tag].positional)
-    matrices, planar = listed[tag], listed[tag].shape[1] == 6 and not RECORDS[tag].positional
-    toro_order = planar and _in_toro_order(matrices, tables[tag], "sqrt", quiet=True)
-    found = "information"
-    if NOT_TORO & tables.keys() or "BR" in tables:
-        # No heading is uncertain by a radian, so an entry under one on it is a variance.
-        if np.median(matrices[:, 3 if toro_order else -1]) < 1:
-            found = "covariance"
-        elif NOT_TORO & tables.keys() and not toro_order:
-            found = "sqrt"
-    elif toro_order if planar else "VERTEX3" in tables:
-        return found
-    others = " or ".join(name for name in UNCERTAINTIES if name != found)
-    notice(
-        f"{tables[tag].name} does not say what its matrices are; they were read as "
-        f"{UNCERTAINTIES[found]}. If that is wrong, set uncertainty (--uncertainty) to {others}"
-    )
-    return found
+def table_poses(table: Rows, values: np.ndarray, d: int, zero_allowed: bool = False) -> np.ndarray:
+    """Homogeneous matrices from rows of a position and then nothing, angles, or a quaternion.
 
-
-def information_of(record: Record, table: Table, uncertainty: str) -> np.ndarray:
-    """The information of the table's own matrices, in row order; the identity where it has none."""
-    listed, size = table.values[:, record.values :], isqrt(2 * record.information)
-    if not listed.shape[1]:
-        return np.tile(info.packed(np.eye(size)), (len(table.rows), 1))
-    listed = np.ascontiguousarray(listed)
-    check_information(listed, table.place)
-    if record.legacy and record.values == 3 > record.dimension:
-        listed = listed[:, FROM_TORO] if _in_toro_order(listed, table, uncertainty) else listed
-    if uncertainty == "information":
-        return listed
-    matrices = listed[:, info.columns(size)]
-    if uncertainty == "sqrt":
-        matrices = np.triu(matrices).transpose(0, 2, 1) @ np.triu(matrices)
-    else:
-        cause = (
-            "the covariance is not positive definite. Give every axis a variance, or if these are "
-            "not covariances, set uncertainty (--uncertainty)"
-        )
-        variances = np.einsum("eii->ei", matrices)
-        table.refuse(~(variances > 1e-100).all(axis=1), cause)
-        scale = np.sqrt(variances[:, :, None] * variances[:, None, :])
-        table.refuse(np.linalg.eigvalsh(matrices / scale)[:, 0] <= info.SINGULAR, cause)
-        matrices = np.linalg.inv(matrices / scale) / scale
-    check_information(information := info.packed(matrices), table.place)
-    return information
-
-
-def _in_toro_order(listed: np.ndarray, table: Table, uncertainty: str, quiet: bool = False) -> bool:
-    """TORO and iSAM use one tag and two orders. The right one is positive definite.
-
-    A square root is only known to have a positive diagonal, and is by rows if in doubt.
+    The `table` names the line of a fault. A zero quaternion is one, unless `zero_allowed`; then
+    its rotation is NaN.
     """
-
-    def sound(rows: np.ndarray) -> tuple[int, int]:
-        a, b, c, e, f, g = rows.clip(-1e100, 1e100).T
-        determinant = a * (e * g - f * f) - b * (b * g - c * f) + c * (b * f - c * e)
-        positive = (a > 0) & (e > 0) & (g > 0)
-        return int(positive.sum()), int(np.sum(positive & (a * e > b * b) & (determinant > 0)))
-
-    toro, by_rows = sound(listed[:, FROM_TORO]), sound(listed)
-    if quiet:
-        return toro >= by_rows
-    if uncertainty == "sqrt":
-        return toro[0] > by_rows[0]
-    if toro[1] == by_rows[1]:
-        notice(
-            f"{table.place(0)}: the information fits both TORO's order and iSAM's, or neither, and "
-            "was read in TORO's (xx xy yy θθ xθ yθ). For row order, rename the tag to EDGE_SE2; "
-            "for iSAM's square roots, set uncertainty='sqrt' (--uncertainty sqrt)"
+    _check_size(table, values)
+    position, turn = values[:, :d], values[:, d:]
+    if turn.shape[1] < 4:
+        return lie_group.homogeneous(lie_group.from_angles(turn) if turn.size else None, position)
+    with np.errstate(all="ignore"):
+        rotations = lie_group.from_quaternions(turn)
+    is_zero = np.einsum("ei,ei->e", turn, turn) < SHORTEST**2
+    if not zero_allowed:
+        table.refuse(
+            is_zero,
+            "the quaternion is zero, which is no rotation. Write it as x y z w; no turn at all is "
+            "0 0 0 1",
         )
-    return toro[1] >= by_rows[1]
+    rotations[is_zero] = np.nan
+    return lie_group.homogeneous(rotations, position)
+
+
+def record_poses(record: Record, table: Rows, zero_allowed: bool = False) -> np.ndarray:
+    """The pose, position or similarity on each line, as a homogeneous matrix."""
+    values = np.asfortranarray(table.values[:, : record.values])
+    if record.layout is not Layout.SIMILARITY:
+        return table_poses(table, values, record.dimension, zero_allowed)
+    _check_size(table, values)
+    table.refuse(
+        (np.abs(values[:, 6]) > log(LARGEST_SCALE))
+        | (np.abs(values[:, :3]).max(axis=1) > 2 * np.pi),
+        "the rotation or the scale is out of range. Give the logarithm of the similarity: its "
+        "rotation vector, its translation part and the logarithm of its scale",
+    )
+    return lie_group.exponential(values[:, SWAP], 3)
 
 
 def measurements(
-    record: Record, table: Table, uncertainty: str, convention: str, planes: np.ndarray | None
+    record: Record, table: Rows, uncertainty: str, convention: str, planes: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each line as a pose, and packed information on a whole pose in the terms of `convention`.
+    """Each line as a pose, and its packed information on a whole twist under `convention`.
 
     `planes` has the coefficients, in the world, of the plane that each line sees.
     """
-    d, values = record.dimension, np.asfortranarray(table.values[:, : record.values])
-    if record.form == "bearing":
+    if record.layout is Layout.BEARING:
         return _bearings(table)
-    information, scale = information_of(record, table, uncertainty), info.angle_scale(d, convention)
-    if not record.form:
+    information = information_of(record, table, uncertainty)
+    from_angles = info.angle_scale(record.dimension, convention)
+    if record.layout is Layout.SIMILARITY:
+        return record_poses(record, table), swapped(information)
+    if record.layout is Layout.EXPMAP:
+        return record_poses(record, table), swapped(information) * from_angles
+    if record.layout is Layout.PLAIN:
         if record.positional:
-            information = info.padded(information, d)
-        return table_poses(table, values, d), information * scale if record.legacy else information
-    # The slopes are those of the record's own errors, by a twist from the pose that it stands for.
+            information = info.padded(information, record.dimension)
+        if record.legacy:
+            information = information * from_angles
+        return record_poses(record, table), information
+
+    values = table.values[:, : record.values]
     _check_size(table, values)
-    count, size = len(values), isqrt(2 * record.information)
-    slopes = np.zeros((count, size, 6))
-    if record.form == "xy":
-        poses, slopes[:] = motions.homogeneous(None, values @ np.eye(2, 3)), np.eye(2, 6)
-    elif record.form == "orientation":  # w x y z; its matrix means what EDGE_SE3:QUAT's does
-        poses = table_poses(table, np.hstack([np.zeros((count, 3)), values[:, [1, 2, 3, 0]]]), 3)
-        slopes[:], scale = np.eye(3, 6, 3), np.ones(len(scale))
-    elif record.form == "direction":
-        world, own = (_axes(_unit(table, part)) for part in (values[:, :3], values[:, 3:]))
-        poses = motions.homogeneous(world @ own.transpose(0, 2, 1), np.zeros((count, 3)))
-        slopes[:, :, 3:] = motions.skew(own[:, :, 0])
-    else:  # a plane n·x + c = 0; the errors are of azimuth, elevation and distance
-        assert planes is not None
-        _check_size(table, planes)
-        planes, values = _unit(table, planes), _unit(table, values)
-        world, own = _axes(planes), _axes(values)
-        height = (values[:, 3:] - planes[:, 3:]) * planes[:, :3]
-        poses = motions.homogeneous(world @ own.transpose(0, 2, 1), height)
-        slopes[:, 0, 3:], slopes[:, 1, 3:] = own[:, :, 2], -own[:, :, 1]
-        slopes[:, 2, :3] = -own[:, :, 0]
-    matrices = slopes.transpose(0, 2, 1) @ information[:, info.columns(size)] @ slopes
-    return poses, info.packed(matrices) * scale
+    poses, slopes = _part_of_a_pose(record.layout, table, values, planes)
+    matrices = information[:, info.columns(isqrt(2 * record.information))]
+    information = info.packed(slopes.transpose(0, 2, 1) @ matrices @ slopes)
+    if record.layout is Layout.ORIENTATION:  # Its matrix means what that of EDGE_SE3:QUAT does.
+        return poses, information
+    return poses, information * from_angles
 
 
-def _bearings(table: Table) -> tuple[np.ndarray, np.ndarray]:
+def _part_of_a_pose(
+    layout: Layout, table: Rows, values: np.ndarray, planes: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """For hdl_graph_slam's records, poses that agree with them, and the derivatives J."""
+    count = len(values)
+    origin = np.zeros((count, 3))
+    if layout is Layout.XY:
+        poses = lie_group.homogeneous(None, values @ np.eye(2, 3))
+        return poses, np.broadcast_to(np.eye(2, 6), (count, 2, 6))
+    slopes = np.zeros((count, 3, 6))
+    if layout is Layout.ORIENTATION:
+        slopes[:, :, 3:] = np.eye(3)
+        return table_poses(table, np.hstack([origin, values[:, [1, 2, 3, 0]]]), 3), slopes
+    if layout is Layout.DIRECTION:
+        in_world = _axes(_normalised(table, values[:, :3]))
+        on_robot = _axes(_normalised(table, values[:, 3:]))
+        slopes[:, :, 3:] = lie_group.skew(on_robot[:, :, 0])
+        return lie_group.homogeneous(in_world @ on_robot.transpose(0, 2, 1), origin), slopes
+
+    # A plane is n·x + c = 0. Its errors are in the azimuth and elevation of n, and in distance.
+    assert planes is not None
+    _check_size(table, planes)
+    planes = _normalised(table, planes)
+    seen = _normalised(table, values)
+    on_robot = _axes(seen)
+    slopes[:, 0, 3:] = on_robot[:, :, 2]
+    slopes[:, 1, 3:] = -on_robot[:, :, 1]
+    slopes[:, 2, :3] = -on_robot[:, :, 0]
+    position = (seen[:, 3:] - planes[:, 3:]) * planes[:, :3]
+    return lie_group.homogeneous(_axes(planes) @ on_robot.transpose(0, 2, 1), position), slopes
+
+
+def _bearings(table: Rows) -> tuple[np.ndarray, np.ndarray]:
     """GTSAM's bearing, range and their standard deviations, as a position and its information."""
-    bearing, distance, *deviations = table.values.T
     _check_size(table, table.values)
     table.refuse(
         table.values[:, 1:].min(axis=1) < 1 / LARGEST_LENGTH,
         "the range and both standard deviations must be positive. Correct or remove the line",
     )
-    rays = motions.from_angles(bearing[:, None])
-    roots = rays / np.column_stack([deviations[1], distance * deviations[0]])[:, None]
+    bearing, distance, bearing_sigma, range_sigma = table.values.T
+    rays = lie_group.from_angles(bearing[:, None])
+    roots = rays / np.column_stack([range_sigma, distance * bearing_sigma])[:, None]
     information = info.padded(info.packed(roots @ roots.transpose(0, 2, 1)), 2)
     check_information(information, table.place)
-    return motions.homogeneous(None, distance[:, None] * rays[:, :, 0]), information
+    return lie_group.homogeneous(None, distance[:, None] * rays[:, :, 0]), information
 
 
-def _unit(table: Table, rows: np.ndarray) -> np.ndarray:
+def _check_size(table: Rows, values: np.ndarray) -> None:
+    if max(values.max(), -values.min()) > LARGEST_LENGTH:
+        huge = np.abs(values).max(axis=1) > LARGEST_LENGTH
+        table.refuse(huge, f"a value is above {LARGEST_LENGTH:g}. Correct the line")
+
+
+def _normalised(table: Rows, rows: np.ndarray) -> np.ndarray:
     """The rows, scaled so that their first three entries have length one."""
     length = np.linalg.norm(rows[:, :3], axis=1)
     table.refuse(length < SHORTEST, "a direction or a normal is zero. Correct or remove the line")
@@ -212,5 +180,8 @@ def _axes(directions: np.ndarray) -> np.ndarray:
     """Rotations whose columns point along each direction, up its azimuth and up its elevation."""
     x, y, z = directions[:, :3].T
     level = np.hypot(x, y)
-    cos, sin = np.divide([x, y], level, np.outer([1.0, 0], np.ones(len(x))), where=level > 0)
-    return np.array([[x, -sin, -z * cos], [y, cos, -z * sin], [z, 0 * z, level]]).transpose(2, 0, 1)
+    # The azimuth of a vertical direction is taken as zero.
+    cos = np.divide(x, level, out=np.ones(len(x)), where=level > 0)
+    sin = np.divide(y, level, out=np.zeros(len(x)), where=level > 0)
+    rotations = [[x, -sin, -z * cos], [y, cos, -z * sin], [z, np.zeros(len(x)), level]]
+    return np.array(rotations).transpose(2, 0, 1)

@@ -14,7 +14,6 @@ import numpy as np
 from graphsync.errors import InputError, notice
 from graphsync.io.poses.fields import whole_number
 from graphsync.problems.poses.graph import information as info
-from graphsync.problems.poses.graph.edges import WORLD
 from graphsync.problems.poses.graph.graph import PoseGraph
 from graphsync.problems.poses.graph.odometry import odometry
 from graphsync.problems.poses.graph.validation import (
@@ -27,14 +26,17 @@ from graphsync.problems.poses.least_squares.residuals import on_angles
 from graphsync.tables.limits import check_limit
 from graphsync.tables.nested import parse_json
 
+# The start of a JSON object or list, perhaps under a comment or a Markdown fence.
 JSON = re.compile(rb'\s*((//|```).*\n\s*)?(\{\s*["}]|\[\s*[\[{])')
-# From rotation first to translation first, and back.
+# Takes an information matrix from rotation first to translation first, and back.
 SWAP = [3, 4, 5, 0, 1, 2]
 
 
 def to_graph(name: str, text: bytes, convention: str) -> PoseGraph:
+    """The graph in a JSON file. Its nodes are numbered from 0, in the order of the file."""
     content = parse_json(text, name)
-    estimate, items = _poses(content, name), _items(content, "edges", name)
+    estimate = _poses(content, name)
+    items = _items(content, "edges", name)
     check_limit("EDGES", len(items), name)
 
     def place(row: int) -> str:
@@ -56,7 +58,8 @@ def to_graph(name: str, text: bytes, convention: str) -> PoseGraph:
         information = _matrices(items, "information", 6, place)[:, SWAP][:, :, SWAP] * scale
     edges = weighed((tail, head), poses, (None, None), information, convention, place)
     tell_of_singular_blocks(edges)
-    nodes, certain = tuple(range(len(estimate))), np.array([not e.get("uncertain") for e in items])
+    nodes = tuple(range(len(estimate)))
+    certain = np.array([not item.get("uncertain") for item in items])
     return PoseGraph(nodes, len(nodes), edges, convention, estimate=estimate, certain=certain)
 
 
@@ -95,13 +98,14 @@ def _matrices(items: list[dict[str, Any]], key: str, size: int, place: info.Plac
 
 
 def json_lines(graph: PoseGraph, poses: np.ndarray, rejected: np.ndarray) -> Iterator[str]:
-    """The graph with these poses, and without its rejected edges, as Open3D prunes them."""
+    """The graph with these poses, and without its rejected edges, as Open3D would prune them."""
     edges, count = graph.edges, len(graph.nodes)
-    extras = edges.source.min() == WORLD or edges.offsets is not None or graph.same
-    if graph.dimension == 2 or graph.pose_count < count or extras:
+    only_between_poses = not (edges.absolute | edges.positional).any() and graph.pose_count == count
+    is_plain = edges.offsets is None and not graph.same and not graph.similarity
+    if graph.dimension == 2 or not (only_between_poses and is_plain):
         raise InputError(
             "Open3D's JSON holds only 3D poses and the edges between them, with no priors, "
-            "landmarks or sensor offsets. Write this graph as .g2o, .tum or .kitti"
+            "landmarks, ranges, scales or sensor offsets. Write this graph as .g2o, .tum or .kitti"
         )
     if graph.nodes != tuple(range(count)):
         notice("Open3D has no ids, so nodes are numbered from 0 in the graph's order")

@@ -7,15 +7,23 @@ The vertices of landmarks have no time. In the public data sets the vertices are
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from graphsync.errors import InputError, notice
-from graphsync.io.poses.fields import Table, fields_of, number_lines, parse_table, real_number
-from graphsync.io.poses.measurements import measurements, pose_columns, table_poses
-from graphsync.io.poses.records import COMMENT, LOOKS_NUMERIC, Document, Record, describe, scan
+from graphsync.io.poses.document import COMMENT, Document, describe, scan
+from graphsync.io.poses.fields import (
+    LOOKS_NUMERIC,
+    Rows,
+    fields_of,
+    number_lines,
+    parse_rows,
+    real_number,
+)
+from graphsync.io.poses.measurements import measurements, pose_columns, record_poses
+from graphsync.io.poses.records import Record
 from graphsync.problems.poses.graph import information as info
 from graphsync.problems.poses.graph.edges import WORLD, Edges, joined
 from graphsync.problems.poses.graph.graph import PoseGraph
@@ -58,7 +66,7 @@ class Section(NamedTuple):
 
     file: int
     tag: str
-    table: Table
+    table: Rows
     names: list[list[str]]
 
     @property
@@ -109,12 +117,12 @@ def to_graph(documents: list[Document], convention: str, uncertainty: str | None
     )
 
 
-def vertices(document: Document) -> dict[str, np.ndarray]:
+def vertices(document: Document) -> dict[Hashable, np.ndarray]:
     """The pose, or for a landmark the position, at each vertex of a file."""
-    found: dict[str, np.ndarray] = {}
+    found: dict[Hashable, np.ndarray] = {}
     for section in _sections(0, document)[0]:
         if section.record.role == "vertex":
-            poses = table_poses(section.table, section.table.values, section.record.dimension)
+            poses = record_poses(section.record, section.table)
             values = poses if section.record.ids == "p" else poses[:, :-1, -1]
             found.update(zip((name for (name,) in section.names), values))
     return found
@@ -158,7 +166,7 @@ def _sections(file: int, document: Document) -> tuple[list[Section], int]:
     sections = []
     for tag, own in rows.items():
         record = RECORDS[tag]
-        table = parse_table(
+        table = parse_rows(
             document.name, numbers, np.array(own), tag, 0, record.values, record.information
         )
         if table.values.shape[1] < record.values + record.information:
@@ -223,7 +231,7 @@ def _edges(
         power = {"covariance": -1, "information": 1, "sqrt": 2}[uncertainty]
         weights = spread.clip(-LARGEST_WEIGHT, 2 * LARGEST_WEIGHT) ** power
         return range_edges((source, target), distances, weights, d, table.place)
-    poses, information = measurements(record, table, uncertainty, convention, None)
+    poses, information = measurements(record, table, uncertainty, convention)
     information = information * info.angle_scale(d, convention)
     kappa, tau = info.to_weights(information, d, convention, table.place)
     return Edges(source, target, poses, kappa, tau, all_of(record.kind, count), information)
@@ -236,7 +244,7 @@ def _estimate(sections: list[Section], index: dict[str, int], d: int) -> np.ndar
     estimate = np.full((len(index), d + 1, d + 1), np.nan)
     for section in listed:
         rows = [index[name] for (name,) in section.names]
-        estimate[rows] = table_poses(section.table, section.table.values, d)
+        estimate[rows] = record_poses(section.record, section.table)
     return estimate
 
 

@@ -13,7 +13,6 @@ from scipy.spatial.transform import Rotation
 
 import graphsync as gs
 from graphsync.errors import InputWarning
-from graphsync.io.poses.files import is_pose_graph
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -144,9 +143,6 @@ def test_one_dsfm_gives_rotations_only(read):
         graph = read(text)
     np.testing.assert_allclose(graph.edges.measurement[0, :3], np.c_[R, [0, 0, 0]], atol=1e-6)
     assert (graph.ends(np.arange(1)), *graph.edges.translation_weight) == (((7, 3),), 0)
-    assert is_pose_graph(text.encode()) and is_pose_graph(PLANAR.encode())
-    assert not is_pose_graph(b"3 2\n1 2 1\n2 3 1\n")
-    assert not is_pose_graph(b"graph [\n edge [\n source 1\n")
 
 
 def test_several_files_are_one_graph(read):

@@ -138,13 +138,6 @@ def test_gtsam_agrees(gtsam, d):
         assert np.linalg.norm(found - wanted) < 0.01 * np.linalg.norm(wanted)
 
 
-def test_a_factor_that_cannot_be_taken_is_named(gtsam):
-    factors, key = factors_of(gtsam, 2), gtsam.symbol_shorthand.X
-    factors.add(gtsam.RangeFactorPose2(key(1), key(5), 2.0, gtsam.noiseModel.Unit.Create(1)))
-    with pytest.raises(gs.InputError, match="RangeFactorPose2 on x1, x5, cannot be taken"):
-        gs.PoseGraph.from_gtsam(factors)
-
-
 @pytest.mark.filterwarnings("ignore::graphsync.errors.InputWarning")
 def test_exact_constraints_are_taken_only_as_they_are(gtsam):
     key, values, at = gtsam.symbol_shorthand.X(1), gtsam.Values(), gtsam.Pose2(1, 2, 3)

@@ -1,23 +1,43 @@
-"""GTSAM's factor graphs as networkx pose graphs, and poses as its `Values`. GTSAM is optional."""
+"""GTSAM's factor graphs as networkx pose graphs, and poses as its `Values`.
 
-from collections.abc import Hashable, Mapping
+GTSAM is optional, and is imported only when it is needed. Its conventions differ from ours in two
+ways. In 3D its twists list the rotation before the translation. And its similarity maps p to
+s(Rp + t), so its matrix [R t; 0 1/s] must be divided by its last entry to give ours.
+"""
+
+import re
+from collections.abc import Callable, Hashable, Mapping
 from numbers import Integral
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from graphsync.errors import InputError
-from graphsync.problems.poses.graph import lie_group as motions
+from graphsync.problems.poses.graph import lie_group
 from graphsync.runtime.arrays import Array
 
-TAKEN = (
-    "BetweenFactor, PriorFactor, NonlinearEquality, PoseTranslationPrior and PoseRotationPrior on "
-    "Pose2 and Pose3; PriorFactor on points; GPSFactor and GPSFactorArm; and BearingRangeFactor2D"
+if TYPE_CHECKING:
+    import networkx as nx
+
+# GTSAM's Python classes have no type annotations.
+Factor: TypeAlias = Any
+Values: TypeAlias = Any
+Attributes = dict[str, Any]
+
+SUPPORTED = (
+    "BetweenFactor, PriorFactor and NonlinearEquality on poses and similarities; "
+    "PoseTranslationPrior and PoseRotationPrior; PriorFactor on points; GPSFactor and "
+    "GPSFactorArm; BearingRangeFactor2D; and RangeFactor with no transform"
 )
 HIDDEN = "hides its pose from Python. Pass values that satisfy it"
+# An exact NonlinearEquality that is violated has an infinite error, or the largest float.
+INFINITE_ERROR = 1e300
+# A loss that is still quadratic this many standard deviations out is not a robust one.
+FAR_OUT = 1e6
 
 
-def _gtsam() -> Any:
+def _gtsam() -> ModuleType:
     try:
         import gtsam
     except ImportError:
@@ -25,132 +45,280 @@ def _gtsam() -> Any:
     return gtsam
 
 
-def as_digraph(factors: Any, values: Any) -> Any:
+def _matrix(pose: Any) -> Array:
+    """A pose or a similarity of GTSAM's, as our homogeneous matrix."""
+    matrix = np.array(pose.matrix())
+    return matrix / matrix[-1, -1]
+
+
+def _translation_first(information: Array) -> Array:
+    if len(information) < 6:
+        return information
+    order = [3, 4, 5, 0, 1, 2, 6][: len(information)]
+    return information[order][:, order]
+
+
+def _between(factor: Factor, information: Array) -> Attributes:
+    measured = _matrix(factor.measured())
+    return {"measurement": measured, "information": _translation_first(information)}
+
+
+def _pose_prior(factor: Factor, information: Array) -> Attributes:
+    return {"measurement": _matrix(factor.prior()), "information": _translation_first(information)}
+
+
+def _point_prior(factor: Factor, information: Array) -> Attributes:
+    return {"measurement": np.array(factor.prior()), "information": information}
+
+
+def _gps(factor: Factor, information: Array) -> Attributes:
+    return {"measurement": np.array(factor.measurementIn()), "information": information}
+
+
+def _gps_with_arm(factor: Factor, information: Array) -> Attributes:
+    """Python cannot read the lever arm, but the error at the identity pose reveals it."""
+    attributes = _gps(factor, information)
+    arm = factor.evaluateError(_gtsam().Pose3()) + attributes["measurement"]
+    return attributes | {"offset": arm}
+
+
+def _translation_prior(factor: Factor, information: Array) -> Attributes:
+    return {"measurement": np.array(factor.measured()), "information": information}
+
+
+def _rotation_prior(factor: Factor, information: Array) -> Attributes:
+    R = factor.measured().matrix()
+    pose = lie_group.homogeneous(R[None], np.zeros((1, len(R))))[0]
+    return {"measurement": pose, "information": np.pad(information, (len(R), 0))}
+
+
+def _bearing_range(factor: Factor, information: Array) -> Attributes:
+    ray = factor.measured().bearing().matrix()
+    distance = factor.measured().range()
+    if not distance > 0:
+        raise InputError("has a range of zero, and so no bearing. Remove it")
+    to_polar = np.array([[0, 1 / distance], [1, 0]]) @ ray.T
+    on_position = to_polar.T @ information @ to_polar
+    return {"measurement": distance * ray[:, 0], "information": on_position, "polar": True}
+
+
+def _range(factor: Factor, information: Array) -> Attributes:
+    return {"measurement": float(factor.measured()), "information": information}
+
+
+class Reader(NamedTuple):
+    """How to read one class of factor.
+
+    Attributes:
+        keys: A letter for each of its keys: p for a pose, l for a point, s for a similarity.
+        attributes: Makes the networkx attributes from the factor and its information matrix.
+    """
+
+    keys: str
+    attributes: Callable[[Factor, Array], Attributes]
+
+
+READERS = {
+    "BearingRangeFactor2D": Reader("pl", _bearing_range),
+    "GPSFactor": Reader("p", _gps),
+    "GPSFactorArm": Reader("p", _gps_with_arm),
+    **{
+        name.format(d): reader
+        for d in (2, 3)
+        for name, reader in {
+            "BetweenFactorPose{}": Reader("pp", _between),
+            "BetweenFactorSimilarity{}": Reader("ss", _between),
+            "PriorFactorPose{}": Reader("p", _pose_prior),
+            "PriorFactorSimilarity{}": Reader("s", _pose_prior),
+            "PriorFactorPoint{}": Reader("l", _point_prior),
+            "PoseTranslationPrior{}D": Reader("p", _translation_prior),
+            "PoseRotationPrior{}D": Reader("p", _rotation_prior),
+            "RangeFactor{}": Reader("ll", _range),
+            "RangeFactor{}D": Reader("pl", _range),
+            "RangeFactorPose{}": Reader("pp", _range),
+        }.items()
+    },
+}
+EQUALITY = re.compile(r"NonlinearEquality(Pose|Similarity)[23]")
+TYPES = {"p": "Pose", "l": "Point", "s": "Similarity"}
+
+
+def as_digraph(factors: Any, values: Values | None) -> "nx.MultiDiGraph":
     """A `MultiDiGraph` with the attributes that `PoseGraph.from_networkx` reads."""
     import networkx as nx
 
-    gtsam, G = _gtsam(), nx.MultiDiGraph(weights="gtsam")
+    gtsam = _gtsam()
     if not isinstance(factors, gtsam.NonlinearFactorGraph):
         raise InputError(
             f"a {type(factors).__name__} is not a gtsam.NonlinearFactorGraph. Give one"
         )
     if not isinstance(values, gtsam.Values | None):
         raise InputError(f"values is a {type(values).__name__}. Give gtsam.Values, or leave it out")
-    present = [(k, factors.at(k)) for k in range(factors.size()) if factors.exists(k)]
-    G.add_nodes_from(sorted({key for _, factor in present for key in factor.keys()}))  # noqa: SIM118
-    points: set[int] = set()
-    for k, factor in present:
-        kind, keys = type(factor).__name__, list(factor.keys())
+    present = {k: factors.at(k) for k in range(factors.size()) if factors.exists(k)}
+    keys = {k: list(factor.keys()) for k, factor in present.items()}
+    G = nx.MultiDiGraph(weights="gtsam")
+    G.add_nodes_from(sorted({key for own in keys.values() for key in own}))
+    letters: dict[int, str] = {}
+    for k, factor in present.items():
         try:
-            _add(G, kind, keys, factor, values)
+            _record_types(letters, keys[k], _add(G, factor, keys[k], values))
         except InputError as error:
-            names = ", ".join(map(gtsam.DefaultKeyFormatter, keys))
-            raise InputError(f"factor {k}, a {kind} on {names}, {error}") from None
-        if kind.startswith(("BearingRange", "PriorFactorPoint")):
-            points.add(keys[-1])
-    if values is not None:
-        for key, attributes in G.nodes(data=True):
-            if values.exists(key):
-                attributes["estimate"] = _value(values, key, key in points)
+            names = ", ".join(map(gtsam.DefaultKeyFormatter, keys[k]))
+            raise InputError(f"factor {k}, a {type(factor).__name__} on {names}, {error}") from None
+
+    G.graph["similarity"] = "s" in letters.values()
+    if G.graph["similarity"] and set(letters.values()) != {"s"}:
+        raise InputError(
+            "the factors are on similarities and also on poses or points, and a graph holds either "
+            "kind but not both. Remove the factors of one kind"
+        )
+    for key, attributes in G.nodes(data=True):
+        attributes["landmark"] = letters[key] == "l"
+        if values is not None and values.exists(key):
+            attributes["estimate"] = _value(values, key, letters[key])
     return G
 
 
-def _add(G: Any, kind: str, keys: list[int], factor: Any, values: Any) -> None:
-    """Add one factor. An error's text goes on from the factor's name."""
-    gtsam, node = _gtsam(), G.nodes[keys[0]]
-    if kind in ("NonlinearEqualityPose2", "NonlinearEqualityPose3"):
-        if values is None or not values.exists(keys[0]):
-            raise InputError(HIDDEN)
-        pose, moved = _value(values, keys[0], False), gtsam.Values()
-        moved.insert(keys[0], _as_pose(pose + np.eye(len(pose), k=len(pose) - 1)))
-        if factor.error(moved) < 1e300:
-            raise InputError("has an error gain, so it is not exact. Make it a PriorFactor")
-        if factor.error(values) != 0:
-            raise InputError(HIDDEN)
-        _fix(node, pose)
-        return
-    if kind in ("BetweenFactorPose2", "BetweenFactorPose3"):
-        measurement = factor.measured().matrix()
-    elif kind in ("PriorFactorPose2", "PriorFactorPose3"):
-        measurement = factor.prior().matrix()
-    elif kind in ("PriorFactorPoint2", "PriorFactorPoint3"):
-        measurement = node["estimate"] = np.array(factor.prior())  # which marks it as a landmark
-    elif kind in ("GPSFactor", "GPSFactorArm"):
-        measurement = np.array(factor.measurementIn())
-    elif kind in ("PoseTranslationPrior2D", "PoseTranslationPrior3D"):
-        measurement = np.array(factor.measured())
-    elif kind in ("PoseRotationPrior2D", "PoseRotationPrior3D"):
-        R = factor.measured().matrix()
-        measurement = motions.homogeneous(R[None], np.zeros((1, len(R))))[0]
-    elif kind == "BearingRangeFactor2D":
-        ray, distance = factor.measured().bearing().matrix(), factor.measured().range()
-        measurement = distance * ray[:, 0]
-    else:
-        raise InputError(f"cannot be taken. Remove it; those that can are {TAKEN}")
+def _record_types(letters: dict[int, str], keys: list[int], own: str) -> None:
+    for key, letter in zip(keys, own):
+        if letters.setdefault(key, letter) != letter:
+            raise InputError(
+                f"takes {_gtsam().DefaultKeyFormatter(key)} for a {TYPES[letter]}, and an earlier "
+                f"factor took it for a {TYPES[letters[key]]}. Give each variable its own key"
+            )
 
-    noise = factor.noiseModel()
-    if isinstance(noise, gtsam.noiseModel.Robust):
-        raise InputError(
-            "has a robust loss, which has no proof. Give it its plain noise model, and "
-            "solve with robust=True"
-        )
-    if isinstance(noise, gtsam.noiseModel.Constrained) and not np.all(noise.sigmas()):
-        if not kind.startswith("PriorFactor") or np.any(noise.sigmas()):
+
+def _add(G: "nx.MultiDiGraph", factor: Factor, keys: list[int], values: Values | None) -> str:
+    """Add one factor, and return the letters of its keys. An error's text continues its name."""
+    name, node = type(factor).__name__, G.nodes[keys[0]] if keys else {}
+    if equality := EQUALITY.fullmatch(name):
+        letter = equality[1][0].lower()
+        _fix(node, _held_pose(factor, keys[0], letter, values))
+        return letter
+    if name not in READERS:
+        raise InputError(f"cannot be taken. Remove it; those that can are {SUPPORTED}")
+    reader = READERS[name]
+    noise = _noise_of(factor, keys)
+    attributes = reader.attributes(factor, noise.information)
+    if noise.exact.any():
+        if not (name.startswith("PriorFactor") and noise.exact.all()):
             raise InputError(
                 "has a sigma of zero. Give a positive one; only a whole prior can be exact"
             )
-        _fix(node, measurement)
-        return
-    attributes: dict[str, Any] = {"measurement": measurement}
-    information, d = np.array(noise.information()), len(measurement) - (measurement.ndim == 2)
-    if kind.startswith("PoseRotationPrior"):
-        information = np.pad(information, (d, 0))
-    elif measurement.shape == (4, 4):  # GTSAM lists the rotation first
-        information = np.roll(information, 3, (0, 1))
-    elif kind == "BearingRangeFactor2D":
-        if not distance > 0:
-            raise InputError("has a range of zero, and so no bearing. Remove it")
-        to_polar = np.array([[0, 1 / distance], [1, 0]]) @ ray.T
-        information, attributes["polar"] = to_polar.T @ information @ to_polar, True
-    elif kind == "GPSFactorArm":
-        attributes["offset"] = factor.evaluateError(gtsam.Pose3()) + measurement
-    attributes["information"] = information
+        _fix(node, attributes["measurement"])
+        return reader.keys
+    if noise.robust:
+        attributes["suspect"] = True
     if len(keys) == 2:
         G.add_edge(*keys, **attributes)
     else:
         node.setdefault("prior", []).append(attributes)
+    if reader.keys == "l":
+        node["estimate"] = attributes["measurement"]
+    return reader.keys
 
 
-def _fix(node: dict[str, Any], at: Array) -> None:
+class Noise(NamedTuple):
+    """A factor's information; which axes have a sigma of zero; and whether its loss is robust."""
+
+    information: Array
+    exact: Array
+    robust: bool
+
+
+def _noise_of(factor: Factor, keys: list[int]) -> Noise:
+    models = _gtsam().noiseModel
+    if not hasattr(factor, "noiseModel"):
+        return _probed_gps_noise(factor, keys[0])
+    model = factor.noiseModel()
+    robust = isinstance(model, models.Robust)
+    if robust:
+        if not hasattr(model, "noise"):
+            raise InputError(
+                "has a robust loss, and GTSAM before 4.3 hides the noise model under it. Upgrade "
+                "GTSAM, or give the factor its plain noise model and solve with robust=True"
+            )
+        model = model.noise()
+    information = np.array(model.information())
+    exact = np.zeros(len(information), bool)
+    if isinstance(model, models.Diagonal):
+        exact = np.array(model.sigmas()) == 0
+    return Noise(information, exact, robust)
+
+
+def _probed_gps_noise(factor: Factor, key: int) -> Noise:
+    """GTSAM 4.2 hides the noise model of a GPSFactor, so it is found by evaluating the factor."""
+    gtsam = _gtsam()
+
+    def at(shift: Array) -> Values:
+        values = gtsam.Values()
+        values.insert(key, gtsam.Pose3(gtsam.Rot3(), factor.measurementIn() + shift))
+        return values
+
+    linear = factor.linearize(at(np.zeros(3)))
+    information = np.array(linear.information())[3:, 3:]
+    exact = np.full(3, linear.isConstrained() or not np.isfinite(information).all())
+    if exact.any() or not information.any():
+        return Noise(information, exact, False)
+    strongest = information.diagonal().argmax()
+    shift = np.eye(3)[strongest] * FAR_OUT / np.sqrt(information[strongest, strongest])
+    return Noise(information, exact, factor.error(at(shift)) < FAR_OUT**2 / 4)
+
+
+def _held_pose(factor: Factor, key: int, letter: str, values: Values | None) -> Array:
+    """The pose of a NonlinearEquality. Python cannot read it, so it is taken from the values."""
+    if values is None or not values.exists(key):
+        raise InputError(HIDDEN)
+    pose = _value(values, key, letter)
+    shifted = pose.copy()
+    shifted[0, -1] += 1
+    elsewhere = _gtsam().Values()
+    elsewhere.insert(key, _as_gtsam(shifted, letter == "s"))
+    if factor.error(elsewhere) < INFINITE_ERROR:
+        raise InputError("has an error gain, so it is not exact. Make it a PriorFactor")
+    if factor.error(values) != 0:
+        raise InputError(HIDDEN)
+    return pose
+
+
+def _fix(node: Attributes, at: Array) -> None:
     if not np.allclose(node.setdefault("fixed", at), at, rtol=0, atol=1e-9):
         raise InputError("contradicts an earlier exact constraint. Remove one of them")
 
 
-def _as_pose(T: Array) -> Any:
-    if len(T) == 3:
-        return _gtsam().Pose2(*T[:2, 2], np.arctan2(T[1, 0], T[0, 0]))
-    return _gtsam().Pose3(T)
-
-
-def _value(values: Any, key: int, is_point: bool) -> Array:
-    """`Values` does not say what type it holds, so each is tried."""
-    for getter in (
-        (values.atPoint2, values.atPoint3) if is_point else (values.atPose2, values.atPose3)
-    ):
+def _value(values: Values, key: int, letter: str) -> Array:
+    """The value at a key. `Values` does not say which dimension it has, so both are tried."""
+    for d in 2, 3:
         try:
-            return np.array(getter(key) if is_point else getter(key).matrix())
+            value = getattr(values, f"at{TYPES[letter]}{d}")(key)
         except RuntimeError:
             continue
+        return np.array(value) if letter == "l" else _matrix(value)
     name = _gtsam().DefaultKeyFormatter(key)
-    raise InputError(f"values holds no {'point' if is_point else 'pose'} at {name}. Correct it")
+    raise InputError(f"values holds no {TYPES[letter].lower()} at {name}. Correct it")
 
 
-def as_values(poses: Mapping[Hashable, Array], landmarks: Mapping[Hashable, Array]) -> Any:
+def _as_gtsam(T: Array, similarity: bool) -> Any:
+    gtsam = _gtsam()
+    is_planar = len(T) == 3
+    heading = np.arctan2(T[1, 0], T[0, 0])
+    if not similarity:
+        return gtsam.Pose2(*T[:2, 2], heading) if is_planar else gtsam.Pose3(T)
+    scale = lie_group.scales(T[None])[0]
+    if is_planar:
+        return gtsam.Similarity2(gtsam.Rot2(heading), T[:2, 2] / scale, scale)
+    return gtsam.Similarity3(gtsam.Rot3(T[:3, :3] / scale), T[:3, 3] / scale, scale)
+
+
+def as_values(
+    poses: Mapping[Hashable, Array], landmarks: Mapping[Hashable, Array], similarity: bool = False
+) -> Values:
+    """The poses and the landmarks' positions as `gtsam.Values`, with their ids for keys."""
     values = _gtsam().Values()
     for node, matrix in [*poses.items(), *landmarks.items()]:
         if not (isinstance(node, Integral) and 0 <= int(node) < 2**64):
             raise InputError(
                 f"the id {node!r} is no GTSAM key. Number the nodes from 0, or by gtsam.symbol"
             )
-        values.insert(int(node), matrix if matrix.ndim == 1 else _as_pose(matrix))
+        values.insert(int(node), matrix if matrix.ndim == 1 else _as_gtsam(matrix, similarity))
     return values

@@ -3,7 +3,7 @@
 import numpy as np
 
 from graphsync.kernels.jit import kernel
-from graphsync.kernels.types import f64_3d
+from graphsync.kernels.types import bool_1d, f64_3d, i64_1d, i64_2d, u32_1d
 
 
 @kernel
@@ -36,6 +36,56 @@ def worst_distortion(poses: f64_3d, reach: float) -> float:
             sound &= (abs(poses[e, k, d]) <= reach) & (poses[e, d, k] == 0)
         sound &= poses[e, d, d] == 1
     return worst if sound else np.inf
+
+
+@kernel
+def compose_outwards(
+    ends: i64_2d,
+    steps: f64_3d,
+    starts: u32_1d,
+    slots: u32_1d,
+    known: bool_1d,
+    poses: f64_3d,
+    queue: i64_1d,
+) -> None:
+    """The breadth-first search of `odometry.spread`. `starts` and `slots` are from `incidence`."""
+    count, d = poses.shape[0], poses.shape[1] - 1
+    queued = 0
+    for i in range(count):
+        if known[i]:
+            queue[queued] = i
+            queued += 1
+    unreached = 0
+    for position in range(count):
+        if position == queued:  # Start on the next component.
+            while known[unreached]:
+                unreached += 1
+            known[unreached] = True
+            queue[queued] = unreached
+            queued += 1
+        i = queue[position]
+        for at in range(starts[i], starts[i + 1]):
+            e, backward = divmod(np.int64(slots[at]), 2)
+            j = ends[e, 1 - backward]
+            if known[j]:
+                continue
+            known[j] = True
+            queue[queued] = j
+            queued += 1
+            squared_scale = 0.0  # The inverse of sR is its transpose divided by this.
+            for c in range(d):
+                squared_scale += steps[e, 0, c] * steps[e, 0, c]
+            for a in range(d):
+                for c in range(d):
+                    total = 0.0
+                    for k in range(d):
+                        entry = steps[e, c, k] / squared_scale if backward else steps[e, k, c]
+                        total += poses[i, a, k] * entry
+                    poses[j, a, c] = total
+                shift = 0.0
+                for k in range(d):
+                    shift += (-poses[j, a, k] if backward else poses[i, a, k]) * steps[e, k, d]
+                poses[j, a, d] = poses[i, a, d] + shift
 
 
 @kernel

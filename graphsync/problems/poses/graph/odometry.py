@@ -1,68 +1,83 @@
-"""Which edges are odometry, and where they alone would put the robot."""
-
-from typing import Any
+"""Which edges are odometry, and where a spanning tree of edges puts the robot."""
 
 import numpy as np
 
 from graphsync.graphs.node_ids import all_numbers
+from graphsync.linalg.blockcsr import incidence
 from graphsync.problems.poses.graph.graph import PoseGraph
+from graphsync.problems.poses.graph.kernels import compose_outwards
 from graphsync.problems.poses.graph.kinds import Kind
 from graphsync.problems.poses.graph.lie_group import identities, inverse
 
-# GTSAM's keys name the robot in their top byte, so whole-number ids this far apart are two robots'.
+# GTSAM's keys name the robot in their top byte, so ids this far apart belong to two robots.
 OTHER_ROBOT = 2**48
 
 
 def sequence(graph: PoseGraph) -> np.ndarray:
-    """A rank for each node, such that poses that follow one another differ by one."""
-    ids: Any = graph.nodes[: graph.pose_count]
-    rank = np.full(len(graph.nodes) + 1, -2)  # landmarks, and last the world, follow nothing
-    if not all_numbers(ids):
-        rank[: len(ids)] = np.arange(len(ids))
-        return rank
-    order = sorted(range(len(ids)), key=ids.__getitem__)
-    jumps = [int(ids[j]) - int(ids[i]) >= OTHER_ROBOT for i, j in zip(order, order[1:])]
-    rank[order] = np.arange(len(ids)) + np.cumsum([0, *jumps])
+    """A rank for each node, and last for the world, in which consecutive poses differ by one.
+
+    Poses are ranked by their ids if those are numbers, and otherwise as they are listed.
+    """
+    ids = np.fromiter(graph.nodes[: graph.pose_count], object)
+    rank = np.full(len(graph.nodes) + 1, -2)  # Landmarks and the world follow no pose.
+    rank[: len(ids)] = np.arange(len(ids))
+    if len(ids) and all_numbers(ids.tolist()):
+        order = np.argsort(ids, kind="stable")
+        whole = np.array([int(id) for id in ids[order]], object)
+        rank[order] = np.arange(len(ids)) + np.r_[0, np.cumsum(np.diff(whole) >= OTHER_ROBOT)]
     return rank
 
 
 def odometry(graph: PoseGraph) -> np.ndarray:
-    """Which edges join a pose to the next: by id, or for ids that are not numbers, as listed."""
-    if not graph.edges.translation_weight.any():  # cameras, whose numbers mean nothing
-        return np.zeros(len(graph.edges), bool)
+    """Which edges join a pose to the next one, in the sense of `sequence`."""
+    edges = graph.edges
+    if not edges.translation_weight.any():  # These are cameras, whose numbers mean nothing.
+        return np.zeros(len(edges), bool)
     rank = sequence(graph)
-    steps = np.abs(rank[graph.edges.source] - rank[graph.edges.target]) == 1
-    steps &= graph.edges.kind != Kind.RANGE
-    if graph.certain is not None:  # the file says which they are
+    steps = (np.abs(rank[edges.source] - rank[edges.target]) == 1) & (edges.kind != Kind.RANGE)
+    if graph.certain is not None:
         steps[: len(graph.certain)] = graph.certain
     return steps
 
 
+def spread(
+    source: np.ndarray, target: np.ndarray, steps: np.ndarray, known: np.ndarray, poses: np.ndarray
+) -> None:
+    """Fill in the `poses` that are not `known`, by composing `steps` outwards from the others.
+
+    `steps[e]` is the pose or similarity of `target[e]` in the frame of `source[e]`. A component
+    with no known node starts from its lowest node, at the pose that it has. `known` ends all true.
+    """
+    starts, _, slots = incidence(len(poses), source, target)
+    queue = np.empty(len(poses), np.int64)
+    ends = np.column_stack([source, target]).astype(np.int64, copy=False)
+    compose_outwards(ends, np.ascontiguousarray(steps), starts, slots, known, poses, queue)
+
+
 def dead_reckoning(graph: PoseGraph) -> np.ndarray:
-    """Each node's pose along a tree of edges that prefers odometry."""
+    """Each node's pose along a spanning tree of edges that prefers odometry.
+
+    Each component starts at the identity. A landmark that only ranges reach is NaN.
+    """
     from scipy.sparse import coo_array, csgraph
 
-    edges, count, d = graph.edges, len(graph.nodes), graph.dimension
-    rows = np.flatnonzero((edges.source >= 0) & (edges.source != edges.target))
-    rows = rows[np.lexsort([edges.filled("positional")[rows], ~odometry(graph)[rows]])]
-    ends = np.sort([edges.source[rows], edges.target[rows]], axis=0)
-    _, first = np.unique(ends[0] * count + ends[1], return_index=True)
-    # The weight of a link is its place in `rows`. Links to an extra node, dearer than all others,
-    # root each component at its first node.
-    i, j = np.r_[ends[0, first], np.arange(count)], np.r_[ends[1, first], np.full(count, count)]
-    weight = np.r_[first, len(rows) + np.arange(count)] + 1.0
-    links = coo_array((weight, (i.astype(np.int32), j.astype(np.int32))), (count + 1, count + 1))
-    tree = csgraph.minimum_spanning_tree(links).tocoo()
-    parent = csgraph.breadth_first_order(tree, count, directed=False)[1]
-    parent[count] = count
-    real = tree.data <= len(rows)
-    used = rows[tree.data[real].astype(int) - 1]
-    offsets = edges.filled("offsets")[used]
-    step = offsets[:, 0] @ edges.measurement[used] @ inverse(offsets[:, 1])
-    forward = parent[edges.target[used]] == edges.source[used]
-    poses = identities(count + 1, d)
-    poses[edges.target[used[forward]]] = step[forward]
-    poses[edges.source[used[~forward]]] = inverse(step[~forward])
-    while (parent != count).any():  # each pass doubles the length of the chains composed
-        poses, parent = poses[parent] @ poses, parent[parent]
-    return poses[:count]
+    edges, count = graph.edges, len(graph.nodes)
+    usable = ~edges.absolute & (edges.source != edges.target) & (edges.kind != Kind.RANGE)
+    rows = np.flatnonzero(usable)
+    rows = rows[np.lexsort([edges.positional[rows], ~odometry(graph)[rows]])]
+    # The weight of a pair of nodes is the first place in `rows` at which an edge joins them.
+    low, high = np.sort([edges.source[rows], edges.target[rows]], axis=0)
+    _, first = np.unique(low * count + high, return_index=True)
+    pairs = low[first].astype(np.int32), high[first].astype(np.int32)
+    tree = csgraph.minimum_spanning_tree(coo_array((first + 1.0, pairs), (count, count)))
+    used = edges.take(rows[tree.data.astype(int) - 1])
+
+    steps = used.measurement
+    if used.offsets is not None:
+        steps = used.offsets[:, 0] @ steps @ inverse(used.offsets[:, 1])
+    poses = identities(count, graph.dimension)
+    spread(used.source, used.target, steps, np.zeros(count, bool), poses)
+    ranges = edges.take(edges.kind == Kind.RANGE)
+    only_ranged = np.setdiff1d(np.r_[ranges.source, ranges.target], used.target)
+    poses[only_ranged[only_ranged >= graph.pose_count]] = np.nan
+    return poses

@@ -1,7 +1,7 @@
 """An answer in any form that users hold one, as one homogeneous matrix for each node of a graph."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,8 +9,13 @@ from numpy.typing import ArrayLike
 from graphsync.errors import InputError
 from graphsync.graphs.labelled import as_mapping, by_labels
 from graphsync.graphs.node_ids import Labels, NodeMap
-from graphsync.problems.poses.graph.graph import PoseGraph
+from graphsync.problems.poses.graph.graph import PoseGraph, as_pose_graph
 from graphsync.problems.poses.graph.validation import as_points, as_poses
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+AnyPoseGraph: TypeAlias = "PoseGraph | nx.DiGraph"
 
 
 @runtime_checkable
@@ -25,6 +30,22 @@ class Estimate(Protocol):
 
 
 Answer = Estimate | Mapping[Hashable, np.ndarray] | ArrayLike
+
+
+class Placed(NamedTuple):
+    """A graph, a homogeneous matrix for each of its nodes, and its rejected edges."""
+
+    graph: PoseGraph
+    poses: np.ndarray
+    rejected: np.ndarray
+
+
+def placed(G: AnyPoseGraph, answer: Answer) -> Placed:
+    """Match an answer to its graph. A networkx graph is read by the attributes that were solved."""
+    task = getattr(answer, "task", None) or {}
+    graph = as_pose_graph(G, task.get("weight", "weight"), task.get("measurement", "measurement"))
+    rejected = np.array(getattr(answer, "rejected", ()), int)
+    return Placed(graph, node_poses(graph, answer), rejected)
 
 
 def node_poses(graph: PoseGraph, answer: Answer) -> np.ndarray:

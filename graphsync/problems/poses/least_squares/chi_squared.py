@@ -6,8 +6,7 @@ import numpy as np
 
 from graphsync.linalg.cholesky.analysis import Analysis
 from graphsync.problems.poses.certified.anchoring import Reduction, Terms
-from graphsync.problems.poses.graph.graph import PoseGraph, as_pose_graph
-from graphsync.problems.poses.graph.placement import Answer, node_poses
+from graphsync.problems.poses.graph.placement import Answer, AnyPoseGraph, placed
 from graphsync.problems.poses.least_squares import kernels
 from graphsync.problems.poses.least_squares.normal_equations import NormalEquations
 from graphsync.problems.poses.least_squares.residuals import Residuals
@@ -101,7 +100,7 @@ class ChiSquared:
         return out
 
 
-def edge_chi2(graph: PoseGraph, poses: Answer) -> Array:
+def edge_chi2(graph: AnyPoseGraph, poses: Answer) -> Array:
     """The χ² of each measurement of a pose graph, at the given poses.
 
     A measurement's χ² is errorᵀ · information · error. The error is GTSAM's, or g2o's if the graph
@@ -121,5 +120,5 @@ def edge_chi2(graph: PoseGraph, poses: Answer) -> Array:
         >>> worst = edge_chi2(graph, result).argsort()[-3:]
         >>> graph.ends(worst)
     """
-    graph = as_pose_graph(graph)
-    return Residuals.of(graph.edges, graph.weights).each(node_poses(graph, poses))
+    graph, matrices, _ = placed(graph, poses)
+    return Residuals.of(graph.edges, graph.weights).each(matrices)
