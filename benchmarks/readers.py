@@ -1,4 +1,4 @@
-"""Readers against numpy.loadtxt, and networkx and SciPy input against those packages' own tools.
+"""Text readers against numpy.loadtxt, and other inputs against their own packages' tools.
 
 python benchmarks/readers.py [EDGES]
 """
@@ -13,6 +13,7 @@ from timeit import repeat
 import networkx as nx
 import numpy as np
 from scipy import sparse
+from units import installed
 
 import graphsync as gs
 from graphsync.graphs.graph import as_graph
@@ -48,6 +49,29 @@ def files(n, i, j, rng):
     yield "SDPA", f"{n}\n1\n{n}\n{'1.0 ' * n}\n", entries, {}
 
 
+def typed_tables(i, j, weights, folder):
+    """Each peer goes from the same input to its own graph or sparse matrix."""
+    columns = {"source": i, "target": j, "weight": weights}
+    if installed("pyarrow"):
+        import pyarrow.parquet
+
+        def by_hand():
+            table = pyarrow.parquet.read_table(folder / "edges", use_threads=False)
+            u, v, w = (column.to_numpy() for column in table.columns)
+            half = sparse.csr_array((w, (u, v)), shape=(v.max() + 1,) * 2)
+            return half + half.T
+
+        pyarrow.parquet.write_table(pyarrow.table(columns), folder / "edges")
+        compare("Parquet", partial(gs.read_graph, folder / "edges"), by_hand, "pyarrow and SciPy")
+    if installed("pandas") and installed("igraph"):
+        import igraph
+        import pandas
+
+        frame = pandas.DataFrame(columns)
+        peer = partial(igraph.Graph.DataFrame, frame, directed=False)
+        compare("pandas", partial(as_graph, frame), peer, "igraph.Graph.DataFrame")
+
+
 def main(edges):
     warnings.simplefilter("ignore")
     rng, n = np.random.default_rng(0), edges // 5
@@ -60,6 +84,7 @@ def main(edges):
             read = gs.read_sdpa if name == "SDPA" else gs.read_graph
             loadtxt = partial(np.loadtxt, path, skiprows=header.count("\n"), **options)
             compare(name, partial(read, path), loadtxt, "numpy.loadtxt")
+        typed_tables(i, j, rng.random(len(i)), Path(folder))
     half = sparse.csr_array((rng.random(len(i)), (i.astype(np.int32), j.astype(np.int32))), (n, n))
     A, x = half + half.T, np.ones(n)
     compare("SciPy CSR", partial(as_graph, A), lambda: A @ x, "one product A @ x")

@@ -9,6 +9,7 @@ import numpy as np
 
 from graphsync.errors import InputError, notice
 from graphsync.graphs.from_grids import grid_edges
+from graphsync.graphs.node_ids import number_integers
 from graphsync.graphs.reals import checked_weights, edge_attribute, edge_place, report_absent
 from graphsync.graphs.repeated_edges import RawEdges
 from graphsync.tables.frames import Frame
@@ -133,6 +134,11 @@ def _attributes(row: Sequence[Any]) -> Mapping[Hashable, Any]:
 
 def _in_order_of_appearance(ids: np.ndarray) -> tuple[list[Hashable], np.ndarray]:
     """The distinct ids, and the position of each id among them."""
+    if ids.dtype.kind == "i":
+        distinct, (position,) = number_integers(ids)
+        first = np.full(len(distinct), len(ids))
+        np.minimum.at(first, position, np.arange(len(ids)))
+        return ids[np.sort(first)].tolist(), np.argsort(np.argsort(first))[position]
     index: dict[Hashable, int] = {}
     try:
         first = np.fromiter(map(index.setdefault, ids.tolist(), range(len(ids))), np.int64)

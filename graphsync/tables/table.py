@@ -160,7 +160,7 @@ class Table:
             spans = np.empty((count, 2), np.int64)
             for side, column in enumerate(columns):
                 separator = ord(self.separator or " ")
-                field_spans(text, separator, self.line_widths, column, spans[side::2])
+                field_spans(text, separator, self.line_widths, column, side, spans)
             first = np.empty(count, np.int64)
             number_spans(text, spans, np.full(1 << (count + count // 4).bit_length(), -1), first)
             starts, ends = (spans[first == np.arange(count)] + self.start).T.tolist()

@@ -1,53 +1,71 @@
-"""Lines of ASCII text to numbers, each rounded exactly as `float` rounds it."""
+"""Parsing lines of ASCII text into numbers, each rounded exactly as Python's `float` rounds it.
+
+The first 18 digits of a number form an integer mantissa, and any further digits a small tail. The
+product with the power of ten is taken in double-double arithmetic (Dekker, "A floating-point
+technique for extending the available precision", 1971), which has about 100 correct bits. That
+nearly always decides the rounding. Where it does not, the field gets NaN, and the caller parses it
+with `float`.
+"""
 
 import numpy as np
 
-from graphsync.kernels.jit import kernel
+from graphsync.kernels.jit import kernel, subroutine
+from graphsync.kernels.types import bool_1d, f64_1d, f64_2d, i32_1d, u8_1d
 
 NEWLINE, SPACE, TAB, QUOTE, HASH = b'\n \t"#'
 ZERO, MINUS, PLUS, POINT, LOWER_E, UPPER_E = b"0-+.eE"
-# Powers of ten reach this far either way; products then stay clear of overflow and underflow.
+# The largest decimal exponent that is handled, so that no product can overflow or underflow.
 REACH = 250
+# Multiplying by this splits a float into two halves whose products are exact.
 SPLITTER = 2.0**27 + 1
+# A bound on the relative error of the double-double product, with ample margin.
+PRODUCT_ERROR = 2.0**-90
 
 
-@kernel
+@subroutine
 def scaled(mantissa: int, tail: float, high: float, low: float) -> float:
-    """(mantissa + tail)·(high + low), in double-double arithmetic (Dekker, 1971).
+    """The float nearest to (mantissa + tail)·(high + low).
 
-    NaN if the product is too near the middle between two floats to tell which is nearer.
+    The result is NaN if the product is too near the midpoint of two floats to tell which is nearer.
     """
     a = float(mantissa)
     rest = float(mantissa - np.int64(a)) + tail
-    a1, b1 = SPLITTER * a, SPLITTER * high
-    a1, b1 = a1 - (a1 - a), b1 - (b1 - high)
-    a2, b2 = a - a1, high - b1
+    a1 = SPLITTER * a - (SPLITTER * a - a)
+    b1 = SPLITTER * high - (SPLITTER * high - high)
+    a2 = a - a1
+    b2 = high - b1
     product = a * high
     error = ((a1 * b1 - product) + a1 * b2 + a2 * b1) + a2 * b2 + (a * low + rest * high)
-    doubt = product * 2.0**-90
-    value = product + (error + doubt)
-    return value if value == product + (error - doubt) else np.nan
+    error_bound = product * PRODUCT_ERROR
+    value = product + (error + error_bound)
+    return value if value == product + (error - error_bound) else np.nan
 
 
 @kernel
 def scan(
-    text: np.ndarray,
+    text: u8_1d,
     separator: int,
-    is_comment: np.ndarray,
-    powers: np.ndarray,
-    values: np.ndarray,
-    widths: np.ndarray,
+    is_comment: bool_1d,
+    powers: f64_2d,
+    values: f64_1d,
+    widths: i32_1d,
 ) -> tuple[int, int, int]:
     """Fill `values` with every field (NaN if no number) and `widths` with each line's count.
 
     `text` ends with a newline. `separator` is a byte, or SPACE for any run of blanks. A comment's
-    width is -1. Row k of `powers` is 10^(k − REACH) as a sum of two floats. Returns the number
-    of fields, of lines, and a bit for each column that holds more than plain whole numbers.
-    The first is -1 if the text needs a more careful reader: quotes, gaps, anything but ASCII.
+    width is −1. Row k of `powers` is 10^(k − REACH) as a sum of two floats.
+
+    Returns the number of fields, the number of lines, and a mask with a bit set for each column
+    that holds anything but plain integers. The number of fields is −1 if Python must split the
+    text, because it has quotes, empty fields within a line, or characters outside ASCII.
     """
-    one = np.uint64(1)  # unsigned positions spare the test for negative indices
-    at, end = np.uint64(0), np.uint64(len(text))
-    count = lines = unplain = 0
+    # Unsigned positions spare Numba's test for negative indices.
+    one = np.uint64(1)
+    at = np.uint64(0)
+    end = np.uint64(len(text))
+    count = 0
+    lines = 0
+    unplain = 0
     spaced = separator == SPACE
     tab = SPACE if separator == TAB else TAB
     while at < end:
@@ -66,7 +84,11 @@ def scan(
             lead = text[at]
             if text[at] == MINUS or text[at] == PLUS:
                 at += one
-            first, mantissa, exponent, tail, unit = at, 0, 0, 0.0, 1.0
+            first = at
+            mantissa = 0
+            exponent = 0
+            tail = 0.0  # the digits that do not fit the mantissa, in units of its last digit
+            unit = 1.0
             while ZERO <= text[at] <= ZERO + 9:
                 mantissa = 10 * mantissa + (text[at] - ZERO)
                 at += one
@@ -89,7 +111,8 @@ def scan(
             if text[at] == LOWER_E or text[at] == UPPER_E:
                 plain = False
                 at += one
-                sign, power = (-1 if text[at] == MINUS else 1), 0
+                sign = -1 if text[at] == MINUS else 1
+                power = 0
                 if text[at] == MINUS or text[at] == PLUS:
                     at += one
                 number &= ZERO <= text[at] <= ZERO + 9
@@ -97,11 +120,13 @@ def scan(
                     power = min(10 * power + (text[at] - ZERO), 10**9)
                     at += one
                 exponent += sign * power
+            # Anything but blanks before the end of the field makes it a word.
             while text[at] != separator and text[at] != NEWLINE:
                 if text[at] != SPACE and text[at] != TAB:
                     if text[at] == QUOTE or not SPACE < text[at] < 127:
                         return -1, 0, 0
-                    number = plain = False
+                    number = False
+                    plain = False
                 elif spaced:
                     break
                 at += one

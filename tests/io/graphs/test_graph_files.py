@@ -114,6 +114,7 @@ QUIET = [
     (":TYPE,a:START_ID(P),b:END_ID(P),weight:float\nK,1,2,3\nK,2,3,4", {"1-2": 3, "2-3": 4}),
     ("~id,~label,~from,~to\ne1,x,a,b\ne2,y,b,c", {"a-b": 1, "b-c": 1}),
     ('source,target,note\na,b,"one\ntwo\nthree\nfour\nfive"', {"a-b": 1}),
+    ("```csv\nsource,target\na,b\n```", {"a-b": 1}),
     ("PAR1 PAR2\nPAR2 F2", {"PAR1-PAR2": 1, "PAR2-F2": 1}),
 ]
 
@@ -156,6 +157,7 @@ NOTICED = [
     (",a,b,All\na,0,2,2\nb,2,0,2\nAll,2,2,4", {"a-b": 2}, "holds sums"),
     (",b,c,d\na,2,0,0\nb,0,3,0\nc,0,0,4", {"a-b": 2, "b-c": 3, "c-d": 4}, "read as one node"),
     ("% sym dynamic\n1 2 +1 5\n2 3 +1 6\n3 2 -1 7", {"1-2": 1}, "after the last change"),
+    ("Facts\na is b\nb has c\nc is a", {"a-b": 1, "a-c": 1, "b-c": 1}, "as a title"),
     ("a b 9007199254740993", {"a-b": 2.0**53}, "9007199254740993 is above 2.53"),
     ('[["a", "b", 9007199254740993]]', {"a-b": 2.0**53}, "above 2.53"),
     ("2 1\n1 2 -9007199254740993", {"1-2": -(2.0**53)}, "above 2.53"),

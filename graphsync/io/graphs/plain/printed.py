@@ -12,8 +12,8 @@ TUPLE = re.compile(
     rb"^[ \t]*(?:\w*\(|\[)([^,()\[\]\n]+,.*)[)\]]" + WEIGHT + rb"[,.;]?[ \t]*$", re.MULTILINE
 )
 PYTHON_TEXT = re.compile(rb"""(^|, ?)'([^'"\n]*)'(?=,|$)""", re.MULTILINE)
-# The rule under the header in Markdown, and in the output of database shells.
-RULE = re.compile(rb"^[-=+|: \t]*(---|===)[-=+|: \t]*$", re.MULTILINE)
+# The rule under a header in Markdown or from a database shell, and Markdown's fence around code.
+RULE = re.compile(rb"^([-=+|: \t]*(---|===)[-=+|: \t]*|```\w*)$", re.MULTILINE)
 # "a -> b;", "a--b" or "a - b: 3", and MovieLens's "user::item::rating".
 ARROW = re.compile(
     rb"^[ \t]*([^\s,;]+?)(?: ?-[->] ?| - )([^\s,;>]+?)" + WEIGHT + rb";?[ \t]*$", re.MULTILINE
