@@ -1,5 +1,10 @@
-"""The command's start-up against importing its dependencies, and how well time limits are kept."""
+"""The time of compiling, of the command's first and later runs, and how well limits are kept.
 
+With --record it measures nothing, and instead renews graphsync/compiling/first_runs.json.
+"""
+
+import argparse
+import json
 import os
 import subprocess
 import sys
@@ -8,44 +13,125 @@ from pathlib import Path
 
 import gallery
 import judges
-import networkx as nx
 import numpy as np
+import scipy.sparse as sp
 from scipy.spatial.transform import Rotation
-from units import timed
+from units import ROOT, package_folder, timed
 
 import graphsync as gs
 
+# Public files whose first runs are timed, by their paths in the data folder.
+PUBLIC = [
+    ("poses", "poses/intel.g2o"),
+    ("poses", "poses/sphere2500.g2o"),
+    ("maxcut", "maxcut/G14"),
+    ("communities", "graphs/email-Eu-core.txt"),
+]
+# Runs a command, and writes the kernels that it called, in their order, to the first argument.
+RECORDER = """
+import json, pathlib, sys
+from graphsync.cli.main import main
+from graphsync.compiling.catalogue import entries_of
+from graphsync.kernels.dispatch import Kernel
 
-def seconds(arguments, repeats, cache):
-    environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
-    command = [sys.executable, *map(str, arguments)]
+called, compile = [], Kernel.compile
+Kernel.compile = lambda kernel, signature: called.append(kernel) or compile(kernel, signature)
+assert main(sys.argv[2:]) == 0
+entries = {entry.kernel(): entry for entry in entries_of()}
+pathlib.Path(sys.argv[1]).write_text(json.dumps([entries[k] for k in dict.fromkeys(called)]))
+"""
+
+
+def graph_text(A):
+    edges = sp.triu(A, format="coo")
+    return "".join(f"{i} {j} {w:g}\n" for i, j, w in zip(edges.row, edges.col, edges.data))
+
+
+def pose_text(poses, d):
+    """A drive through a city as g2o, in 3D or seen from above."""
+    edges, truth = gallery.city(poses, 0)
+    if d == 3:
+        turns = Rotation.from_matrix(edges.measurement[:, :3, :3]).as_quat()
+        tag, numbers = "EDGE_SE3:QUAT", np.c_[edges.measurement[:, :3, 3], turns]
+    else:
+        flat = gallery.planar(np.arctan2(truth[:, 1, 0], truth[:, 0, 0]), truth[:, :2, 3])
+        steps = np.linalg.inv(flat[edges.source]) @ flat[edges.target]
+        numbers = np.c_[steps[:, :2, 2], np.arctan2(steps[:, 1, 0], steps[:, 0, 0])]
+        tag, numbers = "EDGE_SE2", np.random.default_rng(0).normal(numbers, 0.02)
+    size = 3 * (d - 1)
+    information = 100 * np.eye(size)[np.triu_indices(size)]
+    rows = ([i, j, *row, *information] for i, j, row in zip(edges.source, edges.target, numbers))
+    return "".join(f"{tag} {' '.join(map(str, row))}\n" for row in rows)
+
+
+def typical_runs():
+    """For each plan of compiling ahead: a command, the text of its input, and its flags."""
+    runs = {
+        "maxcut": ("maxcut", graph_text(gallery.random_graph(800, 4000, 0))),
+        "qubo": ("qubo", graph_text(gallery.random_graph(250, 3000, 0) * -1 + sp.eye(250) * 12)),
+        "communities": ("communities", graph_text(gallery.towns(2000, 12_000, 0))),
+    }
+    for d in 2, 3:
+        runs[f"poses {d}D"] = "poses", pose_text(2000, d)
+    return runs
+
+
+def record():
+    from graphsync.compiling.ahead import FIRST_RUNS
+
+    plans = []
+    with tempfile.TemporaryDirectory() as folder:
+        problem, answer = Path(folder, "input"), Path(folder, "kernels")
+        runs = {"demo": ("demo", None), **typical_runs()}
+        for plan, (command, text, *flags) in runs.items():
+            words = [command, *flags, "--threads", "1", "-q"]
+            if text is not None:
+                problem.write_text(text)
+                words.append(problem)
+            program = [sys.executable, "-c", RECORDER, answer, *words]
+            subprocess.run(program, check=True, cwd=ROOT, stdout=subprocess.DEVNULL)
+            lines = ",\n".join(f"  {json.dumps(each)}" for each in json.loads(answer.read_text()))
+            plans.append(f'"{plan}": [\n{lines}\n]')
+    FIRST_RUNS.write_text("{\n" + ",\n".join(plans) + "\n}\n")
+
+
+def seconds(package, words, cache, repeats=1):
+    """The time of the command `words`, with the graphsync in the folder `package`."""
+    environment = {**os.environ, "NUMBA_CACHE_DIR": cache, "PYTHONPATH": str(package)}
+    command = [sys.executable, "-P", "-m", "graphsync", *map(str, words)]
     options = {"env": environment, "check": True, "capture_output": True}
     return timed(lambda: subprocess.run(command, **options), repeats)[0]
 
 
-def graph_text():
-    """A random graph of 60 nodes, half of whose pairs are joined."""
-    return "".join(f"{u} {v}\n" for u, v in nx.gnp_random_graph(60, 0.5, 0).edges)
+def first_and_later(package, words):
+    with tempfile.TemporaryDirectory() as cache:
+        return seconds(package, words, cache), seconds(package, words, cache, repeats=2)
 
 
-def pose_text():
-    """A 3D drive of 2,500 poses, as g2o."""
-    edges, information = gallery.city(2500, 0)[0], 100 * np.eye(6)[np.triu_indices(6)]
-    turns = Rotation.from_matrix(edges.measurement[:, :3, :3]).as_quat()
-    rows = zip(edges.source, edges.target, edges.measurement[:, :3, 3], turns)
-    fields = ([i, j, *shift, *turn, *information] for i, j, shift, turn in rows)
-    return "".join(f"EDGE_SE3:QUAT {' '.join(map(str, row))}\n" for row in fields)
+def first_runs(data, release):
+    runs = [["demo"]]
+    if data is None:
+        runs += [["demo", kind] for kind in ("poses", "maxcut", "communities")]
+    else:
+        runs += [[command, data / path] for command, path in PUBLIC]
+    print("| command | first run | later | the release: first, later | first run, times as fast |")
+    print("| --- | --- | --- | --- | --- |")
+    for words in runs:
+        first, later = first_and_later(ROOT, words)
+        name = " ".join(Path(word).name for word in words)
+        comparison = " | "
+        if release is not None and (data is not None or words == ["demo"]):
+            old_first, old_later = first_and_later(release, words)
+            comparison = f"{old_first:.1f} s, {old_later:.1f} s | {old_first / first:.2f}"
+        print(f"| `{name}` | {first:.1f} s | {later:.1f} s | {comparison} |", flush=True)
 
 
-def startup():
-    base = seconds(["-c", "import numba, networkx, scipy.sparse.linalg"], 7, "")
-    print(f"The imports take {base:.2f} s.\n\n| command | first run | later |\n| --- | --- | --- |")
-    for command, text in ("maxcut", graph_text()), ("poses", pose_text()):
-        with tempfile.TemporaryDirectory() as cache:
-            Path(cache, "input").write_text(text)
-            arguments = ["-m", "graphsync", command, Path(cache, "input")]
-            first, later = seconds(arguments, 1, cache), seconds(arguments, 5, cache)
-        print(f"| `{command}` | {first / base:.1f}× | {later / base:.2f}× |")
+def compiling():
+    with tempfile.TemporaryDirectory() as cache:
+        first = seconds(ROOT, ["compile"], cache)
+        files = list(Path(cache).rglob("*.nbc"))
+        size = sum(file.stat().st_size for file in files)
+    print(f"\n`graphsync compile` takes {first:.0f} s for {len(files)} files, {size / 1e6:.0f} MB.")
 
 
 def time_limits():
@@ -66,5 +152,18 @@ def time_limits():
 
 
 if __name__ == "__main__":
-    startup()
-    time_limits()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["first", "compile", "limits"])
+    parser.add_argument("--record", action="store_true")
+    parser.add_argument("--release", type=package_folder, help="an earlier graphsync to compare")
+    parser.add_argument("--data", type=Path, default=os.environ.get("GRAPHSYNC_DATA"))
+    args = parser.parse_args()
+    if args.record:
+        record()
+        sys.exit()
+    if "first" in args.parts:
+        first_runs(args.data and args.data.resolve(), args.release)
+    if "compile" in args.parts:
+        compiling()
+    if "limits" in args.parts:
+        time_limits()

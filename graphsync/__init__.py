@@ -13,7 +13,7 @@ __version__ = "0.2.0"
 
 _EXPORTS = {
     "check.checker": "check_proof",
-    "compiling": "compile_kernels",
+    "compiling.in_advance": "compile_kernels",
     "errors": "InputError",
     "io.graphs.read": "read_graph",
     "io.poses.files": "read_pose_graph read_poses write_poses",
@@ -43,7 +43,7 @@ __all__ = sorted(_HOMES)
 
 if TYPE_CHECKING:
     from graphsync.check.checker import check_proof
-    from graphsync.compiling import compile_kernels
+    from graphsync.compiling.in_advance import compile_kernels
     from graphsync.errors import InputError
     from graphsync.graphs.graph import Graph
     from graphsync.io.graphs.read import read_graph

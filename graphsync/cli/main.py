@@ -9,9 +9,11 @@ from graphsync.cli.arguments import parse
 from graphsync.cli.notices import notices, tell
 from graphsync.cli.outputs import check_outputs, deliver
 from graphsync.cli.report import FAILED, INTERRUPTED
+from graphsync.compiling.ahead import CompileAhead
 from graphsync.errors import InputError
 from graphsync.runtime.clock import Termination
 from graphsync.runtime.memory import OutOfMemory
+from graphsync.runtime.threads import usable_cores
 
 # A shell reports a process that a signal has ended as 128 plus the signal's number.
 BROKEN_PIPE = 141
@@ -57,7 +59,9 @@ def _run(args: Namespace, notes: list[str]) -> int:
     with distributed.together(args.comm):
         if args.comm is None or args.comm.rank == 0:
             check_outputs(args)
-    report = args.module.run(args)
+    cores = 1 if args.distributed else getattr(args, "threads", None) or usable_cores()
+    with CompileAhead(args.command, cores) as args.compile_ahead:
+        report = args.module.run(args)
     own = distributed.on_rank_zero(report, args)
     if own is None:
         return report.status

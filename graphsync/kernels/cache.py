@@ -155,3 +155,13 @@ class KernelCache(NullCache):
         digest = sha256(key.encode() + dumps(closure)).hexdigest()[:20]
         name = re.sub(r"\W", "", function.__qualname__.replace(".<locals>.", "_"))
         return f"{self.source.stem}.{name}.{digest}.nbc"
+
+
+def cache_is_writable() -> bool:
+    return can_write(cache_folders(Path(__file__))[-1])
+
+
+def cache_location() -> str:
+    """The folder under which new kernels are saved."""
+    folder = cache_folders(Path(__file__))[-1]
+    return str(PACKAGE if folder.name == "__pycache__" else folder.parent)

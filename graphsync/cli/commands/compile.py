@@ -5,7 +5,9 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import dataclass
 from time import perf_counter
 
-from graphsync.compiling import JOBS, cache_location, compile_kernels, entries_of
+from graphsync.compiling.catalogue import JOBS, entries_of
+from graphsync.compiling.in_advance import compile_kernels
+from graphsync.kernels.cache import cache_location
 
 OUTPUTS = ()
 

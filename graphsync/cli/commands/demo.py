@@ -109,6 +109,7 @@ def run(args: Namespace) -> Report:
         common = vars(args).keys() - {"command", "module"}
         vars(command).update({name: getattr(args, name) for name in common})
         check_outputs(command)
+        args.compile_ahead.plan = args.kind
         if any(os.path.realpath(path) == os.path.realpath(other) for other in args.output):
             raise InputError(f"{path} is named for the problem and the answer. Rename one.")
         with whole_file(path) as file:

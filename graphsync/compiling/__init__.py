@@ -1,0 +1,1 @@
+"""Compiling kernels before they are needed: all in advance, or during the command's first run."""
