@@ -1,111 +1,161 @@
-"""Marginal covariances: diagonal blocks of the inverse of JᵀΩJ, by selected inversion."""
+"""Marginal covariances: the diagonal blocks of the inverse of JᵀJ, for whitened Jacobians J.
 
-from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+The measurements may leave some direction free, such as the heading of a map with one position fix.
+Then JᵀJ is singular, and the variances along that direction are infinite. Rounding hides this: such
+a matrix often factors all the same, and gives variances that are merely huge. So the factor is
+first tested on a random vector. If it fails, a tiny multiple of the diagonal is added (damping). A
+variance is then reported as infinite if it depends on the damping, which is estimated from random
+solves.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
 
 import numpy as np
 
 from graphsync.errors import InputError, notice
 from graphsync.graphs.node_ids import chosen, positions
 from graphsync.linalg.cholesky.factor import Cholesky
-from graphsync.linalg.cholesky.updatable import RowFactor
+from graphsync.linalg.cholesky.inverse import inverse_blocks
 from graphsync.problems.poses.certified.anchoring import Reduction
 from graphsync.problems.poses.graph.graph import PoseGraph
+from graphsync.problems.poses.graph.placement import Answer, AnyPoseGraph, placed
 from graphsync.problems.poses.least_squares.chi_squared import ChiSquared
 from graphsync.problems.poses.least_squares.normal_equations import solved
-from graphsync.problems.poses.result import PoseResult, placed
 from graphsync.runtime.arrays import Array
-from graphsync.runtime.threads import BLAS
+from graphsync.runtime.run import open_run
+from graphsync.runtime.threads import ONE_THREAD, ThreadPool
 
-# Where the matrix is singular, the least of these fractions of its diagonal that lets it factor is
-# added. The soft modes of a long drive are hardly stiffer than the first.
-DAMPINGS = 10.0 ** np.arange(-15, -8)
-# A variance is infinite if the damping decides this fraction of it, as so many samples show.
-UNBOUNDED, SAMPLES = 0.01, 8
+# The first of these dampings that lets a singular matrix factor is used. They start so low because
+# the softest modes of a long drive are hardly stiffer than that.
+DAMPINGS = [10.0**power for power in range(-15, -8)]
+# A variance is infinite if the damping accounts for more than this fraction of it.
+UNBOUNDED = 0.01
+# That fraction is estimated from so many random solves.
+SAMPLES = 8
+# A factor is faithful if it recovers a vector to within this fraction, and each node's part of the
+# vector to within the second.
+OVERALL_ERROR = 0.01
+LOCAL_ERROR = 0.5
+
+NO_ROWS = np.empty(0, int)
 
 
 def pose_covariances(
-    graph: Any, result: PoseResult, nodes: Iterable[Hashable] | None = None
+    graph: AnyPoseGraph,
+    result: Answer,
+    nodes: Iterable[Hashable] | None = None,
+    *,
+    progress: bool | None = None,
 ) -> Mapping[Hashable, Array]:
-    """The marginal covariance of each of `nodes`, by default all, at the poses of `result`.
+    """The marginal covariances of the poses and landmarks of an answer.
 
-    A pose's is that of δ in T·exp(δ): in its own frame, translation first, 3×3 or 6×6. A landmark's
-    is that of its position in the world. They come from the full information matrices, without the
-    edges that `robust` rejected. A part with no prior has its first pose held, with zeros.
+    They come from the full information matrices, without the edges that `robust` rejected. A part
+    of the graph that has no prior has its first pose held, with a covariance of zero.
+
+    Args:
+        graph: A `PoseGraph` or a networkx graph.
+        result: What `optimize_poses` returned, or a mapping from node to pose.
+        nodes: The ids whose covariances are wanted. The default is all of them.
+        progress: Whether to show a progress bar. By default, a long run shows one on a terminal.
+
+    Returns:
+        A matrix for each node. A pose's is the covariance of δ in T·exp(δ): it is in the pose's own
+        frame, translation first, 3×3 or 6×6, and for a similarity has the log scale last. A
+        landmark's is that of its position in the world. A direction that nothing measures has an
+        infinite variance.
+
+    Example:
+        >>> result = optimize_poses(graph, cost="chi2")
+        >>> pose_covariances(graph, result, [7])[7].diagonal() ** 0.5
     """
-    task = getattr(result, "task", None) or {}
-    if not isinstance(graph, PoseGraph):  # read the attributes that the solve read
-        names = {name: task[name] for name in ("weight", "measurement") if name in task}
-        graph = PoseGraph.from_networkx(graph, **names)
-    poses = placed(graph, result)
-    if task.get("rotations_only"):
+    if (getattr(result, "task", None) or {}).get("rotations_only"):
         raise InputError("covariances need whole poses. Solve without rotations_only")
-    with BLAS.held():
-        return Marginals(graph, poses, result.rejected).of(nodes)
+    graph, poses, rejected = placed(graph, result)
+    with open_run(progress=progress) as run:
+
+        def pause() -> None:
+            run.progress.report("covariances")
+            if run.stopped():  # There is no partial answer to return.
+                raise KeyboardInterrupt
+
+        marginals = Marginals(graph, poses, rejected, run.pool, run.stopped)
+        return marginals.of(nodes, pause)
 
 
 class Marginals:
-    """The factor of JᵀΩJ at one homogeneous matrix for each of the graph's nodes."""
+    """The factor of JᵀJ at one homogeneous matrix for each of the graph's nodes.
 
-    def __init__(self, graph: PoseGraph, poses: Array, rejected: Any = ()) -> None:
+    Attributes:
+        due_to_damping: For each variance, the part that the damping accounts for: the damping times
+            minus the variance's derivative by it.
+    """
+
+    def __init__(
+        self,
+        graph: PoseGraph,
+        poses: Array,
+        rejected: Array = NO_ROWS,
+        pool: ThreadPool = ONE_THREAD,
+        stop: Callable[[], object] = lambda: None,
+    ) -> None:
         reduction = Reduction(graph)
-        self.graph, self.slot = graph, reduction.slot
-        cost = ChiSquared(
-            reduction, np.delete(np.arange(len(graph.edges)), np.array(rejected, int))
-        )
+        cost = ChiSquared(reduction, np.delete(np.arange(len(graph.edges)), rejected))
         equations = cost.equations
         _, jacobians = cost.residuals.linearised(poses, cost.variable)
         equations.linearise(jacobians)
-        self.held, stiffness = equations.variable < 0, equations.stiffness
-        rng, scale = np.random.default_rng(0), np.sqrt(stiffness)
+        self.graph = graph
+        self.slot = reduction.slot
+        self.held = equations.variable < 0
+        self.due_to_damping = np.where(equations.stiffness > 0, 0.0, np.inf)
+        self._scale = np.sqrt(equations.stiffness)
+        self._rng = np.random.default_rng(0)
 
-        def response(factor: Cholesky) -> Array:
-            """The twists under a random force. The softest modes dominate them."""
-            return solved(factor, scale * rng.standard_normal(scale.shape))
+        self.factor = equations.factor([0.0], stop, pool)
+        if self.factor.definite and self._is_faithful(self.factor, equations.ends, jacobians):
+            return
+        self.factor = equations.factor(DAMPINGS, stop, pool)
+        if stop():
+            raise KeyboardInterrupt
+        if not self.factor.definite:
+            raise InputError(
+                "the information matrices lie too far apart for float64. Narrow their range"
+            )
+        for _ in range(SAMPLES):
+            self.due_to_damping += self.factor.damping / SAMPLES * self._response(self.factor) ** 2
 
-        def is_faithful(factor: Cholesky) -> bool:
-            """Whether it undoes JᵀΩJ. Rounding alone can make a singular matrix factor."""
-            twists = response(factor)
-            errors = np.einsum("esab,esb->ea", jacobians, twists[equations.ends])
-            force = np.zeros(twists.shape)
-            np.add.at(force, equations.ends, np.einsum("esab,ea->esb", jacobians, errors))
-            left = twists - solved(factor, force)
-            miss, size = (((scale * x) ** 2).sum(axis=1) for x in (left, twists))
-            return bool((miss <= size / 4).all() and miss.sum() <= UNBOUNDED**2 * size.sum())
+    def _response(self, factor: Cholesky) -> Array:
+        """The twists that a random force causes. The softest modes dominate them."""
+        return solved(factor, self._scale * self._rng.standard_normal(self._scale.shape))
 
-        # This is −damping times the derivative of each variance by the damping.
-        self.by_damping = np.where(stiffness > 0, 0.0, np.inf)
-        factor = equations.factor([0.0])
-        if not (factor.definite and is_faithful(factor)):
-            factor = equations.factor(list(DAMPINGS))
-            if not factor.definite:
-                raise InputError(
-                    "the information matrices lie too far apart for float64. Narrow their range"
-                )
-            for _ in range(SAMPLES):
-                self.by_damping += factor.damping / SAMPLES * response(factor) ** 2
-        self.factor = RowFactor(factor)
+    def _is_faithful(self, factor: Cholesky, ends: Array, jacobians: Array) -> bool:
+        """Whether solving with the factor undoes a product with J and then with Jᵀ."""
+        twists = self._response(factor)
+        errors = np.einsum("esab,esb->ea", jacobians, twists[ends])
+        force = np.zeros(twists.shape)
+        np.add.at(force, ends, np.einsum("esab,ea->esb", jacobians, errors))
+        missed = ((self._scale * (twists - solved(factor, force))) ** 2).sum(axis=1)
+        size = ((self._scale * twists) ** 2).sum(axis=1)
+        is_close_overall = missed.sum() <= OVERALL_ERROR**2 * size.sum()
+        return bool(is_close_overall and (missed <= LOCAL_ERROR**2 * size).all())
 
-    def of(self, nodes: Iterable[Hashable] | None) -> dict[Hashable, Array]:
+    def of(
+        self, nodes: Iterable[Hashable] | None, pause: Callable[[], object] = lambda: None
+    ) -> dict[Hashable, Array]:
+        """The covariances of these nodes, or of all. `pause` is as for `inverse_blocks`."""
         graph, d = self.graph, self.graph.dimension
-        index = np.arange(len(graph.nodes))
-        if nodes is not None:
-            if isinstance(nodes, str) or not isinstance(nodes, Iterable):
-                raise InputError(
-                    f"nodes={nodes!r} is not a list of ids. Give one, such as [{nodes!r}]"
-                )
-            index = positions(graph.nodes, nodes := list(nodes))
-            if (index < 0).any():
-                raise InputError(
-                    f"the graph has no node {nodes[int(index.argmin())]!r}. Correct the id"
-                )
+        index = _indices(graph, nodes)
         slots = index if self.slot is None else self.slot[index]
-        blocks = self.factor.inverse_blocks(slots)
+        blocks = inverse_blocks(self.factor, slots, pause)
         blocks = (blocks + blocks.transpose(0, 2, 1)) / 2
-        variances, is_pose = np.einsum("iaa->ia", blocks), index < graph.pose_count
-        free = self.by_damping[slots] > UNBOUNDED * variances
-        free[~is_pose, d:] = free[self.held[slots]] = False
-        blocks[free[:, :, None] | free[:, None, :]] = blocks[self.held[slots]] = 0
+        variances = np.einsum("iaa->ia", blocks)  # This is a view.
+        is_pose = index < graph.pose_count
+        is_held = self.held[slots]
+
+        free = self.due_to_damping[slots] > UNBOUNDED * variances
+        free[~is_pose, d:] = False
+        free[is_held] = False
+        blocks[free[:, :, None] | free[:, None, :]] = 0
+        blocks[is_held] = 0
         variances[free] = np.inf
         labels = chosen(graph.nodes, index)
         if free.any():
@@ -115,5 +165,18 @@ class Marginals:
                 "can tell, so its variance is infinite. Add a prior that holds it"
             )
         return {
-            v: block if pose else block[:d, :d] for v, block, pose in zip(labels, blocks, is_pose)
+            node: block if whole else block[:d, :d]
+            for node, block, whole in zip(labels, blocks, is_pose)
         }
+
+
+def _indices(graph: PoseGraph, nodes: Iterable[Hashable] | None) -> Array:
+    if nodes is None:
+        return np.arange(len(graph.nodes))
+    if isinstance(nodes, str) or not isinstance(nodes, Iterable):
+        raise InputError(f"nodes={nodes!r} is not a list of ids. Give one, such as [{nodes!r}]")
+    ids = list(nodes)
+    index = positions(graph.nodes, ids)
+    if (index < 0).any():
+        raise InputError(f"the graph has no node {ids[int(index.argmin())]!r}. Correct the id")
+    return index
