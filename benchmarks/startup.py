@@ -38,7 +38,8 @@ called, compile = [], Kernel.compile
 Kernel.compile = lambda kernel, signature: called.append(kernel) or compile(kernel, signature)
 assert main(sys.argv[2:]) == 0
 entries = {entry.kernel(): entry for entry in entries_of()}
-pathlib.Path(sys.argv[1]).write_text(json.dumps([entries[k] for k in dict.fromkeys(called)]))
+used = [entries[kernel] for kernel in dict.fromkeys(called) if kernel in entries]
+pathlib.Path(sys.argv[1]).write_text(json.dumps(used))
 """
 
 
