@@ -15,7 +15,7 @@ from graphsync.graphs.repeated_edges import RawEdges
 from graphsync.tables.frames import Frame
 from graphsync.tables.guessing.end_columns import find_ends
 from graphsync.tables.guessing.matrix import Grid, is_matrix
-from graphsync.tables.guessing.titles import Ends
+from graphsync.tables.guessing.titles import Ends, named_ends
 from graphsync.tables.guessing.weight_column import ANY_WEIGHT, find_weights
 from graphsync.tables.numerals import parse_numbers
 
@@ -50,17 +50,18 @@ def frame_edges(frame: Frame, weight: Hashable | None, guess_weight: bool = True
     return column_edges(frame, ends, column)
 
 
-def column_edges(frame: Frame, ends: Ends, weight_column: int | None) -> RawEdges:
-    """An edge for each row, between the nodes in the columns `ends`."""
+def column_edges(
+    frame: Frame, ends: Ends, weight_column: int | None, sort_integers: bool = False
+) -> RawEdges:
+    """An edge for each row. Nodes stand in order of appearance, unless `sort_integers` applies."""
     u, v = map(frame.values, ends)
-    if u.dtype != v.dtype:
-        u, v = u.astype(object), v.astype(object)
-    nodes, places = _in_order_of_appearance(np.column_stack([u, v]).ravel())
-    for k, node in enumerate(nodes):
-        if node is None or (isinstance(node, float | str) and (node != node or node == "")):
-            row = int(np.argmax(places == k)) // 2
-            raise InputError(f"row {row} of {frame.name} has an empty end. Fill it in, or drop it.")
-    i, j = places[0::2], places[1::2]
+    if sort_integers and u.dtype.kind == v.dtype.kind == "i":
+        nodes, (i, j) = number_integers(u, v)
+    else:
+        common = u.dtype if u.dtype == v.dtype else object
+        ids = np.column_stack([u.astype(common), v.astype(common)]).ravel()
+        nodes, places = _in_order_of_appearance(ids, frame.name)
+        i, j = places[0::2], places[1::2]
     if weight_column is None:
         return RawEdges(nodes, i, j, None)
     given = frame.values(weight_column)
@@ -119,11 +120,17 @@ def is_list_of_edges(rows: Sequence[Any]) -> bool:
 
 
 def is_labelled_square(frame: Any) -> bool:
-    """Whether a pandas frame has the same labels along both axes, and so must be a matrix."""
-    rows = frame.index.tolist() if frame.shape[0] == frame.shape[1] else None
-    if rows is None or set(map(str, rows)) != set(map(str, frame.columns)):
+    """Whether a pandas frame has the same labels on both axes, or is symmetric and has no index."""
+    if frame.shape[0] != frame.shape[1]:
         return False
-    return rows != list(range(len(rows))) or all(dtype.kind in "biuf" for dtype in frame.dtypes)
+    titles = list(map(str, frame.columns))
+    is_numeric = all(dtype.kind in "biuf" for dtype in frame.dtypes)
+    has_index = frame.index.tolist() != list(range(len(frame)))
+    if set(map(str, frame.index)) == set(titles):
+        return has_index or is_numeric
+    if has_index or not is_numeric or named_ends(titles) or ANY_WEIGHT in titles:
+        return False
+    return np.array_equal(frame, frame.T)
 
 
 def _attributes(row: Sequence[Any]) -> Mapping[Hashable, Any]:
@@ -132,8 +139,8 @@ def _attributes(row: Sequence[Any]) -> Mapping[Hashable, Any]:
     return row[2] if isinstance(row[2], Mapping) else {"weight": row[2]}
 
 
-def _in_order_of_appearance(ids: np.ndarray) -> tuple[list[Hashable], np.ndarray]:
-    """The distinct ids, and the position of each id among them."""
+def _in_order_of_appearance(ids: np.ndarray, name: str) -> tuple[list[Hashable], np.ndarray]:
+    """The distinct ends of the table `name`, and the position of each end among them."""
     if ids.dtype.kind == "i":
         distinct, (position,) = number_integers(ids)
         first = np.full(len(distinct), len(ids))
@@ -146,4 +153,7 @@ def _in_order_of_appearance(ids: np.ndarray) -> tuple[list[Hashable], np.ndarray
         raise InputError(
             f"a node is not hashable ({error}). Use numbers, text or tuples."
         ) from None
+    for node, at in index.items():
+        if node is None or (isinstance(node, float | str) and (node != node or node == "")):
+            raise InputError(f"row {at // 2} of {name} has an empty end. Fill it in, or drop it.")
     return list(index), (np.cumsum(first == np.arange(len(ids))) - 1)[first]

@@ -86,7 +86,7 @@ def number_integers(*columns: np.ndarray) -> tuple[list[Hashable], list[np.ndarr
         present[column] = True
     if present.all():
         return list(range(low, low + span)), ids
-    position = np.cumsum(present) - 1
+    position = np.cumsum(present, dtype=np.int32 if span < 2**31 else np.int64) - 1
     return list((np.flatnonzero(present) + low).tolist()), [position[column] for column in ids]
 
 

@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 
-from graphsync.io.graphs.declared import dimacs, gml, konect, matrix_market, pajek, ucinet
+from graphsync.io.graphs.declared import dimacs, gml, konect, matrix_market, neo4j, pajek, ucinet
 from graphsync.tables.decoding import binary_format
 
 HEAD_BYTES = 1 << 16
@@ -82,6 +82,7 @@ def marked_format(text: bytes) -> str | None:
         ("konect", b"%", konect.BANNER.match),
         ("poses", b'"posegraph', JSON.match),
         ("json", b"", JSON.match),
+        ("neo4j", b"_labels", neo4j.HEADER.match),
         ("dl", b"dl", ucinet.OPENING.match),
         ("qubo", b"qubo", QUBO.search),
         ("dot", b"graph", DOT.search),

@@ -48,7 +48,8 @@ class Frame:
         columns = [frame.iloc[:, k] for k in range(frame.shape[1])]
         titles = frame.columns.tolist()
         is_numeric = all(column.dtype.kind in "biuf" for column in columns)
-        if frame.index.dtype.kind == "O" and is_numeric and len(columns) > 2:
+        # Two or three columns without many zeros are rather "u, v, weight" with named rows.
+        if frame.index.dtype.kind == "O" and is_numeric and (len(titles) > 3 or _is_sparse(frame)):
             columns.insert(0, frame.index.to_flat_index())
             titles.insert(0, "")
         return cls(name, titles, (len(frame), len(titles)), lambda k: _from_pandas(columns[k]))
@@ -151,6 +152,10 @@ def from_arrow(column: Any) -> np.ndarray:
         codes = chunk.indices.cast(pyarrow.int64()).fill_null(len(entries) - 1)
         parts.append(entries[codes.to_numpy()])
     return np.concatenate(parts)
+
+
+def _is_sparse(frame: Any) -> bool:
+    return frame.shape[1] > 2 and 4 * np.count_nonzero(frame.fillna(0)) <= 3 * frame.size
 
 
 def _from_pandas(column: Any) -> np.ndarray:

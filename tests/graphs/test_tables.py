@@ -143,6 +143,14 @@ def test_a_symmetric_list_of_rows_is_a_matrix(row, size):
     assert np.array_equal(as_graph(list(map(row, A.tolist()))).adjacency.toarray(), A)
 
 
+def test_small_frames_and_frames_with_named_rows():
+    pandas = pytest.importorskip("pandas")
+    matrix = pandas.DataFrame([[0, 3], [3, 0]], columns=["p", "q"])
+    assert edges(as_graph(matrix)) == {frozenset("pq"): 3}
+    named = pandas.DataFrame(KARATE, [f"e{k}" for k in range(78)], ["p", "q", "n"])
+    assert edges(as_graph(named, "n")) == edges(as_graph(KARATE))
+
+
 def test_other_objects_are_refused_by_name():
     polars, pandas = pytest.importorskip("polars"), pytest.importorskip("pandas")
     for given in (polars.LazyFrame({"source": [1], "target": [2]}), pandas.Series([1, 2])):

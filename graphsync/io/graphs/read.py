@@ -9,6 +9,7 @@ from graphsync.io.graphs.declared.dimacs import read_dimacs
 from graphsync.io.graphs.declared.gml import read_gml
 from graphsync.io.graphs.declared.konect import read_konect
 from graphsync.io.graphs.declared.matrix_market import read_matrix_market
+from graphsync.io.graphs.declared.neo4j import read_neo4j
 from graphsync.io.graphs.declared.node_link import read_node_link
 from graphsync.io.graphs.declared.pajek import read_pajek
 from graphsync.io.graphs.declared.parquet import read_parquet
@@ -33,6 +34,7 @@ READERS = {
     "dl": read_dl,
     "pajek": read_pajek,
     "konect": read_konect,
+    "neo4j": read_neo4j,
     "npz": read_npz,
 }
 FORMATS = (*PLAIN_FORMATS, *READERS, "parquet")
@@ -75,7 +77,7 @@ def read_graph(
         path: The file, which may be compressed. "-" is standard input.
         format: One of "edgelist" (which includes CSV and TSV), "gset", "metis", "adjacency",
             "adjlist", "sif", "mtx", "dimacs", "gml", "graphml", "gexf", "json", "dl", "pajek",
-            "konect", "npz" and "parquet". By default it is detected from the content.
+            "konect", "neo4j", "npz" and "parquet". By default it is detected from the content.
         weight: The column or attribute that holds the weights, or a column's number from 1. None
             gives every edge the weight 1. The default takes what the file offers.
         ends: The two columns that hold the ends of the edges, by title or by number from 1.
@@ -131,7 +133,7 @@ def known_format(format: str | None) -> str | None:
     """The name in `FORMATS` for a format that the user has named, possibly by an alias."""
     if format is None:
         return None
-    word = "".join(filter(str.isalpha, str(format).lower()))
+    word = "".join(filter(str.isalnum, str(format).lower()))
     if ALIASES.get(word, word) not in FORMATS:
         raise InputError(f"{format!r} is not a graph format. Choose among {', '.join(FORMATS)}.")
     return ALIASES.get(word, word)

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import compress, islice
 
 import numpy as np
 
@@ -73,13 +73,15 @@ def end_columns(table: AnyTable, header: list[str] | None, margin: int, reading:
 
 def two_sided(edges: RawEdges, name: str) -> RawEdges:
     """The two-mode graph in which an id at the first end and one at the second are two nodes."""
-    left, i = np.unique(edges.i, return_inverse=True)
-    right, j = np.unique(edges.j, return_inverse=True)
-    if not len(np.intersect1d(left, right)):
+    left, right = edges.nodes_at_each_end()
+    if not (left & right).any():
         return edges
     if edges.directed is False:
         raise InputError(f"{name} is undirected, so its edges have no first end. Drop --two-mode.")
-    first, second = ([edges.nodes[k] for k in side.tolist()] for side in (left, right))
+    first = compress(edges.nodes, left.tolist())
+    second = compress(edges.nodes, right.tolist())
+    i = (np.cumsum(left) - 1)[edges.i]
+    j = (np.cumsum(right) - 1)[edges.j]
     return replace(two_modes(name, first, second, i, j, edges.weight), parallel=edges.parallel)
 
 

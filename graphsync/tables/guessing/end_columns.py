@@ -132,9 +132,10 @@ class EndColumns:
     def _flawed(self) -> int | None:
         """Which of the first two columns holds no nodes. Similar columns are excused."""
         flawed = [k for k in self.first if self.column(k).flaw]
+        if not flawed:
+            return None
         usual = self.overlap(self.first)
-        is_excused = usual.similarity >= SIMILAR and usual.loops < len(self.table)
-        return flawed[0] if flawed and not is_excused else None
+        return None if usual.similarity >= SIMILAR and usual.loops < len(self.table) else flawed[0]
 
     @cached_property
     def _other_pairs(self) -> list[Ends]:
@@ -225,7 +226,7 @@ class EndColumns:
         is_chance = found.loops > 0 or not is_log
         if found.shared >= FEW_SHARED:
             is_chance = 0 < found.loops <= CLEAR_LEAD * found.chance_loops
-            is_chance &= not (repeats or is_log)
+            is_chance &= not (repeats or (is_log and not self.header))
         return (self.first, f"{cause}, as chance explains") if is_chance else (None, cause)
 
     def _distinct_pairs(self, ends: Ends) -> int:

@@ -36,6 +36,7 @@ def edges(graph):
 
 RING = "".join(f"{k} {k % 12 + 1}\n" for k in range(1, 13))
 GRAPHML = '<graphml><key id="w" for="edge" attr.name="weight">{}</key><graph>{}</graph></graphml>'
+APOC = '"_id","_labels","name","_start","_end","_type","weight"\n'
 
 QUIET = [
     ("a b\n//host a", {"a-b": 1, "a-//host": 1}),
@@ -115,6 +116,7 @@ QUIET = [
     ("~id,~label,~from,~to\ne1,x,a,b\ne2,y,b,c", {"a-b": 1, "b-c": 1}),
     ('source,target,note\na,b,"one\ntwo\nthree\nfour\nfive"', {"a-b": 1}),
     ("```csv\nsource,target\na,b\n```", {"a-b": 1}),
+    (APOC + '"7",":A","x",,,,\n"8",":B","y",,,,\n,,,"8","7","OF","2.5"', {"7-8": 2.5}),
     ("PAR1 PAR2\nPAR2 F2", {"PAR1-PAR2": 1, "PAR2-F2": 1}),
 ]
 
@@ -241,6 +243,7 @@ REFUSED = [
     ("t # 0\nv 0 1\nv 1 1\ne 0 1 0", "gSpan"),
     ("dl n=3 format=blockmatrix\ndata:\nrows 1 to 3", "DL file .blockmatrix"),
     ("ann has cat\nbob has dog\ncy wants fish\ndi has bird", "relation in triples.*--ends"),
+    (APOC + ',,,"8",,"OF",', "line 2: a relationship needs"),
     ("id:ID(Person),name:string\n1,Ann\n2,Bob", "lists nodes"),
     ("@prefix ex: <http://example.org/> .\nex:a ex:b ex:c .", "Turtle"),
     (b"\x93NUMPY\x01\0v\0{'descr'", "NumPy array"),

@@ -40,8 +40,10 @@ def read_parquet(content: bytes, name: str, format: str | None, reading: Reading
         grid = Grid.of(frame, header, 0)
         return grid_edges(grid, wants_weights(reading.weight, name), reading.two_mode)
     ends = end_columns(frame, header, 0, reading)
-    edges = column_edges(frame, ends, find_weights(frame, header, ends, reading.weight))
-    edges = _with_ids_as_in_text(edges)
+    weight_column = find_weights(frame, header, ends, reading.weight)
+    edges = column_edges(frame, ends, weight_column, sort_integers=True)
+    if any(frame.values(end).dtype.kind != "i" for end in ends):
+        edges = _with_ids_as_in_text(edges)
     if reading.two_mode or has_two_id_spaces(header):
         return two_sided(edges, name)
     if isinstance(edges.nodes[0], int):
@@ -101,8 +103,6 @@ def _checked_rows(metadata: Any, name: str) -> int:
 
 def _with_ids_as_in_text(edges: RawEdges) -> RawEdges:
     """The nodes that a CSV of this table would give: sorted integers, or else text."""
-    if set(map(type, edges.nodes)) == {int}:
-        return sort_integer_nodes(edges)
     names = [
         str(int(node) if isinstance(node, float) and node.is_integer() else node)
         for node in edges.nodes
