@@ -9,8 +9,8 @@ from graphsync.graphs.graph import as_graph, is_networkx
 from graphsync.problems.communities import Communities, verify_communities
 from graphsync.problems.cuts import relaxation_of, verify_cut
 from graphsync.problems.poses.graph.graph import PoseGraph
-from graphsync.problems.poses.optimize import verify_poses
 from graphsync.problems.poses.result import PoseResult
+from graphsync.problems.poses.verify import verify_poses
 from graphsync.problems.semidefinite.verify import verify_relaxation
 from graphsync.problems.synchronization.synchronize import SyncResult
 from graphsync.relaxation.graph_rows import GraphRows
@@ -29,7 +29,7 @@ KEYWORDS = {
     "cut": ("weight",),
     "modularity": COMMUNITY_KEYWORDS,
     "cpm": COMMUNITY_KEYWORDS,
-    "poses": ("weight", "measurement", "rotations_only"),
+    "poses": ("weight", "measurement", "rotations_only", "cost"),
     "relaxation": (),
 }
 
@@ -45,7 +45,7 @@ def verify(problem: Any, candidate: Any, objective: str | None = None, **options
     that is a `Communities` brings its own objective, `weight`, `resolution` and `directed`.
     `weight` names the edge attribute. Communities take the keywords of `detect_communities`, and
     poses take
-    `measurement` and `rotations_only`.
+    `measurement`, `rotations_only` and `cost`.
     """
     objective = _objective(problem, candidate, objective)
     defining = {name: options.pop(name) for name in KEYWORDS[objective] if name in options}

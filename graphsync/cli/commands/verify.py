@@ -7,6 +7,7 @@ from typing import Any
 
 from graphsync.cli.arguments import add_common, solver_options
 from graphsync.cli.commands.communities import add_modularity_flags, modularity_options
+from graphsync.cli.commands.poses import QUANTITIES, add_cost_flag
 from graphsync.cli.graph_input import add_graph_flags, graph_reading
 from graphsync.cli.pose_input import POSE_FORMATS, add_pose_flags, left_out, pose_reading
 from graphsync.cli.report import Report, short_name
@@ -53,6 +54,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     add_modularity_flags(parser)
     add_graph_flags(parser)
+    add_cost_flag(parser)
     add_pose_flags(parser)
     add_common(parser, None, None, (*FORMATS, "sdpa", "g2o"))
     parser.set_defaults(default_of=parser.get_default)
@@ -101,9 +103,11 @@ def _about_poses(args: Namespace, graph: PoseGraph) -> Question:
             f"{args.answer} holds a relaxation, not poses. Give a g2o, TUM or KITTI file."
         )
     answer = None if args.answer is None else read_poses(args.answer, graph)
-    options = {"rotations_only": args.rotations_only}
-    caveats, extras = left_out(graph, args.rotations_only)
-    return Question(answer, "cost", len(graph.edges), False, options, caveats, extras)
+    options = {"rotations_only": args.rotations_only, "cost": args.cost}
+    caveats, extras = left_out(graph, args.rotations_only or args.cost == "chi2")
+    return Question(
+        answer, QUANTITIES[args.cost], len(graph.edges), False, options, caveats, extras
+    )
 
 
 def _about_graph(args: Namespace, kind: Kind, problem: Any) -> Question:

@@ -25,7 +25,8 @@ class PoseResult(Result):
         nodes: The ids of the poses, then those of the landmarks.
         poses: Each pose as a homogeneous matrix; `poses.array` stacks them in order.
         landmarks: The position of each landmark; `landmarks.array` stacks them.
-        value: The cost of `certified_poses`, over the edges that were kept.
+        value: The cost of `certified_poses`, over the edges that were kept. With `cost="chi2"`
+            that is χ², and `certified_poses` are `poses`.
         bound: No poses cost less than this on those edges.
         gap: How far `value` is above `bound`, relatively.
         optimal: Whether the bound proves that `certified_poses` are a global optimum.
@@ -38,6 +39,8 @@ class PoseResult(Result):
         certified_landmarks: The landmarks that go with `certified_poses`.
         partial: How many measurements `value` and `bound` cover only in part, or not at all.
         skipped: How many measurements of the input's files were not read, and count nowhere.
+        chi2: The χ² of `poses` over the edges that were kept, under either cost. It is None with
+            `rotations_only`.
     """
 
     nodes: Labels
@@ -56,6 +59,7 @@ class PoseResult(Result):
     certified_landmarks: NodeMap | None = None
     partial: int = 0
     skipped: int = 0
+    chi2: float | None = None
 
     def to_gtsam(self) -> Any:
         """The poses and landmarks as `gtsam.Values`, with their ids for keys."""
@@ -63,11 +67,15 @@ class PoseResult(Result):
 
     def __repr__(self) -> str:
         parts = [f"{len(self.poses)} poses"]
-        parts += [f"{len(self.landmarks)} landmarks"] if self.landmarks else []
-        parts += [f"{len(self.outliers)} outliers"] if self.outliers else []
-        parts += [f"{self.skipped} measurements skipped"] if self.skipped else []
+        if self.landmarks:
+            parts.append(f"{len(self.landmarks)} landmarks")
+        if self.outliers:
+            parts.append(f"{len(self.outliers)} outliers")
+        if self.skipped:
+            parts.append(f"{self.skipped} measurements skipped")
         parts += [f"value={self.value:.7g}", f"bound={self.bound:.7g}", f"optimal={self.optimal}"]
-        parts += [] if self.refined_value is None else [f"refined_value={self.refined_value:.7g}"]
+        if self.refined_value is not None:
+            parts.append(f"refined_value={self.refined_value:.7g}")
         return f"PoseResult({', '.join(parts)})"
 
 

@@ -7,7 +7,7 @@ from pose_scenes import answer, array_cost, drive, pose, random_pose, scene
 
 import graphsync as gs
 from graphsync.errors import InputWarning
-from graphsync.problems.poses.optimize import verify_poses
+from graphsync.problems.poses.verify import verify_poses
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -65,19 +65,30 @@ def scene(seed, weights, noise):
 @precisely
 def judged(result, terms, rotations_only):
     """Assert that the dual proves the bound. Returns the exact cost of the answer."""
-    index, b = {node: k for k, node in enumerate(result.relaxation.nodes)}, len(terms[0][2])
-    M, Z = digits(np.zeros((len(index) * b,) * 2)), np.zeros((len(index), b, b - 1))
+    index = {node: k for k, node in enumerate(result.relaxation.nodes)}
+    d = len(terms[0][2]) - 1
+    # In the complex form each node has a second position: the first, after a quarter turn.
+    is_complex = "complex" in (result.proof.evidence or {})
+    turns = [np.eye(d), np.array([[0, -1], [1, 0]])][: 1 + is_complex]
+    b = d + len(turns)
+    M, Z = digits(np.zeros((len(index) * b,) * 2)), np.zeros((len(index), b, d))
     for node, k in index.items():
+        pose = np.eye(d + 1)
         if node in result.landmarks:
-            Z[k, -1] = result.landmarks[node]
-        else:
-            Z[k] = (np.eye(b) if node is None else result.poses[node])[:-1].T
-    Z, cost = digits(Z.reshape(-1, b - 1)), Decimal(0)
+            pose[:d, d] = result.landmarks[node]
+        elif node is not None:
+            pose = result.poses[node]
+        Z[k] = [*pose[:d, :d].T, *(turn @ pose[:d, d] for turn in turns)]
+    Z, cost = digits(Z.reshape(-1, d)), Decimal(0)
     for i, j, T, lever, kappa, tau in terms:
-        B, tail, head = digits(np.zeros((b, len(M)))), index[i] * b, index[j] * b
-        B[:, head : head + b] += digits(np.r_[np.eye(b)[:-1], [[*lever, 1.0]]])
-        B[:, tail : tail + b] -= digits(np.c_[T[:-1].T, np.eye(b)[-1]])
-        w = digits(np.array([kappa] * (b - 1) + [0.0 if rotations_only else tau]))[:, None]
+        head, tail = np.eye(b), np.eye(b)
+        head[d:, :d] = [turn @ lever for turn in turns]
+        tail[:, :d] = [*T[:d, :d].T, *(turn @ T[:d, d] for turn in turns)]
+        B = digits(np.zeros((b, len(M))))
+        B[:, index[j] * b :][:, :b] += digits(head)
+        B[:, index[i] * b :][:, :b] -= digits(tail)
+        tau = 0.0 if rotations_only else tau / len(turns)
+        w = digits(np.array([kappa] * d + [tau] * len(turns)))[:, None]
         used = np.flatnonzero((B != 0).any(axis=0))
         M[np.ix_(used, used)] += B[:, used].T @ (w * B[:, used])
         cost += (w * (B[:, used] @ Z[used]) ** 2).sum()

@@ -1,4 +1,4 @@
-"""The factor on rigid motions, and the fall back from float32."""
+"""The factor on twists, and the fall back from float32."""
 
 import gallery
 import judges
@@ -9,10 +9,9 @@ from pose_scenes import random_pose
 import graphsync as gs
 from graphsync.linalg.cholesky import analysis as supernodes
 from graphsync.problems.poses.certified import preconditioners
-from graphsync.problems.poses.certified.cost import plan
-from graphsync.problems.poses.certified.kernels import tangents
+from graphsync.problems.poses.certified.kernels import twists
+from graphsync.problems.poses.certified.terms import Squares
 from graphsync.problems.poses.graph.lie_group import homogeneous
-from graphsync.runtime.single_use import single_use
 from graphsync.sdp.cost import Point
 
 CITY = gallery.city(300, 0)[0]
@@ -25,24 +24,24 @@ def solve(edges):
 @pytest.mark.parametrize("d", [2, 3])
 @pytest.mark.parametrize("measured", [True, False])
 def test_the_form_on_motions_is_the_squared_change_of_the_residuals(d, measured):
-    rng, r = np.random.default_rng(0), tangents.turns(d)
+    rng, r = np.random.default_rng(0), twists.rotational_freedom(d)
     i, j = np.array([0, 1, 2, 2]), np.array([1, 2, 0, 2])
     poses, T = (np.array([random_pose(rng, d) for _ in range(count)]) for count in (3, 4))
     A, (kappa, tau) = homogeneous(None, rng.normal(size=(4, d))), rng.uniform(1, 2, (2, 4))
     Y, t = poses[:, :d, :d].transpose(0, 2, 1).copy(), poses[:, :d, d].copy()
     x, V = rng.normal(size=(3, r + d)), np.zeros((3, d, d))
-    tangents.exchange(d)(Y, V, x, True)
+    twists.conversion(d)(Y, V, x, True)
     skew = V @ Y.transpose(0, 2, 1)
     assert np.allclose(skew, -skew.transpose(0, 2, 1))
-    tangents.exchange(d)(Y, V, back := np.zeros_like(x), False)
+    twists.conversion(d)(Y, V, back := np.zeros_like(x), False)
     assert np.allclose(back[:, :r], 2 * x[:, :r])
     dual = rng.normal(size=(3, d, d))
-    form = np.einsum("ik,ikl,il", x[:, :r], tangents.on_turns(dual), x[:, :r])
+    form = np.einsum("ik,ikl,il", x[:, :r], twists.on_rotations(dual), x[:, :r])
     assert form == pytest.approx(np.vdot(V, dual @ V))
 
     diagonal, blocks = np.zeros((3, r + d, r + d)), np.empty((4, r + d, r + d))
-    edges, work = (i, j, T, A, kappa, tau), np.empty((5, d, d))
-    tangents.restriction(d)(edges, Y, t, measured, work, diagonal, blocks)
+    edges, work = Squares(i, j, T, A, kappa.copy(), tau.copy(), d), np.empty((5, d, d))
+    twists.restriction(d)(edges, Y, t, measured, work, diagonal, blocks)
     diagonal[:, :r, r:] = diagonal[:, r:, :r].transpose(0, 2, 1)
     diagonal[:, r:, r:] = (tau[:3] + tau[[2, 0, 1]])[:, None, None] * np.eye(d)
     form = np.einsum("ik,ikl,il", x, diagonal, x)
@@ -81,21 +80,8 @@ def test_weights_beyond_float32_still_give_the_optimum(monkeypatch, unit, spread
 
 @pytest.mark.parametrize("stiffness, changes", [(1, False), (1e4, True)])
 def test_a_small_graph_turns_to_rigid_motions_only_if_it_is_slow(monkeypatch, stiffness, changes):
-    calls, restriction, edges = [], tangents.restriction, gallery.city(100, 0)[0]
-    monkeypatch.setattr(tangents, "restriction", lambda d: calls.append(d) or restriction(d))
+    calls, restriction, edges = [], twists.restriction, gallery.city(100, 0)[0]
+    monkeypatch.setattr(twists, "restriction", lambda d: calls.append(d) or restriction(d))
     result = solve(edges._replace(translation_weight=stiffness * edges.translation_weight))
     assert result.relaxation.status == "converged"
     assert bool(calls) == changes
-
-
-def test_a_single_use_needs_fewer_kernels_for_the_same_optimum(monkeypatch):
-    edges = gallery.city(3000, 0)[0]
-    ends = 3000, edges.source, edges.target
-    assert plan(*ends, 3).paneled
-    expected = judges.pose_cost(edges, solve(edges).poses)
-    monkeypatch.setattr(tangents, "restriction", None)
-    with single_use():
-        assert not plan(*ends, 3).paneled
-        result = solve(edges)
-    assert result.optimal
-    assert judges.pose_cost(edges, result.poses) == pytest.approx(expected, rel=1e-6)

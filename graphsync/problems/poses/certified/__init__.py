@@ -1,1 +1,4 @@
-"""Pose-graph costs that are linear in X, solved on the staircase, and their proof."""
+"""Pose-graph costs that are sums of squares, their semidefinite relaxation, and its proof.
+
+docs/internals/pose-proofs.md has the mathematics, and a map of this folder.
+"""

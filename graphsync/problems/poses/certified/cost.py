@@ -1,11 +1,13 @@
-"""The pose-graph cost of SE-Sync (Rosen, Carlone, Bandeira and Leonard, 2019), for the staircase.
+"""A sum of squares over poses, as a cost for the staircase.
 
-The cost is trace(ZᵀMZ) for the stacked Zᵢ = [Rᵢ tᵢ]ᵀ. With the best translations put in, it is
-linear in X = Y Yᵀ, Yᵢ = Rᵢᵀ. Its matrix, a Schur complement of M, is only ever applied.
+The method is that of SE-Sync (Rosen, Carlone, Bandeira and Leonard, 2019). The cost is trace(ZᵀMZ)
+for the stacked Zᵢ = [Rᵢ tᵢ]ᵀ. For given rotations, the best positions come from one solve with the
+graph's Laplacian. With those put in, the cost is linear in X = Y Yᵀ, where Yᵢ = Rᵢᵀ. Its matrix is
+a Schur complement of M. That is dense, so it is only ever applied to vectors.
 """
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from math import inf
 from typing import NamedTuple
@@ -14,37 +16,42 @@ import numpy as np
 
 from graphsync.errors import InputError
 from graphsync.linalg.blockcsr import incidence
-from graphsync.linalg.cholesky.factor import Cholesky
 from graphsync.linalg.cholesky.ordering import Analysis, analyse
-from graphsync.linalg.components import components
-from graphsync.problems.poses.certified.anchoring import Terms
+from graphsync.problems.poses.certified.data_matrix import DataMatrix
 from graphsync.problems.poses.certified.kernels import pose_cost
-from graphsync.problems.poses.certified.kernels.tangents import turns
-from graphsync.problems.poses.certified.preconditioners import DataMatrix, Preconditioner
+from graphsync.problems.poses.certified.last_digits import LastDigits
+from graphsync.problems.poses.certified.preconditioners import (
+    Preconditioner,
+    RotationLaplacian,
+)
 from graphsync.problems.poses.certified.proof import PoseProof
+from graphsync.problems.poses.certified.terms import Squares
+from graphsync.problems.poses.graph.lie_group import freedom
 from graphsync.runtime import memory
 from graphsync.runtime.arrays import EPS, Array
 from graphsync.runtime.communicator import ONE_PROCESS
 from graphsync.runtime.run import Run
 from graphsync.runtime.threads import ThreadPool
 from graphsync.sdp.cost import ROUNDING, Cost, Factored, Point, block_trace
-from graphsync.sdp.held import best_of_each
-from graphsync.sdp.noise import FITS, explained
 
-HEAVY = 1e3  # times the median: a heavier node, as at a hard prior, gets no more of a shift
-# The best translations are refined where eps·Σ τ‖t‖², the scale of a Laplacian solve's error,
-# exceeds this fraction of the cost; and until a step gains less than the second fraction.
-UNSURE, SETTLED, MOST_REFINEMENTS = 1e-4, 1e-12, 8
-STRETCH = 30.0  # a proof also sees what stretching the map gains: so many times what motions do
-FACTORS = 2  # of M's size held at once: the preconditioner and the certificate
+# The error of a Laplacian solve is of the order eps·Σ τ‖t‖². If that exceeds this fraction of the
+# cost, the positions are improved by iterative refinement.
+NEEDS_REFINEMENT = 1e-4
+# The refinement ends when a step gains less than this fraction of the cost, or after so many steps.
+REFINED = 1e-12
+MOST_REFINEMENTS = 8
+# The preconditioner on twists only sees what rigid motions can gain. A proof also sees what
+# stretching the map can gain, which is up to this many times more.
+GAIN_BY_STRETCHING = 30.0
+# Factors of M's size that are held at once: the preconditioner's and the proof's.
+FACTORS_HELD = 2
 
-
-NO_TRANSLATIONS = np.empty((0, 1))
+NO_POSITIONS = np.empty((0, 1))
 
 
 def plan(m: int, source: Array, target: Array, d: int) -> Analysis:
-    """The ordering and symbolic analysis that serve every factor on this graph."""
-    widest = turns(d) + d
+    """The elimination order and symbolic analysis that serve every factor on this graph."""
+    widest = freedom(d)
     analysis = analyse(incidence(m, source, target), widest, copies=1 / widest**2)
     if analysis is None:
         raise InputError(
@@ -55,212 +62,200 @@ def plan(m: int, source: Array, target: Array, d: int) -> Analysis:
     return analysis
 
 
-class Placed(NamedTuple):
-    """A point's best translations, each edge's cost, and two measures of its rounding."""
+class Positions(NamedTuple):
+    """What a `Point` of this cost knows besides its rotations."""
 
-    t: Array
-    costs: Array
-    size: float  # Σ Mₖₖ‖Zₖ‖²: rounding Z to float64 costs eps² times this
-    rounding: float
+    t: Array  # the best positions, with one row for each node
+    costs: Array  # the cost of each term
+    rounding: float  # about the error in the point's value
 
 
 class PoseCost(Cost):
-    """Where factors of M do not fit in memory the cost is `lean`, and factors only Laplacians."""
+    """`constant` plus the sum of the `squares`, as a function of the rotations.
+
+    Attributes:
+        laplacian_only: Whether factors of M are too large for the memory. Only scalar Laplacians
+            are factored then, and the proof is by the Lanczos method.
+        centre: What was subtracted from the input's coordinates. It tells how coarse their last
+            digits are.
+        lowered: The proof of a matrix ⪯ M that rounds less, to be factored in place of M.
+    """
 
     convex = concave = True
-    far = 0.0  # the squared size of the input's coordinates, before they were centred
-    softer: "PoseCost | None" = None  # the same edges with lower weights, which proofs then factor
 
-    def __init__(self, analysis: Analysis, terms: Terms, pool: ThreadPool) -> None:
-        m, d = len(analysis.order), terms.measurement.shape[1] - 1
-        arms = np.empty((0, d + 1, d + 1))
-        if terms.lever is not None:
-            arms = np.tile(np.eye(d + 1), (len(terms.lever), 1, 1))
-            arms[:, :d, d] = terms.lever
-        source, target = (np.require(end, np.int64, ["C", "W"]) for end in terms[:2])
-        T, kappa, tau = (np.require(part, np.float64, ["C", "W"]) for part in terms[2:5])
-        self.analysis, self.levered = analysis, terms.lever is not None
-        self.edges = source, target, T, arms, kappa, tau
-        self.blocks, self.diagonal = np.empty_like(T), np.zeros((m, d + 1, d + 1))
-        lost = np.zeros_like(self.diagonal)
-        assemble = pose_cost.assembly(d, self.levered)
-        assemble(self.edges, np.eye(d + 1), self.blocks, self.diagonal, lost)
-        self.diagonal += lost
-        self.lean = not memory.fits(8.0 * FACTORS * analysis.blocks * (d + 1) ** 2)
+    def __init__(
+        self,
+        analysis: Analysis,
+        squares: Squares,
+        pool: ThreadPool,
+        constant: float = 0.0,
+        centre: Array | None = None,
+    ) -> None:
+        self.M = DataMatrix(analysis, squares)
+        self.squares = squares
+        self.added = constant
+        self.centre = centre
+        self.lowered: PoseProof | None = None
+        self.laplacian_only = not memory.fits(8.0 * FACTORS_HELD * analysis.blocks * squares.b**2)
+        super().__init__(squares.d, self.M.scale(not self.laplacian_only), ONE_PROCESS, pool)
+        self.laplacian = self.M.laplacian(squares.translation_weight, pool)
+        self.refinements = 0  # of the Laplacian solve in each product
+        self.factor_time = inf if self.laplacian_only else analysis.seconds(squares.b)
+        self.preconditioner = Preconditioner(self.M, self.scale, pool, self.product_seconds())
+        self.rotation_laplacian: RotationLaplacian | None = None
 
-        scale = np.einsum("iaa->i", self.diagonal[:, :d, :d]) / d
-        self.turning = scale > 0  # landmarks do not
-        if not self.lean and scale.max() > HEAVY * scale.min() and self.turning.any():
-            scale = np.minimum(scale, HEAVY * np.median(scale[self.turning]))
-        super().__init__(d, scale + (1e-12 * scale.max() or 1e-100), ONE_PROCESS, pool)
-        self.moving = np.maximum(self.diagonal[:, d, d], 0)
-        steps = np.einsum("ea,ea->e", T[:, :d, d], T[:, :d, d])
-        if terms.lever is not None:
-            steps += np.einsum("ea,ea->e", terms.lever, terms.lever)
-        self.steps, self.sizes = steps, 2 * d * kappa + tau * steps
-        self.root = self.roots(tau)
-        self.laplacian, self.refinements = self.scalar_factor(tau, self.root), 0
-        self.factor_time = inf if self.lean else analysis.seconds(d + 1)
-        M = DataMatrix(analysis, self.edges, self.diagonal, self.blocks, self.scale)
-        self.preconditioner = Preconditioner(M, pool, self.product_seconds())
-        self.turned: Callable[[Array], Array] | None = None
+        self.position_degrees = np.abs(self.M.diagonal[:, -1, -1])
+        # Each term's weight times the squared size of its measurement.
+        sizes = np.abs(squares.translation_weight) * squares.squared_lengths()
+        sizes += 2 * self.d * squares.rotation_weight
+        self.total_size = float(sizes.sum())
+        self.root_sizes = np.sqrt(sizes)
 
-    def roots(self, weights: Array) -> Array:
-        """The first node of each node's component, over the edges of positive weight."""
-        if not len(weights) or weights.min() > 0:
-            return self.roots_by_all_edges
-        return components(self.m, *self.edges[:2], weights > 0)
+    def _pieces(self, V: Array) -> Iterator[tuple[slice, Array]]:
+        """The columns of V in pieces of a width that the kernels take, each with its place in V."""
+        if V.shape[1] in (self.d, pose_cost.WIDTH):
+            yield slice(None), np.ascontiguousarray(V)
+            return
+        for first in range(0, V.shape[1], pose_cost.WIDTH):
+            columns = slice(first, min(first + pose_cost.WIDTH, V.shape[1]))
+            piece = np.zeros((len(V), pose_cost.WIDTH))
+            piece[:, : columns.stop - first] = V[:, columns]
+            yield columns, piece
 
-    @cached_property
-    def roots_by_all_edges(self) -> Array:
-        return components(self.m, *self.edges[:2])
-
-    def degrees(self, weights: Array) -> Array:
-        source, target = self.edges[:2]
-        weights = weights * (source != target)
-        return np.bincount(source, weights, self.m) + np.bincount(target, weights, self.m) + 0.0
-
-    def scalar_factor(self, weights: Array, root: Array) -> Cholesky:
-        """A factor of the weighted Laplacian, made definite by holding its heaviest nodes."""
-        degrees = self.degrees(weights)
-        held = best_of_each(-degrees, root)
-        degrees[held] += np.where(degrees[held] > 0, degrees[held], self.scale[held])
-        ladder = 0, 4 * EPS, 1e2 * EPS, 1e6 * EPS  # weights too far apart can cancel a pivot
-        diagonal, blocks = degrees.reshape(-1, 1, 1), -weights.reshape(-1, 1, 1)
-        factor = Cholesky.damped(self.analysis, diagonal, blocks, ladder, pool=self.pool)
-        if factor.definite:
-            return factor
-        raise InputError("the weights lie too far apart for float64. Narrow their range.")
-
-    def step(self, V: Array, t: Array) -> Array:
-        """From translations t, or from zero if t is empty, to the best ones for rotations V."""
-        step = np.zeros((self.m, V.shape[1]))
-        pose_cost.translation_forces(self.d, V.shape[1], self.levered)(self.edges, V, t, step)
-        return self.laplacian.solve(step)
-
-    def evaluate(self, V: Array, t: Array) -> tuple[Array, Array]:
-        """(each edge's cost, the rotation rows of M Z) at Z = [V; t]."""
-        out, costs = np.zeros(V.shape), np.empty(len(self.blocks))
-        pose_cost.residuals(self.d, V.shape[1], self.levered)(self.edges, V, t, out, costs)
-        return costs, out
+    def _evaluate(self, V: Array, refinements: int) -> tuple[Array, Array, Array]:
+        """(the best positions for the rows V, each term's cost, the rotation rows of MZ)."""
+        s = self.squares.b - self.d
+        costs = np.zeros(len(self.squares.source))
+        positions = []
+        products = []
+        for columns, piece in self._pieces(V):
+            shape = self.d, self.squares.b, self.squares.has_head, piece.shape[1]
+            t = NO_POSITIONS
+            for _ in range(1 + refinements):
+                forces = np.zeros((self.m, s * piece.shape[1]))
+                pose_cost.translation_forces(*shape)(self.squares, piece, t, forces)
+                step = self.laplacian.solve(forces)
+                t = t + step if len(t) else step
+            product = np.zeros(piece.shape)
+            pose_cost.residuals(*shape)(self.squares, piece, t, product, costs)
+            if columns == slice(None):
+                return t, costs, product
+            used = columns.stop - columns.start
+            positions.append(t.reshape(self.m, s, -1)[:, :, :used])
+            products.append(product[:, :used])
+        return np.concatenate(positions, axis=2).reshape(self.m, -1), costs, np.hstack(products)
 
     def apply(self, V: Array) -> Array:
-        t = self.step(V, NO_TRANSLATIONS)
-        for _ in range(self.refinements):
-            t += self.step(V, t)
-        return self.evaluate(V, t)[1]
+        return self._evaluate(V, self.refinements)[2]
 
     def at(self, Y: Array) -> Point:
-        t = self.step(Y, NO_TRANSLATIONS)
-        costs, product = self.evaluate(Y, t)
-        value, spread = float(costs.sum()), float((self.moving @ (t * t)).sum())
+        t, costs, product = self._evaluate(Y, 0)
+        value = float(costs.sum())
+        spread = float((self.position_degrees @ (t * t)).sum())
         self.refinements = 0
-        if EPS * spread > UNSURE * value or (self.lean and spread):
-            for _ in range(MOST_REFINEMENTS):
-                t, before = t + self.step(Y, t), value
-                costs, product = self.evaluate(Y, t)
+        unsure = EPS * spread > NEEDS_REFINEMENT * abs(value + self.added)
+        if unsure or (self.laplacian_only and spread):
+            for refinements in range(1, MOST_REFINEMENTS + 1):
+                before = value
+                t, costs, product = self._evaluate(Y, refinements)
                 value = float(costs.sum())
-                if not before - value > SETTLED * value + EPS**2 * spread:
+                if not before - value > REFINED * abs(value + self.added) + EPS**2 * spread:
                     break
-                self.refinements += 1
-            self.refinements = max(self.refinements, self.lean)
-        point, size = self.linearized(Y, product, self.apply, value), self.total_size + spread
-        # Each residual is off by a few eps of its measurement, and by one of the poses.
-        rounding = 4 * EPS * (float(np.sqrt(costs) @ self.root_sizes) + EPS * size)
-        point.offset, point.detail = 0.0, Placed(t, costs, size, rounding)
+                self.refinements = refinements
+            if self.laplacian_only:
+                self.refinements = max(self.refinements, 1)
+        point = self.linearized(Y, product, self.apply, value + self.added)
+        point.offset = self.added
+        # Each residual is off by a few eps of its measurement, and by one eps of the poses.
+        by_measurements = float(np.sqrt(np.abs(costs)) @ self.root_sizes)
+        by_poses = EPS * (self.total_size + spread)
+        point.detail = Positions(t, costs, 4 * EPS * (by_measurements + by_poses))
         return point
-
-    @cached_property
-    def total_size(self) -> float:
-        return float(self.sizes.sum())
-
-    @cached_property
-    def root_sizes(self) -> Array:
-        return np.sqrt(self.sizes)
 
     def rounding(self, point: Point) -> float:
         return point.detail.rounding
 
-    def noise(self, point: Point) -> float:
-        _, _, T, _, _, tau = self.edges
-        if point.value > FITS**2 * (self.total_size + tau.sum() * self.steps.max(initial=0)):
-            return 0.0  # the usual case: some term has real noise
-        # A robot that stands still has its errors in the units of its other steps.
-        sizes = self.sizes + tau * self.usual_step
-        data = T[:, :-1, -1] if self.usual_step else T[:, :-1, :-1]
-        return explained(point.detail.costs, sizes, point.detail.size + self.far * tau.sum(), data)
-
     @cached_property
-    def usual_step(self) -> float:
-        steps = self.steps[:: len(self.steps) // 100 + 1]
-        steps = np.sort(steps[steps > 0])
-        return float(steps[len(steps) // 2]) if len(steps) else 0.0
+    def last_digits(self) -> LastDigits:
+        return LastDigits(self.squares)
+
+    def noise(self, point: Point) -> float:
+        squares, t = self.squares, point.detail.t
+        reach = np.abs(t).max() + (0 if self.centre is None else np.abs(self.centre).max())
+        weights = squares.rotation_weight, np.abs(squares.translation_weight)
+        if not self.last_digits.may_explain(point.value, *weights, reach):
+            return 0.0
+        rotation_costs = self._rotation_costs(point.Y)
+        costs = rotation_costs, np.abs(point.detail.costs - rotation_costs)
+        return self.last_digits.explained(costs, weights, reach)
+
+    def _rotation_costs(self, Y: Array) -> Array:
+        squares, d = self.squares, self.d
+        slices = Y.reshape(self.m, d, -1)
+        residual = slices[squares.target]
+        if squares.has_head:
+            residual = squares.head[:, :d, :d].transpose(0, 2, 1) @ residual
+        residual -= squares.tail[:, :d, :d].transpose(0, 2, 1) @ slices[squares.source]
+        return squares.rotation_weight * np.einsum("eap,eap->e", residual, residual)
 
     def proof_error(self, point: Point) -> float:
-        """A factor's bound needs only stay under the rounded value. Lanczos rests on a model."""
-        if not self.lean:
+        # A factor's bound has all its own rounding taken off, and only has to stay under the
+        # rounded value. The Lanczos method also relies on the accuracy of `apply`.
+        if not self.laplacian_only:
             return self.rounding(point)
-        drift = abs(block_trace(point.dual, self.comm) - point.value)
+        drift = abs(block_trace(point.dual, self.comm) + self.added - point.value)
         return drift + ROUNDING * self.rounding(point)
 
     def floor(self) -> tuple[float, Array]:
+        # With a constant, the squares are minorants of χ², and zero bounds χ² itself.
         return 0.0, np.zeros((self.m, self.d, self.d))
 
     def first_target(self, tol: float) -> float:
-        return sys.float_info.max  # the value, once known, sets it
+        return sys.float_info.max  # the descent derives its target from the first value
 
     def adapt(self, point: Point, products: int, run: Run) -> None:
-        if self.lean:
-            self.turned = self.turned_laplacian(point.Y)
-        else:
+        if not self.laplacian_only:
             self.preconditioner.adapt(point, self.pinned, products, run.stopped)
+            return
+        if self.rotation_laplacian is None:
+            self.rotation_laplacian = RotationLaplacian(self.M, self.pool)
+        self.rotation_laplacian.Y = point.Y
 
     @cached_property
     def pinned(self) -> Array:
+        """The rows that hold each component in place, for the preconditioner."""
         return self.proof.heaviest(1.0)[1]
 
-    def turned_laplacian(self, Y: Array) -> Callable[[Array], Array]:
-        """Seen from each pose's own frame, M's rotation part is nearly a scalar Laplacian."""
-        if not hasattr(self, "rotational"):
-            _, _, T, _, kappa, tau = self.edges
-            weights = kappa + tau * (T[:, :-1, -1] ** 2).sum(axis=1) / (2 * self.d)
-            self.rotational = self.scalar_factor(weights, self.roots(weights))
-        frames = Y.reshape(self.m, self.d, -1)
-
-        def solve(V: Array) -> Array:
-            world = frames.transpose(0, 2, 1) @ V.reshape(self.m, self.d, -1)
-            self.rotational.solve(world.reshape(self.m, -1))
-            return (frames @ world).reshape(V.shape)
-
-        return solve
-
     def precondition(self, V: Array) -> Array:
-        solved = self.turned(V) if self.turned else self.preconditioner.solve(V)
+        solved = (self.rotation_laplacian or self.preconditioner).solve(V)
         return super().precondition(V) if solved is None else solved
 
     def precondition_tangent(self, Y: Array, V: Array) -> Array:
-        if self.preconditioner.motions is None:
+        if self.preconditioner.on_twists is None:
             return super().precondition_tangent(Y, V)
-        return self.preconditioner.solve_on_motions(Y, V)
+        return self.preconditioner.solve_on_twists(Y, V)
 
     def understatement(self, point: Point) -> float:
-        return STRETCH if self.preconditioner.is_rigid(point) and not self.lean else 1.0
+        if self.laplacian_only or not self.preconditioner.uses_twists(point):
+            return 1.0
+        return GAIN_BY_STRETCHING
 
     def product_seconds(self) -> float:
-        return 2e-5 + 2e-8 * len(self.blocks) + 4e-9 * self.analysis.blocks
+        return 2e-5 + 2e-8 * len(self.M.blocks) + 4e-9 * self.M.analysis.blocks
 
     @cached_property
     def proof(self) -> PoseProof:
-        whole = self.roots(self.edges[4] + self.edges[5]) if self.root.any() else self.root
-        return PoseProof(self.edges, self.diagonal, whole, self.root)
+        return PoseProof(self.M, self.pool)
 
     def factor(self, point: Point, dual: Array, stop: Callable[[], object]) -> Factored:
-        lower, t = self.softer or self, point.detail.t
-
-        def factorize(diagonal: Array) -> Cholesky:
-            return Cholesky(self.analysis, diagonal, lower.blocks, stop, self.pool)
-
-        if lower.proof.guess is None:
-            lower.proof.expect(lower.preconditioner.relative_rounding())
+        factored = self.lowered or self.proof
+        if factored is self.proof and factored.guess is None:
+            relative = self.preconditioner.relative_rounding()
+            factored.expect(self._rounding_by_laplacian() if relative is None else relative)
         self.preconditioner.make_way()
-        return lower.proof.prove(point.Y, t, dual, factorize, self.proof.image)
+        return factored.prove(point.Y, point.detail.t, dual, self.proof.image, stop)
+
+    def _rounding_by_laplacian(self) -> Array:
+        """About the relative rounding of a factor of M, whose rows are b times as long."""
+        rows = self.laplacian.rounding_by_row()[:, None]
+        return self.squares.b * rows / self.laplacian.main_diagonal

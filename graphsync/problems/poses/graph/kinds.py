@@ -69,7 +69,7 @@ TRAITS = {
     ),
     Kind.POSITION: Traits(has_rotation=False, in_chordal_cost=True, residual=Residual.TRANSLATION),
     Kind.BEARING_RANGE: Traits(has_rotation=False, in_chordal_cost=False, residual=Residual.POLAR),
-    Kind.RANGE: Traits(has_rotation=False, in_chordal_cost=False, residual=Residual.DISTANCE),
+    Kind.RANGE: Traits(has_rotation=False, in_chordal_cost=True, residual=Residual.DISTANCE),
     Kind.SIMILARITY: Traits(has_rotation=True, in_chordal_cost=True, residual=Residual.LOGARITHM),
 }
 

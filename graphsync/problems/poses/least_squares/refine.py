@@ -17,8 +17,8 @@ import numpy as np
 from graphsync.errors import notice
 from graphsync.linalg.cholesky.analysis import Analysis
 from graphsync.problems.poses.certified.anchoring import Reduction
-from graphsync.problems.poses.certified.cost import PoseCost, plan
-from graphsync.problems.poses.certified.solve import as_answer, certified_poses, local_poses, start
+from graphsync.problems.poses.certified.cost import plan
+from graphsync.problems.poses.certified.solve import certified_poses, chordal_start, local_poses
 from graphsync.problems.poses.graph import information as info
 from graphsync.problems.poses.graph.kinds import IN_CHORDAL_COST
 from graphsync.problems.poses.least_squares.chi_squared import ChiSquared
@@ -102,9 +102,8 @@ def _from_several_starts(cost: ChiSquared, given: np.ndarray, run: Run, tol: flo
 
 def initial_poses(cost: ChiSquared, run: Run) -> np.ndarray:
     """The chordal start: rotations by linear least squares, then the best positions for them."""
-    chordal = PoseCost(cost.equations.analysis, cost.terms, run.pool)
-    answer = as_answer(chordal, chordal.at(start(chordal, None, run)))
-    return cost.reduction.restore(answer.poses, cost.terms)
+    poses = chordal_start(cost.equations.analysis, cost.terms, run)
+    return cost.reduction.restore(poses, cost.terms)
 
 
 def _relaxed_start(cost: ChiSquared, run: Run) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Pose graphs with range measurements: their relaxation, its solution and its rounding."""
