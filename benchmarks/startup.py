@@ -73,7 +73,13 @@ def typical_runs():
         "communities": ("communities", graph_text(gallery.towns(2000, 12_000, 0))),
     }
     for d in 2, 3:
-        runs[f"poses {d}D"] = "poses", pose_text(2000, d)
+        for cost in "chordal", "chi2":
+            runs[f"poses {d}D {cost}"] = (
+                "poses",
+                pose_text(2500 if d == 3 else 1000, d),
+                "--cost",
+                cost,
+            )
     return runs
 
 

@@ -203,7 +203,7 @@ def solve(folder):
 
 
 def main(job):
-    """Runs the job, and prints the kernels that it called although `compile JOB` leaves them out."""
+    """Runs the job, and prints the kernels that it called but that `compile JOB` leaves out."""
     called = set()
     compile = Kernel.compile
     Kernel.compile = lambda kernel, signature: called.add(kernel) or compile(kernel, signature)

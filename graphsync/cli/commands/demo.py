@@ -80,7 +80,7 @@ class Demo(NamedTuple):
 DEMOS = {
     "maxcut": Demo(f"a spin glass on a {SIDE} by {SIDE} torus", "torus.txt", _write_spin_glass),
     "communities": Demo("a network with hidden groups", "towns.txt", _write_towns),
-    "poses": Demo("a 3D drive through a city", "city.g2o", _write_city),
+    "poses": Demo("a 3D drive through a city", "city.g2o", _write_city, ("--cost", "chi2")),
 }
 
 

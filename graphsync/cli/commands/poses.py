@@ -78,6 +78,7 @@ def run(args: Namespace) -> Report:
     check_format(args, POSE_FORMATS)
     _check_flags(args)
     graph = read_pose_graph(*args.files, **pose_reading(args))
+    args.compile_ahead.plan = f"poses {graph.dimension}D {args.cost}"
     result = optimize_poses(
         graph,
         args.rotations_only,
