@@ -30,7 +30,14 @@ import scipy.sparse as sp
 
 from graphsync.linalg.exact_sums import exact_sum
 from graphsync.problems.communities.bounds.counting import fixed_parts
-from graphsync.problems.communities.bounds.routes import REACH, PathScratch, Rows, route
+from graphsync.problems.communities.bounds.routes import (
+    REACH,
+    EdgeState,
+    PathScratch,
+    Rows,
+    adapt_lengths,
+    route,
+)
 from graphsync.problems.communities.exact_degrees import kernel_arrays
 from graphsync.problems.communities.objective import Objective
 from graphsync.results.result import Bound
@@ -38,17 +45,14 @@ from graphsync.runtime.arrays import EPS, Array, inverse_permutation
 
 # The first lengths, as fractions of the reach, of edges between and within the groups found.
 BETWEEN = 0.6
-WITHIN = 0.2
+WITHIN = 0.4
 # A length changes by this rate times log(n)/√passes times its edge's relative overload. The loads
 # of a larger graph are less noisy, so it can take longer steps.
-RATE = 0.1
-SHORTEST = 0.005  # is added to a length in that step, so that a length of zero can grow again
-MOST_OVERLOAD = 2  # one batch counts as at most this many capacities on an edge
+RATE = 0.12
 FEWEST_BATCHES = 8  # in a pass; between these two numbers there are √n
 MOST_BATCHES = 128
-BLOCKS = (
-    4  # the sources form this many blocks, each with its own average, so a part of a pass counts
-)
+# The sources form this many blocks, each with its own average, so that a part of a pass counts.
+BLOCKS = 4
 SCALINGS = 1, 0.97, 0.93, 0.87, 0.8  # an early flow often does better if it is scaled down
 CALL_VISITS = 20_000_000  # in one call of the kernel, between two looks at the clock
 THREAD_VISITS = 200_000  # a thread needs this many visits to repay the time of waking it
@@ -119,14 +123,17 @@ class Flows:
         upper = (entries.row < entries.col) & (weights > 0)
         self.ends = np.array([entries.row[upper], entries.col[upper]], np.uint32)
         self.capacity = 2 * weights[upper]
-        self.length = np.where(labels[self.ends[0]] == labels[self.ends[1]], WITHIN, BETWEEN)
-        self.fraction = rng.integers(1 << FRACTION_BITS, size=len(self.length)) / 2**FRACTION_BITS
+        self.edge_count = len(self.capacity)
+        price = np.where(labels[self.ends[0]] == labels[self.ends[1]], WITHIN, BETWEEN)
+        fraction = rng.integers(1 << FRACTION_BITS, size=self.edge_count) / 2**FRACTION_BITS
+        self.edges = EdgeState(self.capacity, price, np.empty(self.edge_count, np.uint16), fraction)
 
         rows = number[self.ends].ravel()
         by_row = np.argsort(rows, kind="stable")
-        self.edge_of_entry = by_row % max(len(self.length), 1)
-        self.indptr = np.append(0, np.bincount(rows, minlength=self.n).cumsum()).astype(np.uint64)
-        self.indices = number[self.ends[::-1]].ravel()[by_row].astype(np.uint32)
+        self.edge_of_entry = (by_row % max(self.edge_count, 1)).astype(np.uint32)
+        indptr = np.append(0, np.bincount(rows, minlength=self.n).cumsum()).astype(np.uint64)
+        indices = number[self.ends[::-1]].ravel()[by_row].astype(np.uint32)
+        self.lengths = Rows(indptr, indices, np.empty(len(indices)))
 
         negative = weights < 0
         pairs = number[entries.row[negative]], number[entries.col[negative]]
@@ -137,13 +144,21 @@ class Flows:
         self.demand = vectors.targets[self.nodes]
         self.sources = np.flatnonzero(self.supply + np.diff(repulsion.indptr)).astype(np.uint32)
 
-        affordable = MOST_EVIDENCE // (2 * FEWEST_SAVED_PASSES * len(self.length) + 1)
+        affordable = MOST_EVIDENCE // (2 * FEWEST_SAVED_PASSES * self.edge_count + 1)
         batches = min(max(math.isqrt(self.n), FEWEST_BATCHES), MOST_BATCHES, affordable)
         self.batches_per_block = max(batches // BLOCKS, 1)
         self.scratch: list[PathScratch] = []
+
+        loads = np.zeros((1, self.edge_count))
+        self._adapt(loads, 0.0, np.zeros(self.edge_count))  # this only fills in the first lengths
         probe = rng.permutation(self.sources)[:PROBE]
-        self._send(probe, self._whole_lengths(), 1)
+        self._send(probe, loads)
         self.visits_per_pass = self.visits * len(self.sources) / max(len(probe), 1)
+
+    @property
+    def pass_cost(self) -> float:
+        """The visits of a pass, or more if the checker would take over twice as long for it."""
+        return max(self.visits_per_pass, REPLAY_PER_PAIR * len(self.sources) * self.n / 2)
 
     def bounds(self) -> Iterator[FlowBound]:
         """A proven bound after each pass over the sources, and a last one when stopped."""
@@ -166,14 +181,14 @@ class Flows:
     def with_evidence(self, bound: FlowBound) -> Bound:
         """The bound in the form that is saved. docs/internals/communities.md lists the arrays."""
         batches = [(share, *batch) for share, each in bound.rounds for batch in each.batches]
-        if 2 * len(self.length) * len(batches) > MOST_EVIDENCE:
+        if 2 * self.edge_count * len(batches) > MOST_EVIDENCE:
             return Bound(bound.value, "flows", capped=True)
         sources = np.concatenate([self.sources[:0], *(batch[1] for batch in batches)])
         lengths = np.array([batch[2] for batch in batches], np.uint16)
         evidence = {
             "edge_nodes": self.ends,
-            "fractions": self.fraction,
-            "lengths": lengths.reshape(len(batches), len(self.length)),
+            "fractions": self.edges.fraction,
+            "lengths": lengths.reshape(len(batches), self.edge_count),
             "shares": np.array([batch[0] for batch in batches]),
             "source_counts": np.array([len(batch[1]) for batch in batches], np.int64),
             "source_nodes": self.nodes[sources].astype(np.uint32),
@@ -187,12 +202,12 @@ class Flows:
             total = sum(each.weight for each in kept)
             shared += [(each.weight / total, each) for each in kept]
         flow = sum(share * each.flow for share, each in shared)
-        load = sum((share * each.load for share, each in shared), np.zeros(len(self.capacity)))
+        load = sum((share * each.load for share, each in shared), np.zeros(self.edge_count))
         # The flow and the loads are sums of positive terms. So their relative error is at most
         # EPS/2 for each addition on the way: in a tree, over sources and batches, and over edges.
         # This allows eight times as much, which leaves room for the checker's own errors.
         batches = len(shared) * self.batches_per_block
-        error = 4 * EPS * (2 * self.n + batches + len(self.capacity) + 16)
+        error = 4 * EPS * (2 * self.n + batches + self.edge_count + 16)
         gains = []
         for scaling in SCALINGS:
             overload = np.maximum(scaling * (1 + error) * load - self.capacity, 0).sum()
@@ -204,7 +219,7 @@ class Flows:
     def _forget_oldest(self, kept: list[Round]) -> None:
         """Keep a block's rounds within its share of the evidence and of the checker's time."""
         most_cost = (REPLAY_ALLOWANCE + 1.5 * self.visits) / BLOCKS
-        most_rounds = MOST_EVIDENCE / (2 * BLOCKS * self.batches_per_block * len(self.length) + 1)
+        most_rounds = MOST_EVIDENCE / (2 * BLOCKS * self.batches_per_block * self.edge_count + 1)
         while len(kept) > 1:
             if len(kept) <= most_rounds and sum(each.replay_cost for each in kept) <= most_cost:
                 return
@@ -212,47 +227,44 @@ class Flows:
 
     def _round(self, sources: Array, passes: int) -> Round | None:
         """Send from one block of sources, and adapt the lengths. Returns None if stopped."""
-        batch_share = 1 / (BLOCKS * self.batches_per_block)  # of an edge's capacity
-        useful_threads = int(self.visits_per_pass * batch_share / THREAD_VISITS)
-        threads = max(1, min(self.objective.pool.threads, useful_threads))
+        batch_visits = self.visits_per_pass / (BLOCKS * self.batches_per_block)
+        threads = max(1, min(self.objective.pool.threads, int(batch_visits / THREAD_VISITS)))
         rate = RATE * math.log(self.n) / math.sqrt(passes)
         visits_before = self.visits
         flow = 0.0
-        load = np.zeros(len(self.capacity))
+        load = np.zeros(self.edge_count)
+        batch_loads = np.zeros((threads, self.edge_count))
         batches = []
         for batch in np.array_split(self.rng.permutation(sources), self.batches_per_block):
-            lengths = self._whole_lengths()
-            sent = self._send(batch, lengths, threads)
+            sent = self._send(batch, batch_loads)
             if sent is None:
                 return None
-            flow += sent[0]
-            load += sent[1]
-            batches.append((batch, lengths))
-            used = np.minimum(sent[1], (MOST_OVERLOAD + batch_share) * self.capacity)
-            self.length += rate * (self.length + SHORTEST) * (used / self.capacity - batch_share)
-            self.length.clip(0, 1, out=self.length)
+            flow += sent
+            batches.append((batch, self.edges.whole.copy()))
+            self._adapt(batch_loads, rate, load)
         cost = REPLAY_PER_VISIT * (self.visits - visits_before)
         cost += REPLAY_PER_PAIR * len(sources) * self.n
-        cost += len(batches) * (REPLAY_PER_BATCH + REPLAY_PER_LENGTH * len(self.length))
+        cost += len(batches) * (REPLAY_PER_BATCH + REPLAY_PER_LENGTH * self.edge_count)
         return Round(passes**2, flow, load, batches, cost)
 
-    def _whole_lengths(self) -> Array:
-        """The lengths as whole numbers from 1 to `REACH`."""
-        return (self.length * (REACH - 1) + 1).astype(np.uint16)
+    def _adapt(self, batch_loads: Array, rate: float, total_load: Array) -> None:
+        share = 1 / (BLOCKS * self.batches_per_block)
+        entries = self.edge_of_entry, self.lengths.values
+        adapt_lengths(self.edges, batch_loads, share, rate, total_load, *entries)
 
-    def _send(self, sources: Array, whole: Array, threads: int) -> tuple[float, Array] | None:
-        """The flow from these sources and the load on each edge, or None if stopped."""
-        lengths = Rows(self.indptr, self.indices, (whole + self.fraction).take(self.edge_of_entry))
+    def _send(self, sources: Array, loads: Array) -> float | None:
+        """The flow from these sources, or None if stopped. Each row of `loads` is one thread's."""
+        threads = len(loads)
         while len(self.scratch) < threads:
             self.scratch.append(self._new_scratch())
         left = [np.sort(sources[thread::threads]) for thread in range(threads)]
-        loads = np.zeros((threads, len(self.indices)))
+        network = self.lengths, self.edge_of_entry, self.repulsion, self.supply, self.demand
 
         def call(thread: int) -> tuple[int, int, float]:
-            work = self.supply, self.demand, left[thread], CALL_VISITS, loads[thread]
-            outcome: tuple[int, int, float]
-            outcome = route(lengths, self.repulsion, *work, self.scratch[thread])
-            return outcome
+            done, visits, sent = route(
+                *network, left[thread], CALL_VISITS, loads[thread], self.scratch[thread]
+            )
+            return done, visits, sent
 
         flow = 0.0
         while any(map(len, left)):
@@ -263,14 +275,14 @@ class Flows:
                 left[thread] = left[thread][done:]
                 self.visits += visits
                 flow += sent
-        return flow, np.bincount(self.edge_of_entry, loads.sum(axis=0), len(self.capacity))
+        return flow
 
     def _new_scratch(self) -> PathScratch:
         return PathScratch(
             distance=np.full(self.n, float(REACH)),
             below=np.zeros(self.n),
             buckets=np.zeros(REACH, np.uint32),
-            queue=np.empty((len(self.indices) + 2, 2), np.uint32),
+            queue=np.empty((2 * self.edge_count + 2, 2), np.uint32),
             tree=np.empty((self.n, 2), np.uint32),
             settled=np.empty(self.n, np.uint32),
             shorter=np.empty(self.n, np.uint32),

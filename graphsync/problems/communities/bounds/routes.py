@@ -1,4 +1,4 @@
-"""The kernel of the flow bound, which sends each source's demands along shortest paths."""
+"""The kernels of the flow bound: sending demands along shortest paths, and adapting the lengths."""
 
 from functools import partial
 from typing import NamedTuple
@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from graphsync.kernels.jit import kernel
-from graphsync.kernels.types import f64_1d, u32_1d, u32_2d, u64_1d
+from graphsync.kernels.types import f64_1d, f64_2d, u16_1d, u32_1d, u32_2d, u64_1d
 
 REACH = 4096  # only a path shorter than this is worth its demand; every edge has a length from 1
 NODE_VISITS = 16  # settling a node takes about as long as visiting this many edges
+SHORTEST = 0.03  # is added to a price before its relative change, so that zero can grow again
+MOST_OVERLOAD = 2  # one batch counts as at most this many capacities on an edge
 
 
 class Rows(NamedTuple):
@@ -18,6 +20,22 @@ class Rows(NamedTuple):
     indptr: u64_1d
     indices: u32_1d
     values: f64_1d
+
+
+class EdgeState(NamedTuple):
+    """An entry for each edge.
+
+    Attributes:
+        capacity: What a partition loses by cutting the edge.
+        price: Its length as a fraction of `REACH`, between 0 and 1.
+        whole: The whole part of its length, from 1 to `REACH`.
+        fraction: The fractional part of its length, which never changes.
+    """
+
+    capacity: f64_1d
+    price: f64_1d
+    whole: u16_1d
+    fraction: f64_1d
 
 
 class PathScratch(NamedTuple):
@@ -45,6 +63,7 @@ class PathScratch(NamedTuple):
 @partial(kernel, _nrt=False)
 def route(
     lengths: Rows,
+    edge_of_entry: u32_1d,
     repulsion: Rows,
     supply: f64_1d,
     demand: f64_1d,
@@ -55,7 +74,7 @@ def route(
 ) -> tuple[int, int, float]:
     """Send supply[s]·demand[j] + repulsion[s, j] from each source s to each node j within reach.
 
-    The flow is added to the `load` of each entry of `lengths` that it crosses. The kernel stops
+    The flow is added to the `load` of each edge that it crosses. The kernel stops
     after the source with which it exceeds `most_visits`. It returns the number of sources done, the
     number of visits, and the flow sent.
 
@@ -111,7 +130,7 @@ def route(
         for turn in range(count - 1, 0, -1):
             j = settled[turn]
             flow = below[j] + supply[source] * demand[j]
-            load[tree[j, 1]] += flow
+            load[edge_of_entry[tree[j, 1]]] += flow
             below[tree[j, 0]] += flow
             below[j] = 0
             distance[j] = REACH
@@ -122,3 +141,32 @@ def route(
         if visits > most_visits:
             break
     return done, int(visits), sent
+
+
+@partial(kernel, _nrt=False)
+def adapt_lengths(
+    edges: EdgeState,
+    batch_loads: f64_2d,
+    batch_share: float,
+    rate: float,
+    total_load: f64_1d,
+    edge_of_entry: u32_1d,
+    lengths: f64_1d,
+) -> None:
+    """Lengthen the edges on which a batch has used more than its share of the capacity.
+
+    The other edges grow shorter. `batch_loads` has a row for each thread. It is added to
+    `total_load`, and cleared. `lengths` gets the new length of each entry of the graph's matrix.
+    """
+    for edge in range(len(total_load)):
+        load = 0.0
+        for thread in range(len(batch_loads)):
+            load += batch_loads[thread, edge]
+            batch_loads[thread, edge] = 0
+        total_load[edge] += load
+        overload = min(load / edges.capacity[edge] - batch_share, MOST_OVERLOAD)
+        price = edges.price[edge] + rate * (edges.price[edge] + SHORTEST) * overload
+        edges.price[edge] = min(max(price, 0.0), 1.0)
+        edges.whole[edge] = edges.price[edge] * (REACH - 1) + 1
+    for k in range(len(lengths)):
+        lengths[k] = edges.whole[edge_of_entry[k]] + edges.fraction[edge_of_entry[k]]

@@ -19,14 +19,12 @@ from graphsync.runtime.run import Run
 
 # The work of the flows is counted in visits to edges, and not timed, so that a run can be repeated.
 VISITS = 200_000_000  # the most at effort 1, by the estimate of a pass: about half a second
-OVERRUN = (
-    2  # as edges grow shorter a pass outgrows its estimate, so the hard limit is this many times
-)
+OVERRUN = 2  # a pass outgrows its estimate as edges grow shorter, so the hard limit is this factor
 VISITS_PER_ENTRY = 1000  # the least that a pass costs, on a graph with large communities
-MOST_PASSES = 48  # at effort 1
-# At effort 1, the flows go on only while a million visits lower the bound by this fraction of it.
-WORTHWHILE = 5e-4
-PASS_OVERHEAD = 500_000  # visits that take as long as the NumPy calls of a pass on a tiny graph
+PASS_OVERHEAD = 200_000  # visits that take as long as the Python of a pass on a tiny graph
+FREE_VISITS = 6_000_000  # at effort 1, these are always spent: nobody notices 15 milliseconds
+# Beyond them, a million visits must promise to lower the bound by this fraction, at effort 1.
+WORTHWHILE = 1.2e-3
 # With `exact`, they go on until doubling their passes closes less than this fraction of the gap.
 STALL = 0.01
 STEADY_PASSES = 32  # the first doubling that counts; before it, the bound is too erratic
@@ -125,7 +123,7 @@ def _by_flows(
         return visits > OVERRUN * effort * VISITS or bool(run.stopped())
 
     flows = Flows(objective, labels, np.random.default_rng(run.options.seed), stopped)
-    most_passes = min(effort * VISITS / (flows.visits_per_pass + 1), max(effort * MOST_PASSES, 1))
+    most_passes = effort * VISITS / (flows.pass_cost + PASS_OVERHEAD)
     if most_passes < 0.5:
         return []
     best = FlowBound(math.inf, [])
@@ -143,14 +141,19 @@ def _by_flows(
 
 
 def _still_pay(history: list[tuple[int, float]], value: float, known: float, effort: float) -> bool:
-    """Whether the flows should go on, by what the second half of their passes has gained."""
+    """Whether the flows should go on, judged by what their latest passes have gained."""
     passes = len(history)
-    if passes < 2:
-        return True
     work, bound = history[-1]
-    earlier_work, earlier_bound = history[passes // 2 - 1]
-    gain = earlier_bound - bound
     if effort == math.inf:
+        gain = history[passes // 2 - 1][1] - bound
         return passes < STEADY_PASSES or gain >= STALL * (bound - value)
+    if passes < 2 or work < effort * FREE_VISITS:
+        return True
+    # The gains fall off quickly. Expect as many passes again as the last third to gain half as much
+    # as those did, and to close at most half of the gap.
+    earlier_work, earlier_bound = history[passes - 1 - max(passes // 3, 1)]
+    gain = earlier_bound - bound
+    promise = min(gain, bound - value) / 2
     millions = (work - earlier_work) / 1e6
-    return effort * gain >= WORTHWHILE * abs(bound) * millions
+    can_beat_known = bound - max(effort, 1) * gain < known
+    return can_beat_known and effort**2 * promise >= WORTHWHILE * abs(bound) * millions

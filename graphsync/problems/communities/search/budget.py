@@ -23,9 +23,11 @@ FEWEST_CYCLES = 3  # at effort 1; three cycles with Locale find more than ten of
 MOST_CYCLES = 36  # at effort 1; more rarely improve a small graph's partition
 PATIENCE = 3  # at effort 1: so many restarts that only find the best again end the search
 LOCALE_PASSES = 3  # at effort 1 and above; more cost as much time as they gain
-# The lowest efforts have no Locale. They also end the moves at this tolerance, and do not refine
-# the finest level. Together these save a third of the time, and lose under 1% of the modularity.
+RUN = 8  # longer runs of consecutive nodes are faster, but less random, and find a little less
+# The lowest efforts have no Locale. They also end the moves at this tolerance, take longer runs,
+# and do not refine the finest level. That saves a third of the time, and loses under 1% of the value.
 HASTY_TOLERANCE = 1e-2
+HASTY_RUN = 64
 
 HURRY = 0.1  # the search starts to hurry when this fraction of the time limit is left
 OVERDUE = 0.05  # and gives up when it has overrun the limit by this fraction
@@ -37,8 +39,9 @@ def budget_for(level: Level, effort: float) -> Budget:
     """An effort above 1 multiplies the cycles. One under 1 asks for speed, and counts twice."""
     cycles = min(max(WORK / level.work, FEWEST_CYCLES), MOST_CYCLES) * effort * min(effort, 1)
     passes = round(LOCALE_PASSES * min(effort, 1))
-    tolerance = 0.0 if passes else HASTY_TOLERANCE
-    return Budget(cycles, PATIENCE * effort, passes, tolerance, refine_finest=passes > 0)
+    if passes:
+        return Budget(cycles, PATIENCE * effort, passes, tolerance=0.0, refine_finest=True, run=RUN)
+    return Budget(cycles, 1, 0, HASTY_TOLERANCE, refine_finest=False, run=HASTY_RUN)
 
 
 def new_search(level: Level, limits: Limits, effort: float, run: Run) -> Search:

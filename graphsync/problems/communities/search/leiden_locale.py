@@ -44,6 +44,7 @@ class Budget(NamedTuple):
         locale_passes: The passes of Locale on each level.
         tolerance: Moves end once a pass gains less than this fraction of the total weight.
         refine_finest: Whether the groups of the finest level are refined before contraction.
+        run: The number of consecutive nodes that are visited together, to share cache lines.
     """
 
     cycles: float
@@ -51,6 +52,7 @@ class Budget(NamedTuple):
     locale_passes: int
     tolerance: float
     refine_finest: bool
+    run: int
 
 
 @dataclass
@@ -130,7 +132,7 @@ class Search:
         labels = labels.copy()
         renumber(labels, len(self.level))
         while True:
-            order = level.shuffled(self.rng)
+            order = level.shuffled(self.rng, self.budget.run)
             labels = self.after_locale(level, labels, order, limits)
             move(level, labels, order)
             count = renumber(labels)

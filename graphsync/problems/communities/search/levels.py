@@ -22,7 +22,6 @@ LARGEST_TOTAL = 1e30
 SMALLEST_WEIGHT = 1e-37
 # From this many nodes on, the order of the nodes in memory affects the speed.
 LARGE = 1 << 15
-RUN = 64  # consecutive nodes of a large level that are visited together, to share cache lines
 # MPI ranks stop sharing a level once it has fewer entries than half of what each holds of the
 # finest level, or fewer than this number, for which exchanges cost more than they save.
 GATHERED_ENTRIES = 500_000
@@ -131,13 +130,13 @@ class Level:
     def singletons(self) -> Array:
         return np.arange(len(self), dtype=np.uint32)
 
-    def shuffled(self, rng: np.random.Generator) -> Array:
-        """The nodes in a random order."""
+    def shuffled(self, rng: np.random.Generator, run: int) -> Array:
+        """The nodes in a random order. On a large level, `run` consecutive ones stay together."""
         n = len(self)
         if n < LARGE:
             return rng.permutation(self.singletons())
-        runs = rng.permutation(np.arange(0, n, RUN, dtype=np.uint32))
-        order = (runs[:, None] + np.arange(RUN, dtype=np.uint32)).ravel()
+        runs = rng.permutation(np.arange(0, n, run, dtype=np.uint32))
+        order = (runs[:, None] + np.arange(run, dtype=np.uint32)).ravel()
         return order[order < n]
 
     def totals(self, labels: Array, count: int) -> tuple[Array, Array]:
