@@ -26,7 +26,9 @@ class GraphRows:
 
     @classmethod
     def of(cls, graph: Graph) -> "GraphRows":
-        return cls(graph.nodes, links_of(graph.adjacency), graph.adjacency.diagonal())
+        A = graph.adjacency
+        loops = A.diagonal()
+        return cls(graph.nodes, A if A.data.all() and not loops.any() else links_of(A), loops)
 
     @property
     def own(self) -> slice:

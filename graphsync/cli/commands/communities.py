@@ -1,6 +1,7 @@
 """`graphsync communities`."""
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +19,7 @@ from graphsync.errors import InputError
 from graphsync.graphs.graph import Graph
 from graphsync.io.graphs.export import GRAPH_OUTPUTS, write_graph
 from graphsync.io.graphs.read import FORMATS
-from graphsync.io.labels import csv_field
+from graphsync.io.labels import csv_field, read_some_labels
 from graphsync.problems.communities import (
     Communities,
     Hierarchy,
@@ -29,6 +30,7 @@ from graphsync.runtime.communicator import one_process_error
 from graphsync.tables.writing import whole_file
 
 OUTPUTS = PARTITION_OUTPUTS
+FLAGS = "k", "resolution", "objective", "min_groups", "max_size", "min_size", "fixed", "directed"
 QUANTITIES = {"modularity": "modularity", "cpm": "CPM value"}  # the report's name for each value
 
 
@@ -50,13 +52,17 @@ def add_modularity_flags(parser: ArgumentParser) -> None:
     add("--min-groups", type=int, metavar="N", help="at least N groups; with -k N, exactly N")
     add("--max-size", type=int, metavar="N", help="at most N nodes in a group")
     add("--min-size", type=int, metavar="N", help="at least N nodes in a group")
+    summary = "rows node,label: nodes with equal labels share a group, and others listed do not"
+    add("--fixed", metavar="FILE", help=summary)
     add("--directed", action="store_true", help="keep the edges' directions: directed modularity")
 
 
-def modularity_options(args: Namespace) -> dict[str, Any]:
+def modularity_options(args: Namespace, nodes: Sequence[Hashable]) -> dict[str, Any]:
     """The keywords for those of the flags above that were given."""
-    names = "k", "resolution", "objective", "min_groups", "max_size", "min_size", "directed"
-    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    options = {name: getattr(args, name) for name in FLAGS if getattr(args, name) is not None}
+    if args.fixed is not None:
+        options["fixed"] = read_some_labels(args.fixed, nodes)
+    return options
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -89,7 +95,7 @@ def run(args: Namespace) -> Report:
         tree = community_hierarchy(graph, args.max_size, **settings, **options)
         return _hierarchy_report(args, graph, tree)
     work = {"effort": args.effort, "exact": args.exact, "bound": not args.no_bound}
-    found = detect_communities(graph, **work, **modularity_options(args), **options)
+    found = detect_communities(graph, **work, **modularity_options(args, graph.nodes), **options)
     return _report(args, graph, found)
 
 
@@ -98,9 +104,9 @@ def _check_hierarchy_flags(args: Namespace) -> None:
         raise InputError(
             "--hierarchy needs --max-size N, the most nodes in a group of its last level."
         )
-    given = modularity_options(args) | {"exact": args.exact}
-    for name, value in given.items():
-        if name not in ("resolution", "max_size") and value not in (False, "modularity"):
+    for name in (*FLAGS, "exact"):
+        is_default = getattr(args, name) in (None, False, "modularity")
+        if not (is_default or name in ("resolution", "max_size")):
             flag = "-k" if name == "k" else "--" + name.replace("_", "-")
             raise InputError(f"--hierarchy does not go with {flag}. Leave one of them out.")
 

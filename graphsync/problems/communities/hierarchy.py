@@ -42,9 +42,9 @@ from graphsync.runtime.run import Run, as_ended, open_run
 if TYPE_CHECKING:
     import pandas
 
-# A hierarchy takes one search for each level, so its effort of 1 is a lower effort for each search.
-TOP_EFFORT = 0.25
-LOWER_EFFORT = 0.1
+# A hierarchy takes one search for each level, so at effort 1 each of them has the quick setting.
+LEVEL_EFFORT = 0.25
+CAPPED_EFFORT = 0.05  # for the second search, whose graphs have no communities to find
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,14 +113,14 @@ def community_hierarchy(
     task = Task(weight, resolution=resolution)
     with open_run(**for_one_process(options, "community_hierarchy")) as run:
         Work(effort).check(run)
-        work = Work(TOP_EFFORT * effort, bound=False)
+        work = Work(LEVEL_EFFORT * effort, bound=False)
         solved = solve(Instance.of(G, task, run), work, run)
         top = as_communities(solved, work, run)
         instance = solved.instance
         levels = [top.labels]
         if np.bincount(top.labels).max(initial=0) > max_size:
             lower_resolution = 1.0 if task.is_automatic else float(resolution)
-            splitter = Splitter(instance.objective, lower_resolution, LOWER_EFFORT * effort, run)
+            splitter = Splitter(instance.objective, lower_resolution, work.effort, run)
             labels = instance.in_sorted_order(top.labels)
             while np.bincount(labels).max() > max_size:
                 labels = splitter.next_level(labels, int(max_size))
@@ -151,22 +151,22 @@ class Splitter:
         self.level = self._inside(self.level, self.nodes, labels, oversized)
         self.nodes = self.nodes[oversized]
         parents = labels.take(self.nodes)
-        children = self._search(self.level, Limits.of(len(self.nodes)))
+        children = self._search(self.level, Limits.of(len(self.nodes)), self.effort)
 
         count = int(children.max()) + 1
         unsplit = (np.bincount(labels_of_parts(parents, children, count)) == 1).take(parents)
         if unsplit.any():
             level = self._inside(self.level, self.nodes, labels, unsplit)
             children[unsplit] = count + self._search(
-                level, Limits.of(len(level), max_size=max_size)
+                level, Limits.of(len(level), max_size=max_size), CAPPED_EFFORT
             )
 
         new = labels.copy()
         new[self.nodes] = len(labels) + children
         return largest_first(new)
 
-    def _search(self, level: Level, limits: Limits) -> Array:
-        search = new_search(level, limits, self.effort, self.run)
+    def _search(self, level: Level, limits: Limits, effort: float) -> Array:
+        search = new_search(level, limits, effort, self.run)
         search.overdue = never  # a level that was cut short would split the groups into fragments
         return search.finished(search.best(repeat(level.singletons())))
 

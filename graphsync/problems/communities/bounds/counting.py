@@ -8,11 +8,12 @@ the groups have equal volumes. It is the better one if few groups are allowed.
 
 import numpy as np
 
-from graphsync.linalg.exact_sums import exact_parts, exact_sum
+from graphsync.linalg.exact_sums import exact_sum
 from graphsync.problems.communities.exact_degrees import kernel_arrays, row_ranges
 from graphsync.problems.communities.kernels import positive_gains
 from graphsync.problems.communities.objective import Objective, rounded_up
 from graphsync.results.result import Bound
+from graphsync.runtime.arrays import EPS, Array
 
 
 def counting_bound(objective: Objective, most_groups: int) -> Bound:
@@ -31,7 +32,7 @@ def counting_bound(objective: Objective, most_groups: int) -> Bound:
     arguments = *kernel_arrays(graph.links), float(objective.scale), row_volume, volume
     ranges = row_ranges(graph.links, objective.pool)
     objective.pool.map(lambda rows: positive_gains(*arguments, *rows, gains), ranges)
-    bound = exact_sum(np.array(exact_parts(gains) + fixed_parts(objective)), graph.comm, toward=1)
+    bound = exact_sum(np.array([upper_sum(gains), *fixed_parts(objective)]), graph.comm, toward=1)
 
     if not objective.directed:
         positive_weight = objective.degrees[0].total / objective.scale
@@ -50,7 +51,12 @@ def fixed_parts(objective: Objective) -> list[float]:
     graph = objective.graph
     vectors, strength = objective.terms[0]
     null = float(strength) * vectors.sources[graph.own] * vectors.targets[graph.own]
-    parts = exact_parts(graph.loops / float(objective.scale) - null)
+    parts = [upper_sum(graph.loops / float(objective.scale) - null)]
     if not graph.comm.rank:
         parts += [rounded_up(objective.constant + objective.attraction), 2 * objective.slack]
     return parts
+
+
+def upper_sum(terms: Array) -> float:
+    """A number no less than the exact sum of the terms, in whatever order NumPy adds them."""
+    return float(terms.sum() + len(terms) * EPS * np.abs(terms).sum())

@@ -110,7 +110,10 @@ class Relaxation(NamedTuple):
             factor = self.share * (1 + 2 * objective.rounding) * float(part.total / objective.scale)
             dual += factor / 2 * (part.sources + part.targets)[graph.own]
         value = self.share * float(objective.net_weight) - float(self.u.sum()) ** 2 + self.constant
-        bound = exact_sum(dual, graph.comm, toward=1)
+        # Rounded up to multiples of this power of two, the entries add up without any error.
+        grid = math.ulp(2 * (objective.size + abs(self.constant)))
+        dual = np.ceil(dual / grid) * grid
+        bound = float(graph.comm.allreduce(dual.sum()))
         return Solution(
             factor=np.ones((len(dual), 1)),
             nodes=graph.nodes[graph.own] if graph.comm.distributed else graph.nodes,

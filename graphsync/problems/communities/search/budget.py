@@ -24,10 +24,25 @@ MOST_CYCLES = 36  # at effort 1; more rarely improve a small graph's partition
 PATIENCE = 3  # at effort 1: so many restarts that only find the best again end the search
 LOCALE_PASSES = 3  # at effort 1 and above; more cost as much time as they gain
 RUN = 8  # longer runs of consecutive nodes are faster, but less random, and find a little less
-# The lowest efforts have no Locale. They also end the moves at this tolerance, take longer runs,
-# and do not refine the finest level. That saves a third of the time, and loses under 1% of the value.
-HASTY_TOLERANCE = 1e-2
-HASTY_RUN = 64
+
+# The two settings for efforts that afford only one cycle. The quick one has Locale where it gains
+# most. The hasty one is Louvain's method on the finest level and Leiden's on the others. It takes
+# about half as long as the quick one, and typically loses 1% of the modularity.
+QUICK = Budget(
+    cycles=1,
+    patience=1,
+    locale_passes=1,
+    coarse_locale_passes=0,
+    repeat_coarse=True,
+    tolerance=1e-3,
+    refine_finest=True,
+    run=RUN,
+)
+HASTY = QUICK._replace(
+    locale_passes=0, repeat_coarse=False, tolerance=2e-2, refine_finest=False, run=64
+)
+HASTY_UNDER = 0.15  # the efforts that get the hasty setting
+QUICK_UNDER = 0.4  # and the quick one
 
 HURRY = 0.1  # the search starts to hurry when this fraction of the time limit is left
 OVERDUE = 0.05  # and gives up when it has overrun the limit by this fraction
@@ -37,11 +52,19 @@ LLOYD_STEPS = 5  # of k-means on the relaxation's factor; the search that follow
 
 def budget_for(level: Level, effort: float) -> Budget:
     """An effort above 1 multiplies the cycles. One under 1 asks for speed, and counts twice."""
-    cycles = min(max(WORK / level.work, FEWEST_CYCLES), MOST_CYCLES) * effort * min(effort, 1)
+    if effort < QUICK_UNDER:
+        return HASTY if effort < HASTY_UNDER else QUICK
     passes = round(LOCALE_PASSES * min(effort, 1))
-    if passes:
-        return Budget(cycles, PATIENCE * effort, passes, tolerance=0.0, refine_finest=True, run=RUN)
-    return Budget(cycles, 1, 0, HASTY_TOLERANCE, refine_finest=False, run=HASTY_RUN)
+    return Budget(
+        cycles=min(max(WORK / level.work, FEWEST_CYCLES), MOST_CYCLES) * effort * min(effort, 1),
+        patience=PATIENCE * effort,
+        locale_passes=passes,
+        coarse_locale_passes=passes,
+        repeat_coarse=False,
+        tolerance=0.0,
+        refine_finest=True,
+        run=RUN,
+    )
 
 
 def new_search(level: Level, limits: Limits, effort: float, run: Run) -> Search:

@@ -41,7 +41,10 @@ class Budget(NamedTuple):
     Attributes:
         cycles: The most cycles on the finest level. At least one is always run.
         patience: The search ends once this many restarts in a row have found the best again.
-        locale_passes: The passes of Locale on each level.
+        locale_passes: The passes of Locale on the finest level.
+        coarse_locale_passes: The same on every other level.
+        repeat_coarse: Whether a cycle runs a second cycle on the levels above the finest. Those
+            are cheap, and the second cycle can undo an unlucky merger of two groups.
         tolerance: Moves end once a pass gains less than this fraction of the total weight.
         refine_finest: Whether the groups of the finest level are refined before contraction.
         run: The number of consecutive nodes that are visited together, to share cache lines.
@@ -50,6 +53,8 @@ class Budget(NamedTuple):
     cycles: float
     patience: float
     locale_passes: int
+    coarse_locale_passes: int
+    repeat_coarse: bool
     tolerance: float
     refine_finest: bool
     run: int
@@ -149,8 +154,11 @@ class Search:
         while finer:
             level, order, parts = finer.pop()
             labels = labels.take(parts)
-            if not self.stopped():
-                move(level, labels, order)
+            if self.stopped():
+                continue
+            move(level, labels, order)
+            if self.budget.repeat_coarse and finer and finer[-1][0] is self.level:
+                labels = self.cycle(level, labels, limits)
         return labels
 
     def after_locale(self, level: Level, labels: Array, order: Array, limits: Limits) -> Array:
@@ -160,9 +168,11 @@ class Search:
         result worse than the given labels, those are returned.
         """
         new = labels.copy()
-        if self.budget.locale_passes and not self.stopped():
+        budget = self.budget
+        passes = budget.locale_passes if level is self.level else budget.coarse_locale_passes
+        if passes and not self.stopped():
             width = min(WIDTH, limits.max_groups)
-            new = steps.spread(level, labels, order, width, self.budget.locale_passes, self.stopped)
+            new = steps.spread(level, labels, order, width, passes, self.stopped)
         if not (limits.need_penalties or level.pinned):
             return new
         fits = steps.fit(level, new, order, limits, self.overdue)

@@ -22,7 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphsync.problems.communities.search.kernels.graphs import UNSEEN, Scratch
+from graphsync.problems.communities.search.kernels.graphs import UNSEEN, Scratch, select_awake
 from graphsync.problems.communities.search.kernels.memberships import PROPOSAL_WIDTH
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.communicator import Communicator
@@ -92,7 +92,8 @@ class Workers:
 
         `node_work` is the mean work for one node. `comm` has the ranks that share the level.
         """
-        nodes = order.compress(self.awake.take(order))
+        nodes = np.empty_like(order)
+        nodes = nodes[: select_awake(order, self.awake, nodes)]
         work = len(nodes) * node_work
         if work < BATCHED_WORK and not comm.distributed:
             return self.run_in_turn(step, nodes)

@@ -31,6 +31,7 @@ inlined = register_jitable(error_model="numpy", _nrt=False, forceinline=True)
 UNSEEN = -0.0
 UNSEEN_BITS = np.uint64(1 << 63)
 CACHED_NODES = 1 << 16  # on a level with more nodes, their labels and masses outgrow the cache
+COMMITS_AHEAD = 12  # how early the data that a commit changes is prefetched
 ROWS_AHEAD = 4  # how early a row is prefetched, so that it has arrived when its turn comes
 
 
@@ -103,6 +104,16 @@ def prefetch_row(edges: Edges, nodes: u32_1d, turn: int) -> None:
         if start < np.uint64(len(edges.indices)):
             prefetch(edges.indices, start, 1, 1)
             prefetch(edges.weights, start, 1, 1)
+
+
+@loop
+def select_awake(order: u32_1d, awake: bool_1d, out: u32_1d) -> int:
+    """Copy the awake nodes of `order` to the start of `out`, and return their number."""
+    count = np.uint64(0)
+    for i in order:
+        out[count] = i
+        count += np.uint64(awake[i])
+    return int(count)
 
 
 @loop

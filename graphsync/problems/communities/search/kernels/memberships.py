@@ -17,6 +17,7 @@ from graphsync.kernels.tiles import prefetch
 from graphsync.kernels.types import f32_2d, f64_1d, f64_2d, u32_1d, u32_2d
 from graphsync.problems.communities.search.kernels.graphs import (
     CACHED_NODES,
+    COMMITS_AHEAD,
     UNSEEN,
     Edges,
     NullModel,
@@ -176,5 +177,10 @@ def spread_nodes(
 def commit_vectors(null: NullModel, vectors: Vectors, nodes: u32_1d, proposals: f64_2d) -> float:
     """Give the nodes their proposed vectors."""
     for turn in range(len(nodes)):
+        later = turn + COMMITS_AHEAD
+        if later < len(nodes):
+            prefetch(vectors.slots, nodes[later], 1, 8)
+            for slot in range(WIDTH):
+                prefetch(vectors.mass, int(proposals[later, slot]) * vectors.mass.shape[1], 1, 1)
         set_vector(null, vectors, nodes[turn], proposals, turn)
     return 0.0

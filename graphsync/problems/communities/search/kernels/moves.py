@@ -14,6 +14,7 @@ from graphsync.kernels.tiles import prefetch
 from graphsync.kernels.types import bool_1d, f64_1d, f64_2d, i32_1d, i64_1d, u32_1d
 from graphsync.problems.communities.search.kernels.graphs import (
     CACHED_NODES,
+    COMMITS_AHEAD,
     UNSEEN,
     Edges,
     NullModel,
@@ -244,6 +245,10 @@ def commit_moves(
     """
     gained = 0.0
     for turn in range(len(nodes)):
+        if turn + COMMITS_AHEAD < len(nodes):
+            later = int(proposals[turn + COMMITS_AHEAD, 0])
+            prefetch(groups.mass, later * groups.mass.shape[1], 1, 1)
+            prefetch(groups.sizes, later, 1, 1)
         i = nodes[turn]
         home = groups.labels[i]
         target = int(proposals[turn, 0])
