@@ -168,7 +168,7 @@ def solve(instance: Instance, work: Work, run: Run) -> Solved:
     """Run the stages in turn. Under MPI, every rank gets the labels of all nodes."""
     init, first_factor = instance.start(run)
     labels = _without_search(instance, run)
-    if instance.task.is_automatic and instance.objective.total_weight:
+    if instance.task.is_automatic and instance.objective.graph.link_count:
         chosen, has_groups = choose_resolution(instance.objective, work.effort, run)
         together = np.zeros(instance.limits.n, np.uint32)
         if has_groups or instance.limits.broken_by(together):

@@ -6,39 +6,48 @@ all pairs in different groups share one further density. Real groups make the gr
 describe in that model than the partition itself costs. So a quick search is run at the resolutions
 ½, 1, 2, 4, ..., and the partition with the shortest description wins.
 
-Let eᵣ be the number of edges inside group r, and μᵣ the number that the null model expects there.
-One more such pair counts the edges between groups. For B groups of sizes nᵣ, the length in nats is
+Let eᵣ be the number of edges inside group r, and μᵣ the number expected there in a random graph
+with the same degrees. One more such pair counts the edges between groups. For B groups of sizes nᵣ,
+the length in nats is
 
     −Σ eᵣ·log(eᵣ/μᵣ) + ½·Σ log(eᵣ + 1) + log(n!/(B!·Π nᵣ!)) + log C(n − 1, B − 1).
 
-The first sum is the log-likelihood ratio of the model against the null model, and the second is the
-cost of stating the densities. The last two terms are the cost of the partition. A random graph has
-no partition that pays for itself, and so gets a single group. A fixed-point rule for the
+The first sum is the log-likelihood ratio of the model against the random graph, and the second is
+the cost of stating the densities. The last two terms are the cost of the partition. A random graph
+has no partition that pays for itself, and so gets a single group. A fixed-point rule for the
 resolution, such as Newman's (2016), has no such protection, and splits it into hundreds.
 
-Weights are turned into counts by dividing them by Σw²/Σw. Equal weights then count as 1, and sums
-of unequal weights get the variance that the Poisson likelihood above assumes. Negative weights are
-described in the same way as the positive ones, and separately.
+Weights are described separately from the edges that carry them. Each weight is replaced by its
+normal score: the number that has the same rank in a standard normal distribution. The model gives
+each group its own mean score. If sᵣ is the sum of the scores in group r, this adds
+
+    Σ (½·log(eᵣ + 1) − ½·sᵣ²/(eᵣ + 1))
+
+to the length. Ranks make the choice independent of the weights' unit, and cover negative weights.
+They also keep a few huge weights from passing for groups, as they would if taken for edge counts.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, xlogy
+from scipy.special import gammaln, ndtri, xlogy
 
 from graphsync.problems.communities.limits import Limits
 from graphsync.problems.communities.objective import Objective
 from graphsync.problems.communities.search.budget import new_search
 from graphsync.problems.communities.search.levels import Level
 from graphsync.runtime.arrays import Array
+from graphsync.runtime.communicator import Communicator
 from graphsync.runtime.run import Run
 
 EFFORT = 0.25  # of the search at each resolution, unless the user asks for less
 PAST_BEST = 2  # the resolution is doubled or halved this many times beyond the best one so far
+FINE_STEPS = 0, -0.5, 0.5, 1  # the doublings from the best resolution that get a second look
 # The doubling ends once groups have fewer nodes than this on average. As they shrink to single
 # nodes, the length returns to about that of one group, which says nothing about the graph.
 SMALLEST_MEAN_SIZE = 3
+WEIGHT_CLASSES = 200  # the number of quantiles by which the weights are ranked
 MOST_DOUBLINGS = 40  # only the widest ranges of weights could need more
 
 
@@ -58,18 +67,19 @@ class Choice(NamedTuple):
 
 
 def choose_resolution(objective: Objective, effort: float, run: Run) -> Choice:
-    """Search at a ladder of resolutions, ignoring all limits. The graph must have an edge."""
+    """Search at a ladder of resolutions, ignoring all limits. Two nodes must share an edge."""
     finest = Level.of(objective)
     describe = DescriptionLength(objective)
     # The constant Potts model compares its resolution with a density of edges.
     unit = float(objective.total_weight) / objective.n**2 if objective.name == "cpm" else 1.0
     tried: dict[float, Candidate] = {}  # by the binary logarithm of the resolution over `unit`
 
-    def attempt(exponent: float) -> None:
+    def attempt(exponent: float, start: Array | None = None) -> None:
         resolution = unit * 2.0**exponent
         level = finest.at_resolution_of(objective.at_resolution(resolution))
         search = new_search(level, Limits.of(objective.n), min(effort, EFFORT), run)
-        labels = search.finished(search.cycle(level, level.singletons(), search.limits))
+        start = level.singletons() if start is None else start
+        labels = search.finished(search.cycle(level, start, search.limits))
         tried[exponent] = Candidate(describe(labels), resolution, labels)
 
     def best() -> float:
@@ -90,44 +100,47 @@ def choose_resolution(objective: Objective, effort: float, run: Run) -> Choice:
         if exponent < best() - 1 or run.stopped():
             break
         attempt(exponent)
-    for half_step in best() - 0.5, best() + 0.5:
-        if half_step < max(tried) and not run.stopped():
-            attempt(half_step)
+    # Near the best resolution, the best partition is a better start than single nodes are.
+    middle = best()
+    highest = max(tried)
+    for step in FINE_STEPS:
+        if middle + step <= highest and not run.stopped():
+            attempt(middle + step, tried[best()].labels)
     chosen = tried[best()]
     return Choice(chosen, has_groups=chosen.length < one_group or bool(run.stopped()))
 
 
 class DescriptionLength:
-    """Computes the length in the module's docstring. Nodes without any edge are left out."""
+    """Computes the length in the module's docstring. Loops and nodes without edges are left out."""
 
     def __init__(self, objective: Objective) -> None:
-        self.objective = objective
-        self.linked = np.any([part.sources + part.targets > 0 for part in objective.degrees], 0)
+        self.graph = objective.graph
+        degrees = self.graph.comm.concatenate(np.diff(self.graph.links.indptr).astype(float))
+        self.linked = degrees > 0
         self.nodes = int(self.linked.sum())
-        graph = objective.graph
-        self.weights = []  # for each sign, the counts on the entries of the graph
-        for part in objective.degrees:
-            weights = np.maximum(part.sign * graph.links.data / objective.heaviest, 0)
-            arcs = np.maximum(part.sign * objective.arcs.links.data / objective.heaviest, 0)
-            squares = graph.comm.allreduce(arcs @ arcs)
-            per_count = squares / graph.comm.allreduce(arcs.sum()) if squares else 1.0
-            # An undirected edge stands twice in the matrix.
-            self.weights.append(weights / per_count / (1 if objective.directed else 2))
+        self.shares = degrees / degrees.sum()
+        equal = objective.lightest == objective.heaviest and not objective.signed
+        self.scores = None if equal else normal_scores(self.graph.links.data, self.graph.comm)
 
     def mean_size(self, labels: Array) -> float:
         return self.nodes / np.count_nonzero(np.bincount(labels[self.linked]))
 
     def __call__(self, labels: Array) -> float:
-        graph = self.objective.graph
+        links = self.graph.links
         count = int(labels.max()) + 1
-        row_labels = np.repeat(labels[graph.own], np.diff(graph.links.indptr))
-        bins = np.where(row_labels == labels.take(graph.links.indices), row_labels, count)
-        length = 0.0
-        for k, weights in enumerate(self.weights):
-            edges = graph.comm.allreduce(np.bincount(bins, weights, count + 1))
-            shares = self._null_shares(labels, k)
-            expected = np.maximum(edges.sum() * shares, np.finfo(float).tiny)
-            length += float(np.sum(np.log1p(edges) / 2 - xlogy(edges, edges / expected)))
+        row_labels = np.repeat(labels[self.graph.own], np.diff(links.indptr))
+        # Each edge stands twice in the matrix. The last bin has the edges between groups.
+        bins = np.where(row_labels == labels.take(links.indices), row_labels, count)
+        edges = self.graph.comm.allreduce(np.bincount(bins, minlength=count + 1)) / 2
+
+        pairs = np.bincount(labels, self.shares) ** 2
+        inside = pairs - np.bincount(labels, self.shares**2)  # a node and itself are no pair
+        shares = np.maximum(np.append(inside, 1 - pairs.sum()), np.finfo(float).tiny)
+        expected = edges.sum() * shares / shares.sum()
+        length = float(np.sum(np.log1p(edges) / 2 - xlogy(edges, edges / expected)))
+        if self.scores is not None:
+            sums = self.graph.comm.allreduce(np.bincount(bins, self.scores, count + 1)) / 2
+            length += float(np.sum(np.log1p(edges) - sums**2 / (edges + 1))) / 2
 
         sizes = np.bincount(labels[self.linked])
         n = self.nodes
@@ -135,17 +148,20 @@ class DescriptionLength:
         length += math.lgamma(n + 1) - math.lgamma(groups + 1) - float(gammaln(sizes + 1).sum())
         return length + math.lgamma(n) - math.lgamma(groups) - math.lgamma(n - groups + 1)
 
-    def _null_shares(self, labels: Array, k: int) -> Array:
-        """The shares of the edges that the null model puts in each group, and then between groups.
 
-        Loops are no part of the description, so the pairs of a node with itself are left out.
-        """
-        if self.objective.name == "cpm":
-            sources = targets = self.linked / self.nodes
-        else:
-            sources = self.objective.degrees[k].sources
-            targets = self.objective.degrees[k].targets
-        products = np.bincount(labels, sources) * np.bincount(labels, targets)
-        inside = products - np.bincount(labels, sources * targets)
-        shares = np.maximum(np.append(inside, 1 - products.sum()), 0)
-        return shares / (shares.sum() or 1)
+def normal_scores(weights: Array, comm: Communicator) -> Array | None:
+    """The normal score of each weight among those of all MPI ranks; None if all are the same.
+
+    The weights are sorted into classes. Each class gets the mean of the standard normal
+    distribution between its two quantiles.
+    """
+    limits = np.unique(comm.concatenate(weights[:: len(weights) // WEIGHT_CLASSES + 1]))
+    # A weight that equals one of the limits has a class of its own, since it may be very common.
+    classes = np.searchsorted(limits, weights) + np.searchsorted(limits, weights, "right")
+    counts = comm.allreduce(np.bincount(classes, minlength=2 * len(limits) + 1))
+    if np.count_nonzero(counts) == 1:
+        return None
+    quantiles = np.append(0, counts.cumsum()) / counts.sum()
+    density = np.exp(-(ndtri(quantiles) ** 2) / 2) / math.sqrt(2 * math.pi)
+    means: Array = -np.diff(density) * counts.sum() / np.maximum(counts, 1)
+    return means.take(classes)

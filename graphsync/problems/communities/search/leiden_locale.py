@@ -32,6 +32,7 @@ PROGRESS = 1e-6  # a cycle that adds less than this fraction of the quality ends
 SAME = 1e-14  # qualities that differ by less than this fraction differ only by rounding
 FIRST_CLIMB = 8  # the most cycles of the first climb
 LATER_CLIMB = 3  # the most cycles of a later one, whose result is only there to be combined
+FEWEST_TO_REPEAT = 100  # on fewer nodes, `repeat_coarse` costs much Python and finds nothing
 PACKINGS = 4  # random ways to merge communities into k groups, of which the best is taken
 
 
@@ -157,7 +158,8 @@ class Search:
             if self.stopped():
                 continue
             move(level, labels, order)
-            if self.budget.repeat_coarse and finer and finer[-1][0] is self.level:
+            is_second_finest = bool(finer) and finer[-1][0] is self.level
+            if self.budget.repeat_coarse and is_second_finest and len(level) >= FEWEST_TO_REPEAT:
                 labels = self.cycle(level, labels, limits)
         return labels
 

@@ -32,6 +32,9 @@ from graphsync.runtime.threads import ThreadPool
 NODE_WORK = 8
 # A thread needs this much work to repay the time that it takes to wake it, about 50 µs.
 THREAD_WORK = 20_000
+# The other threads start late, and waiting for them would cost a second wake-up. So the calling
+# thread takes this much more of each batch.
+HEAD_START = 10_000
 SCAN_SPEED = 4  # a simple loop takes this many edges in the time that a pass takes one
 # With fewer batches, too many neighbours would choose their changes unaware of each other.
 FEWEST_BATCHES = 16
@@ -109,7 +112,7 @@ class Workers:
                     scratch.awake[batch] = False
                 batch = batch[(batch >= own.start) & (batch < own.stop)]
             if len(batch) or comm.distributed:
-                proposals = self._propose(step, batch, threads)
+                proposals = self._propose(step, batch, threads, int(HEAD_START / node_work))
                 gain += step.commit(comm.concatenate(batch), comm.concatenate(proposals))
 
         awake = self.awake[: len(order)]
@@ -121,9 +124,11 @@ class Workers:
             awake[:] = asleep == 0
         return gain
 
-    def _propose(self, step: Step, batch: Array, threads: list[Scratch]) -> Array:
+    def _propose(self, step: Step, batch: Array, threads: list[Scratch], ahead: int) -> Array:
+        """The proposals for a batch, of which the calling thread takes `ahead` nodes more."""
         proposals = np.empty((len(batch), step.width))
-        cuts = even_cuts(len(batch), len(threads))
+        ahead = min(ahead, len(batch))
+        cuts = [0, *(ahead + cut for cut in even_cuts(len(batch) - ahead, len(threads))[1:])]
 
         def visit(k: int) -> float:
             return step.visit(threads[k], batch, cuts[k], cuts[k + 1], proposals)
