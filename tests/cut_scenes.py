@@ -4,6 +4,8 @@ from fractions import Fraction
 
 import numpy as np
 
+import graphsync as gs
+
 
 def penalties(*sizes):
     def draw(rng, count):
@@ -63,3 +65,16 @@ def torus(kind, rows, columns, seed):
         gains = ((sides != np.roll(sides, -1, 1)) @ inside)[:, None]
         best = (best[:, :, None] + gains + (sides[:, None] != sides) @ onward).max(axis=1)
     return A + A.T, best.diagonal().max()
+
+
+def slack(A):
+    """The gap that `optimal` allows for these weights."""
+    return 0 if (np.rint(A) == A).all() else Fraction(abs(A).sum() / 2) / 10**12
+
+
+def strictly_checked(problem, result, folder):
+    """Save the result, and require that the checker confirms every claim."""
+    gs.save_solution(folder / "proof.npz", result)
+    check = gs.check_proof(problem, folder / "proof.npz")
+    assert check.failure is None and not check.not_replayed
+    return " ".join(check.confirmed)

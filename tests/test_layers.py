@@ -14,6 +14,7 @@ import graphsync
 LAYERS = {
     "": [
         "__init__ __main__ cli dimod networkx_backend",
+        "compiling generators",
         "check",
         "plot",
         "io",
@@ -32,7 +33,10 @@ LAYERS = {
     "problems": ["verify", "synchronization", "poses communities cuts semidefinite"],
     "problems/poses": [
         "incremental",
-        "optimize",
+        "optimize verify",
+        "costs anisotropy ambiguity",
+        "minorants",
+        "valuation",
         "outliers",
         "least_squares",
         "certified",
@@ -53,7 +57,9 @@ LAYERS = {
         "exact",
         "cycles",
         "search",
-        "objective incumbent reductions qubo_models",
+        "reductions",
+        "elimination",
+        "objective incumbent qubo_models precision proof_steps integer_graph",
     ],
 }
 ROOT = Path(graphsync.__file__).parent

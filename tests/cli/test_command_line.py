@@ -56,7 +56,7 @@ def test_demo_in_a_process_of_its_own():
     assert ", proven optimal" in done.stdout
 
 
-def test_the_shape_of_the_json(report):
+def test_the_shape_of_the_json(report, without_elimination):
     found = report("maxcut $five$.csv --tol 1e-7 --seed 3 --threads 1 --effort 2 --time-limit 60")
     relaxation = found.pop("relaxation")
     assert list(found)[:7] == ["nodes", "edges", "value", "bound", "gap", "optimal", "seconds"]

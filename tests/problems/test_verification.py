@@ -33,7 +33,7 @@ def test_a_partition_in_any_spelling(candidate):
     for problem in G, gs.Problem.from_matrix(nx.laplacian_matrix(G) / 4, maximize=True):
         verdict = gs.verify(problem, candidate)
         assert verdict.value == pytest.approx(4) and verdict.optimal
-        assert verdict.bound == pytest.approx(2.5 * (1 + np.cos(np.pi / 5)), rel=2e-6)
+        assert verdict.relaxation.bound == pytest.approx(2.5 * (1 + np.cos(np.pi / 5)), rel=2e-6)
         assert not gs.verify(problem, [0, 0, 0, 1, 1]).optimal
 
 

@@ -1,92 +1,238 @@
-"""The best cut and the best bounds that a solve has so far."""
+"""The best cut, the best bounds and the relaxation that a solve has so far."""
 
-from collections.abc import Mapping
-from math import inf
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from fractions import Fraction
+from functools import partial
+from math import inf, nextafter
 from typing import Any
 
 import numpy as np
 
 from graphsync.problems.cuts.objective import Objective
 from graphsync.relaxation.relax import relax
-from graphsync.results.solution import Solution
-from graphsync.results.verdict import Bound, Goal, Verdict
+from graphsync.results.result import Bound, Deferred, Result, solved_relaxation
+from graphsync.results.solution import Solution, relative_gap
+from graphsync.results.verdict import Goal, Verdict
 from graphsync.runtime.arrays import Array
-from graphsync.runtime.run import Run
+from graphsync.runtime.clock import now
+from graphsync.runtime.options import Options
+from graphsync.runtime.run import Run, as_ended, open_run
 
-RELAXATION_TIME = 0.6  # of a time limit
-# Constraints as penalties make a relaxation degenerate: a tenth of this `tol` can take a hundred
-# times as long. Derived graphs stop here, unless the gap is then within NEAR.
-ROUGH, NEAR = 1e-3, 1e-2
+RELAXATION_TIME = 0.6  # the fraction of a time limit that the relaxation may take
+# Constraints that are stated as penalties make a relaxation degenerate: a tenth of this `tol` can
+# take a hundred times as long. QUBO models are therefore first solved only to this gap.
+ROUGH_TOL = 1e-3
+SHARPENED_WITHIN = 1e-2  # a smaller relative gap to the cut makes the usual `tol` worth its time
+# Optional work on a degenerate relaxation could go on for minutes. At effort 1 it may take so many
+# seconds, plus this multiple of the time that the call has taken so far.
+OPTIONAL_SECONDS = 0.5
+OPTIONAL_MULTIPLE = 1
 
 
-class Bracket:
-    """`gain` is that of `side`, and `bounds` are on the gain: larger is better, whatever the sign.
+class Incumbent:
+    """The state of one solve. Values and bounds are gains, so larger is better for any sign.
 
-    `factor` is that of `relaxation`.
+    Attributes:
+        side, gain: The best cut so far, and its exact gain. The gain is −∞ until there is one.
+        bounds: The tightest bound of each kind of proof. A value may be a `Fraction`.
+        relaxation: The solved relaxation, or None while nothing has needed it.
     """
 
-    def __init__(self, objective: Objective, relaxation: Solution, run: Run) -> None:
-        self.objective, self.relaxation, self.progress = objective, relaxation, run.progress
-        self.goal = Goal(True, run.options.tol, objective.step)
-        self.side, self.gain = np.zeros(len(objective.graph.nodes), bool), -inf
-        counted = Bound(objective.plus_constant(objective.positive_weight()), "counting")
-        self.bounds = [*self._signed(Bound.of(relaxation)), counted]
+    def __init__(self, objective: Objective, run: Run, init: Any = None) -> None:
+        self.objective = objective
+        self.progress = run.progress
+        precision = objective.precision
+        self.goal = Goal(True, step=precision.step, absolute=precision.tolerance)
+        self.side = np.zeros(len(objective.graph.nodes), bool)
+        self.gain: Fraction | float = -inf
+        self.bounds = [
+            exact_bound(objective.positive_weight + objective.exact_constant, "counting")
+        ]
+        self.relaxation: Solution | None = None
+        self.init = solved_relaxation(init) if isinstance(init, Result) else init
+        self._time_limit = run.clock.remaining()
 
     @property
     def factor(self) -> Array:
+        assert self.relaxation is not None
         return self.relaxation.factor
 
     @property
+    def best_bound(self) -> Bound:
+        return min(self.bounds, key=lambda bound: bound.value)
+
+    @property
     def bound(self) -> float:
-        return min(bound.value for bound in self.bounds)
+        return float(self.best_bound.value)
+
+    @property
+    def gap(self) -> float:
+        return float(self.best_bound.value - self.gain)
+
+    @property
+    def has_cut(self) -> bool:
+        return self.gain > -inf
 
     @property
     def closed(self) -> bool:
-        return self.goal.is_met(self.gain, self.bound)
+        """Whether the cut is proven optimal."""
+        return self.goal.is_met(self.gain, self.best_bound.value)
 
     def enough(self) -> float:
-        """About the weight of a cut at which a search may end."""
-        constant = self.objective.plus_constant(0.0)
-        if self.goal.step:
-            return self.goal.enough(self.bound - constant)
-        return self.goal.enough(self.bound) - constant
+        """About the weight of a cut that would close the gap, at which a search may end."""
+        return self.goal.enough(float(self.best_bound.value - self.objective.exact_constant))
 
     def offer(self, labels: Array) -> None:
         """Keep the cut unless it is worse."""
-        if (gain := self.objective.gain(labels)) >= self.gain:
-            self.side, self.gain = labels != 0, gain
+        gain = self.objective.gain(labels)
+        if gain >= self.gain:
+            self.side = labels != 0
+            self.gain = gain
 
     def prove(self, bound: Bound) -> None:
         """Keep the bound if it is the tightest, in place of an earlier one by the same proof."""
-        if bound.value < self.bound:
+        if bound.value < self.best_bound.value:
             self.bounds = [*(old for old in self.bounds if old.proof != bound.proof), bound]
 
+    def relax(self, run: Run, least_tol: float = 0.0) -> None:
+        """Solve the relaxation to its default `tol`, or to `least_tol` if that is larger."""
+        self._take(_solved(self.objective, least_tol, self.init, run))
+
     def sharpen(self, run: Run) -> None:
-        """Solve a rough relaxation to its usual `tol`, if the cut is near enough to need it."""
-        rough, near = self.relaxation, self.bound - self.gain < NEAR * abs(self.bound)
-        if not near or rough.status != "converged" or self.closed or run.stopped():
+        """Solve a rough relaxation to its default `tol`, if the cut is near enough to need that."""
+        rough = self.relaxation
+        if rough is None or rough.status != "converged" or self.closed or run.stopped():
+            return
+        if self.gap >= SHARPENED_WITHIN * abs(self.bound):
             return
         problem, tol = self.objective.relaxation()
         if (rough.gap or 0) > (run.options.tol or tol):
-            sharp = relax(problem, run, tol, init=rough, time_fraction=RELAXATION_TIME)
-            if sharp.gap is not None and sharp.gap < (rough.gap or 0):
-                others = [bound for bound in self.bounds if bound.proof != "relaxation"]
-                self.relaxation, self.bounds = sharp, [*self._signed(Bound.of(sharp)), *others]
+            self._take_if_tighter(relax(problem, run, tol, init=rough))
+
+    def try_tightness(self, tol: float, run: Run) -> None:
+        """Solve the relaxation from the cut itself, which is quick if that cut is its optimum."""
+        sign = self.objective.sign
+        if self.relaxation is None or sign * self.relaxation.value > self.gain + self.goal.step:
+            return
+        if not (self.closed or run.stopped()):
+            problem, _ = self.objective.relaxation()
+            self._take_if_tighter(relax(problem, run, tol, init=1.0 - 2 * self.side))
 
     def report(
         self, stage: str, open_nodes: int | None = None, gain: float = -inf, bound: float = inf
     ) -> None:
-        """Show progress. `gain` and `bound` are of work that has not been handed in yet."""
-        sign, gain, bound = self.objective.sign, max(gain, self.gain), min(bound, self.bound)
-        self.progress.report_search(stage, sign * gain, sign * bound, open_nodes)
+        """Show progress. `gain` and `bound` may be given for work that is not handed in yet."""
+        sign = self.objective.sign
+        offset = float(self.objective.offset)
+        gain = max(gain, float(self.gain))
+        bound = min(bound, self.bound)
+        if gain == -inf:
+            self.progress.report(stage)
+        else:
+            self.progress.report_search(
+                stage, sign * gain + offset, sign * bound + offset, open_nodes
+            )
 
-    def verdict(
-        self, labels: Array, relaxation: Solution, task: Mapping[str, Any] | None
-    ) -> Verdict:
-        """On any cut, in the user's sign."""
-        sign, gain = self.objective.sign, self.objective.gain(labels)
-        goal = Goal(sign > 0, self.goal.tol, self.goal.step)
-        return goal.judge(sign * gain + 0.0, self._signed(self.bounds), relaxation, task)
+    def verdict(self, value: Fraction, task: Mapping[str, Any] | None, run: Run) -> Verdict:
+        """The verdict on an answer of that `value`, which has the user's sign but no offset."""
+        objective = self.objective
+        if self.relaxation is None and (run.stopped() or isinstance(self.init, np.ndarray | list)):
+            # After a stop this returns at once, where saving the result would solve it in full. A
+            # factor of the user's own is used now, so that a fault in it is reported now.
+            self.relax(run, first_tol(objective))
+        bounds = self.bounds
+        relaxation: Solution | Deferred
+        if self.relaxation is None:
+            relaxation = self._deferred(run)
+        else:
+            relaxation = _with_offset(as_ended(self.relaxation, run), objective)
+            bounds = [self._with_own_dual(bound) for bound in bounds]
+        goal = replace(self.goal, maximize=objective.sign > 0, constant=objective.offset)
+        signed = [bound._replace(value=objective.sign * bound.value) for bound in bounds]
+        return goal.judge(value, signed, relaxation, task)
 
-    def _signed(self, bounds: list[Bound]) -> list[Bound]:
-        return [bound._replace(value=self.objective.sign * bound.value) for bound in bounds]
+    def _take(self, relaxation: Solution) -> None:
+        self.relaxation = relaxation
+        sign = self.objective.sign
+        own = [bound._replace(value=sign * bound.value) for bound in Bound.of(relaxation)]
+        self.bounds = [*own, *(bound for bound in self.bounds if bound.proof != "relaxation")]
+
+    def _take_if_tighter(self, other: Solution) -> None:
+        """Replace the relaxation. Its status stays, since the other is at least as good."""
+        present = self.relaxation
+        assert present is not None and present.bound is not None and other.bound is not None
+        if self.objective.sign * other.bound < self.objective.sign * present.bound:
+            self._take(replace(other, status=present.status))
+
+    def _with_own_dual(self, bound: Bound) -> Bound:
+        """A large offset costs the dual's last entry its digits, so the checker gets it without."""
+        if bound.proof != "relaxation" or not self.objective.offset or self.relaxation is None:
+            return bound
+        return bound._replace(
+            evidence={"last_dual": np.ravel(self.relaxation.certificate.dual)[-1:]}
+        )
+
+    def _deferred(self, run: Run) -> Deferred:
+        """The relaxation as this call would have solved it. The user may change the graph later."""
+        graph = self.objective.graph
+        objective = replace(self.objective, graph=replace(graph, links=graph.links.copy()))
+        settings = run.options
+        options = Options(
+            tol=settings.tol,
+            seed=settings.seed,
+            max_rank=settings.max_rank,
+            method=settings.method,
+            threads=run.pool.threads,
+            time_limit=self._time_limit,
+        )
+        return Deferred(partial(_solved_later, objective, self.init, options))
+
+
+@contextmanager
+def briefly(effort: float, run: Run, more_seconds: float = 0.0) -> Iterator[None]:
+    """Inside, work that the call can do without stops after a time in proportion to the rest."""
+    seconds = max(effort, 1) * OPTIONAL_SECONDS + OPTIONAL_MULTIPLE * (now() - run.clock.start)
+    with run.clock.until(now() + seconds + more_seconds):
+        yield
+
+
+def exact_bound(value: Fraction, proof: str, **fields: Any) -> Bound:
+    """A bound that keeps all its digits until the verdict rounds it."""
+    return Bound(value, proof, **fields)  # type: ignore[arg-type]
+
+
+def first_tol(objective: Objective) -> float:
+    """The gap to which the relaxation is solved at first, or 0 for its default."""
+    return 0.0 if objective.terms is None else ROUGH_TOL
+
+
+def _solved(objective: Objective, least_tol: float, init: Any, run: Run) -> Solution:
+    problem, tol = objective.relaxation()
+    return relax(problem, run, max(tol, least_tol), init=init, time_fraction=RELAXATION_TIME)
+
+
+def _solved_later(objective: Objective, init: Any, options: Options) -> Solution:
+    with open_run(**options) as run:
+        return _with_offset(_solved(objective, first_tol(objective), init, run), objective)
+
+
+def _with_offset(relaxation: Solution, objective: Objective) -> Solution:
+    """The relaxation with the user's constant added, as if it stood in the last diagonal entry."""
+    offset = objective.offset
+    if not offset or relaxation.bound is None:
+        return relaxation
+    dual = np.array(relaxation.certificate.dual)
+    dual[-1] = _rounded(Fraction(dual[-1].item()) + offset, objective.sign)
+    value = relaxation.value + float(offset)
+    bound = _rounded(Fraction(relaxation.bound) + offset, objective.sign)
+    gap = relative_gap(value, bound, relaxation.noise)
+    certificate = replace(relaxation.certificate, dual=dual)
+    return replace(relaxation, value=value, bound=bound, gap=gap, certificate=certificate)
+
+
+def _rounded(number: Fraction, toward: int) -> float:
+    """The number in float64, rounded up if `toward` is 1 and down if it is −1."""
+    nearest = float(number)
+    return nearest if toward * nearest >= toward * number else nextafter(nearest, toward * inf)

@@ -25,12 +25,19 @@ from graphsync.errors import InputError
 from graphsync.graphs.labelled import by_labels, is_instance
 from graphsync.graphs.partitions import split_init
 from graphsync.linalg.exact_sums import exact_parts
-from graphsync.problems.cuts.max_cut import best_cut, check_search, judge_cut
-from graphsync.problems.cuts.objective import Edges, Objective, check_size, cut_step
+from graphsync.problems.cuts.max_cut import best_cuts, bounds_for, check_search
+from graphsync.problems.cuts.objective import (
+    EXACT_SUMS_UNDER,
+    Edges,
+    Objective,
+    check_size,
+    with_parity,
+)
+from graphsync.problems.cuts.precision import Precision
 from graphsync.problems.cuts.qubo_models import Qubo, as_ising, as_qubo
 from graphsync.problems.cuts.search.samples import SampledPartition, check_samples
 from graphsync.relaxation.graph_rows import GraphRows
-from graphsync.results.partition import Partition, common_step
+from graphsync.results.partition import Partition
 from graphsync.results.verdict import Verdict
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.options import Options, check_flags, for_one_process, is_number
@@ -93,10 +100,9 @@ def solve_qubo(
         check_samples(samples, run.comm)
         problem = AsCut.of(as_qubo(Q), maximize, offset)
         start, init = problem.start(run.options.init)
-        sides, verdict = best_cut(
-            problem.objective, effort, exact, start, init, problem.task, run, samples
-        )
+        sides, incumbent = best_cuts(problem.objective, effort, exact, start, init, samples, run)
         assignments = problem.assignments(sides)
+        verdict = incumbent.verdict(problem.model.sum_of_terms(assignments[0]), problem.task, run)
         return QuboResult(
             problem.model.variables,
             assignments[0].copy(),
@@ -147,7 +153,10 @@ def verify_qubo(
     with open_run(**options) as run:
         problem = AsCut.of(model, maximize, offset)
         init = problem.start(run.options.init)[1]
-        return judge_cut(problem.objective, problem.side_of(candidate), init, run)
+        side = problem.side_of(candidate)
+        with_anchor, opposite = model.domain
+        value = model.sum_of_terms(np.where(side[:-1], opposite, with_anchor))
+        return bounds_for(problem.objective, side, init, run).verdict(value, None, run)
 
 
 @dataclass(frozen=True)
@@ -236,19 +245,29 @@ class AsCut:
 
 
 def _as_cut(model: Qubo, sign: int, offset: float) -> Objective:
-    """With δ for "is cut": sᵢsⱼ = 1 − 2δᵢⱼ, and xᵢxⱼ = (xᵢ + xⱼ − δᵢⱼ)/2."""
-    n, i, c = len(model.variables), model.i, sign * model.coefficients
+    """State `sign` times the energy as the weight of a cut, plus a constant.
+
+    With δ for "is cut", sᵢsⱼ = 1 − 2δᵢⱼ and xᵢxⱼ = (xᵢ + xⱼ − δᵢⱼ)/2. A linear term is an edge to
+    the anchor, which is node n.
+    """
+    n = len(model.variables)
+    c = sign * model.coefficients
     check_size(np.r_[c, model.offset, offset], 4)
-    linear, step = i == model.j, common_step(c)
-    constant = [sign * float(model.offset), sign * offset]
-    j = np.where(linear, n, model.j)
+    precision = Precision.of(c)
+    is_pair = model.i != model.j
+    partners = np.where(is_pair, model.j, n)
     if model.spin:
-        terms, step, constant = Edges(i, j, -2 * c), 2 * step, constant + exact_parts(c)
+        terms = Edges(model.i, partners, -2 * c)
+        constant = tuple(exact_parts(c))
+        precision = precision.doubled()
     else:
-        ends, halved = np.r_[i[~linear], j[~linear]], c[~linear] / 2
-        weights = np.r_[np.where(linear, c, -c / 2), halved, halved]
-        terms = Edges(np.r_[i, ends], np.r_[j, np.full(len(ends), n)], weights)
+        ends = np.r_[model.i[is_pair], model.j[is_pair]]
+        halves = c[is_pair] / 2
+        weights = np.r_[np.where(is_pair, -c / 2, c), halves, halves]
+        terms = Edges(np.r_[model.i, ends], np.r_[partners, np.full(len(ends), n)], weights)
+        constant = ()
     graph = GraphRows([*model.variables, ANCHOR], terms.links(n + 1), np.zeros(n + 1))
-    if model.spin and np.abs(c).sum() < 2**50:  # so that the graph's weights are exact
-        step = cut_step(graph, step)
-    return Objective(graph, step, sign, tuple(constant), terms)
+    if model.spin and np.abs(c).sum() < EXACT_SUMS_UNDER:  # the graph's weights are then exact
+        precision = with_parity(graph, precision)
+    all_offsets = Fraction(model.offset) + Fraction(offset)
+    return Objective(graph, precision, sign, constant, terms, all_offsets)

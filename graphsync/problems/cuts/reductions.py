@@ -1,177 +1,236 @@
 """Exact reductions: rules that shrink a graph and keep the weight of its largest cut.
 
-Weights are Python's integers, so nothing is rounded however unequal they are.
+Two rules take turns until neither removes much.
+
+*Eliminating the fringe.* Suppose that a narrow piece of the graph touches the rest in at most three
+nodes. Variable elimination gives the most that the piece can gain for each way of placing those
+nodes. Up to flipping all of them, there are at most four ways, so a constant and three edges can
+stand for the piece. This covers trees, series and parallel edges, nodes of degree three, and small
+biconnected components.
+
+*Tying nodes.* An edge is *satisfied* if it is cut and positive, or not cut and negative. Some
+maximum cut satisfies an edge that outweighs all other edges at one of its ends, so that edge can be
+contracted. The same holds for a cluster of heavy edges, if the lightest of them outweighs all
+that moving the cluster's nodes could lose. This removes the penalties of many models.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from fractions import Fraction
-from heapq import heapify, heappop, heappush
-from itertools import combinations, pairwise
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order
 
-from graphsync.problems.cuts.objective import Edges
+from graphsync.linalg.components import components
+from graphsync.problems.cuts.elimination.order import by_minimum_degree, in_order, roots_of
+from graphsync.problems.cuts.elimination.tables import Layout, Tables
+from graphsync.problems.cuts.integer_graph import INT64_BITS, IntegerGraph, lift
+from graphsync.problems.cuts.proof_steps import Rule, Step, coarsening_step, step
 from graphsync.runtime.arrays import Array
+from graphsync.runtime.run import Run
 
-REDUCED_UP_TO = 200_000  # edges, unless `exact`: the reductions take some microseconds for each
-STRIDE = 4096  # nodes or edges between two looks at the clock
+FRINGE_WIDTH = 12  # up to which a table takes about a microsecond
+LEAST_PROGRESS = 0.01  # the fraction of the nodes that a round must remove for another to follow
 GAP_BITS = 3  # clusters are sought above each gap of this many bits between the weights' sizes
 
 
 class Reduction:
-    """The largest cut of the input weighs `unit`·(`offset` + that of `neighbours`).
+    """A graph of even weights, after the rules have been applied to it.
 
-    `neighbours[v]` maps each neighbour of v to the weight between them, which is never zero.
+    No cut of the input weighs more than `offset` plus `unit` times the largest cut of `graph`. The
+    two are equal, unless weights that did not fit int64 had to be rounded up. Unless it
+    `applies` the rules, it stands for the graph as it is.
+
+    Attributes:
+        graph: What is left. Its weights fit int64.
+        nodes: The number in the input of each node that is left.
+        steps: The evidence for the checker.
     """
 
-    def __init__(self, n: int, edges: Edges, stop: Callable[[], object]) -> None:
-        ratios = [weight.as_integer_ratio() for weight in edges.weights.tolist()]
-        # With even weights every cut is even. The rules keep that, so their halving is exact.
-        scale = 2 * max((below for _, below in ratios), default=1)
-        self.unit, self.offset = Fraction(1, scale), 0
-        self.neighbours: list[dict[int, int]] = [{} for _ in range(n)]
-        self.removed: list[tuple[int, dict[int, int]]] = []
-        self.stop = stop
-        for u, v, (above, below) in zip(edges.i.tolist(), edges.j.tolist(), ratios):
-            self._add(u, v, above * (scale // below))
+    def __init__(self, graph: IntegerGraph, run: Run, applies: bool = True) -> None:
+        self.graph = graph
+        self.nodes = np.arange(graph.n)
+        self.unit = Fraction(1)
+        self.offset = Fraction(0)
+        self.steps: list[Step] = []
+        self._lifts: list[Callable[[Array], Array]] = []
+        if applies:
+            self._reduce(run)
+        if not self.graph.fits_int64:
+            self._coarsen()
+            self._reduce(run)
 
-    def reduce(self) -> None:
-        """Apply all rules until none applies, or until `stop`."""
-        self._remove_nodes(range(len(self.neighbours)))
-        while not self.stop() and (touched := self._contract_clusters()):
-            self._remove_nodes(touched)
+    def lifted(self, side: Array) -> Array:
+        """The cut of the input that a cut of `graph` stands for."""
+        for undo in reversed(self._lifts):
+            side = undo(side)
+        return side
 
-    def blocks(self) -> list[list[int]]:
-        """The biconnected parts. Each has at most one node in common with all those before it."""
-        left = {v: list(row) for v, row in enumerate(self.neighbours) if row}
-        if 2 * min(map(len, left.values()), default=0) >= len(left):  # too dense to fall apart
-            return [list(left)] if left else []
-        import networkx
+    def _reduce(self, run: Run) -> None:
+        while self.graph.n and not run.stopped():
+            enough = (1 - LEAST_PROGRESS) * self.graph.n
+            if self.graph.fits_int64:
+                self._eliminate_fringe(run)
+            self._tie(*_dominant_edges(self.graph))
+            if self.graph.n > enough:
+                self._tie(*_heavy_clusters(self.graph))
+            if self.graph.n > enough:
+                return
 
-        # The depth-first search finishes a block after all that hang from it.
-        return [sorted(block) for block in networkx.biconnected_components(networkx.Graph(left))][
-            ::-1
-        ]
+    def _eliminate_fringe(self, run: Run) -> None:
+        graph = self.graph
+        fringe = by_minimum_degree(graph, FRINGE_WIDTH).fringe(FRINGE_WIDTH)
+        if not len(fringe):
+            return
+        tree = in_order(graph, fringe, FRINGE_WIDTH)
+        tables = Tables(Layout(tree), np.int64)
+        tables.keep_choices(np.inf)
+        gain = tables.fill(graph, run, lambda: None)
+        if gain is None:
+            return
 
-    def remainder(self) -> tuple[list[int], sp.csr_array]:
-        """(the nodes that still have edges, their weights rounded to float64) for a search."""
-        nodes = [v for v, row in enumerate(self.neighbours) if row]
-        rows, n = [self.neighbours[v] for v in nodes], len(nodes)
-        weights = [w / self.unit.denominator for row in rows for w in row.values()]
-        columns = np.searchsorted(nodes, [u for row in rows for u in row])
-        return nodes, sp.csr_array((weights, columns, np.cumsum([0, *map(len, rows)])), (n, n))
+        # The nodes that stay follow the others in `tree.nodes`, in ascending order.
+        i = tables.position[graph.i]
+        j = tables.position[graph.j]
+        stays = np.minimum(i, j) >= tree.steps
+        edges = [(i[stays], j[stays], graph.weights[stays]), *_tables_as_edges(tables)]
+        i, j, weights = map(np.concatenate, zip(*edges))
+        left = IntegerGraph.merged(graph.n - tree.steps, i - tree.steps, j - tree.steps, weights)
 
-    def lifted(self, sides: Iterable[tuple[list[int], Array]]) -> Array:
-        """A cut of the input from one of each block, given in the order of `blocks`."""
-        side: dict[int, bool] = {}
-        for nodes, labels in sides:
-            own = dict(zip(nodes, labels.tolist()))
-            flip = any(side.get(v, label) != label for v, label in own.items())
-            side |= {v: label != flip for v, label in own.items()}
-        for v, row in reversed(self.removed):
-            side[v] = sum(-w if side.get(u) else w for u, w in row.items()) > 0
-        return np.array([side.get(v, False) for v in range(len(self.neighbours))], bool)
+        def undo(side: Array) -> Array:
+            return tables.backtrack(np.append(np.zeros(tree.steps, bool), side)[tables.position])
 
-    def _add(self, u: int, v: int, weight: int) -> None:
-        if total := self.neighbours[u].get(v, 0) + weight:
-            self.neighbours[u][v] = self.neighbours[v][u] = total
-        elif weight:
-            del self.neighbours[u][v], self.neighbours[v][u]
+        self._take(left, gain, tree.nodes[tree.steps :], step(Rule.ELIMINATE, tree.order), undo)
 
-    def _detach(self, v: int) -> dict[int, int]:
-        row, self.neighbours[v] = self.neighbours[v], {}
-        for u in row:
-            del self.neighbours[u][v]
-        return row
+    def _tie(self, nodes: Array, partners: Array, opposite: Array) -> None:
+        if not len(nodes):
+            return
+        literals = _forest_literals(self.graph.n, nodes, partners, opposite)
+        stays = np.ones(self.graph.n, bool)
+        stays[nodes] = False
+        literals = 2 * (np.cumsum(stays) - 1)[literals >> 1] + (literals & 1)
+        left, constant = self.graph.tied(literals, self.graph.n - len(nodes))
+        undo = partial(lift, literals=literals)
+        self._take(left, constant, stays, step(Rule.TIE, nodes, partners), undo)
 
-    def _remove_nodes(self, nodes: Iterable[int]) -> None:
-        """Take out nodes of degree up to 3, and those with one edge that outweighs the rest."""
-        waiting, count = set(nodes), 0
-        queue = [(len(self.neighbours[v]), v) for v in waiting]  # hubs are slow, and come last
-        heapify(queue)
-        while queue and ((count := count + 1) % STRIDE or not self.stop()):
-            v = heappop(queue)[1]
-            waiting.remove(v)
-            row = self.neighbours[v]
-            if not row:
-                continue
-            if len(row) <= 3:
-                self._eliminate(v)
-            elif 2 * max(sizes := list(map(abs, row.values()))) >= sum(sizes):
-                u = list(row)[sizes.index(max(sizes))]
-                self._contract(v, u, row[u] > 0)
-            else:
-                continue
-            for u in row.keys() - waiting:
-                waiting.add(u)
-                heappush(queue, (len(self.neighbours[u]), u))
+    def _coarsen(self) -> None:
+        """Round the weights up to even numbers that fit int64."""
+        no_cut = np.zeros(self.graph.n, bool)
+        coarse = self.graph.coarsened(no_cut, INT64_BITS - 2, INT64_BITS - 1)
+        self.graph = coarse.graph
+        self.unit *= coarse.unit
+        self.steps.append(coarsening_step(coarse, no_cut))
 
-    def _eliminate(self, v: int) -> None:
-        """Replace a node of degree up to 3 by edges among its neighbours.
-
-        On its better side the node gains a function of theirs. That has at most four values, which
-        a constant and three weights can match.
-        """
-        row = self._detach(v)
-        self.removed.append((v, row))
-        total = sum(row.values())
-
-        def gain(apart: int) -> int:
-            return max(apart, total - apart) - max(0, total)
-
-        self.offset += max(0, total)
-        for (a, first), (b, second) in combinations(row.items(), 2):
-            self._add(a, b, (gain(first) + gain(second) - gain(first + second)) // 2)
-
-    def _contract(self, v: int, u: int, opposite: bool) -> None:
-        """Tie v to the side of u, or to the other."""
-        row = self._detach(v)
-        self.removed.append((v, {u: 1 if opposite else -1}))
-        self.offset += sum(row.values()) if opposite else 0
-        for other, weight in row.items():
-            if other != u:
-                self._add(u, other, -weight if opposite else weight)
-
-    def _contract_clusters(self) -> set[int]:
-        """Contract each cluster of heavy edges that can all be satisfied, and must be.
-
-        They must if the lightest outweighs all light edges at the cluster: mending a cut there then
-        gains more than it can lose. Returns the nodes whose edges have changed.
-        """
-        lengths = {w.bit_length() for row in self.neighbours for w in row.values()}
-        touched: set[int] = set()
-        for high, low in pairwise(sorted(lengths, reverse=True)):
-            seen: set[int] = set()
-            for root in range(len(self.neighbours) if high - low >= GAP_BITS else 0):
-                if root not in seen:
-                    sides, forced = self._cluster(root, 1 << low)
-                    seen.update(sides)
-                    for v in list(sides)[1:] if forced else ():
-                        touched.update(self.neighbours[v], [root])
-                        self._contract(v, root, sides[v])
-            if touched:
-                break
-        return touched
-
-    def _cluster(self, root: int, heavy: int) -> tuple[dict[int, bool], bool]:
-        """(the sides, against the root's, of what heavy edges join to it; whether they must be)."""
-        sides, queue, light, sizes, balanced = {root: False}, [root], 0, [], True
-        for v in queue:
-            for u, weight in self.neighbours[v].items():
-                if abs(weight) < heavy:
-                    light += abs(weight)
-                    continue
-                sizes.append(abs(weight))
-                if u not in sides:
-                    queue.append(u)
-                wanted = sides[v] != (weight > 0)
-                balanced &= sides.setdefault(u, wanted) == wanted
-        return sides, balanced and min(sizes, default=0) >= light
+    def _take(
+        self,
+        left: IntegerGraph,
+        gain: int,
+        stays: Array,
+        proof: Step,
+        undo: Callable[[Array], Array],
+    ) -> None:
+        self.graph = left
+        self.offset += self.unit * gain
+        self.nodes = self.nodes[stays]
+        self.steps.append(proof)
+        self._lifts.append(undo)
 
 
 def reducible_fraction(links: sp.csr_array) -> float:
-    """Of the nodes, those that the rules for single nodes would remove at once."""
-    sizes = abs(links)
-    dominated = 2 * sizes.max(axis=1).toarray().ravel() >= sizes.sum(axis=1)
-    return float(np.mean((dominated | (np.diff(links.indptr) <= 3))[np.diff(links.indptr) > 0]))
+    """Of the nodes with edges, the fraction that has at most three, or one that dominates."""
+    degrees = np.diff(links.indptr)
+    return float(np.mean((_is_dominated(links) | (degrees <= 3))[degrees > 0]))
+
+
+def _is_dominated(links: sp.csr_array) -> Array:
+    """For each node, whether one of its edges outweighs all the others together."""
+    dominated = np.zeros(links.shape[0], bool)
+    has_edges = np.diff(links.indptr) > 0
+    sizes = np.abs(links.data)
+    starts = links.indptr[:-1][has_edges]
+    dominated[has_edges] = 2 * np.maximum.reduceat(sizes, starts) >= np.add.reduceat(sizes, starts)
+    return dominated
+
+
+def _tables_as_edges(tables: Tables) -> list[tuple[Array, Array, Array]]:
+    """Edges that add to each cut what the tables over two or three remaining nodes add.
+
+    Every cut is even if the weights are, and it stays so, which makes the halving exact.
+    """
+    tree = tables.tree
+
+    def members_and_gains(size: int) -> tuple[Array, Array]:
+        roots = np.flatnonzero((tree.parent == tree.steps) & (tree.sizes == size))
+        entries = tables.table(roots, np.arange(2 ** (size - 1))[:, None])
+        return tree.bags[tree.starts[roots] + np.arange(size)[:, None]], entries[1:] - entries[0]
+
+    (u, v), (gain,) = members_and_gains(2)
+    (a, b, c), (c_alone, b_alone, a_alone) = members_and_gains(3)
+    return [
+        (u, v, gain),
+        (a, b, (a_alone + b_alone - c_alone) // 2),
+        (a, c, (a_alone + c_alone - b_alone) // 2),
+        (b, c, (b_alone + c_alone - a_alone) // 2),
+    ]
+
+
+def _forest_literals(n: int, nodes: Array, partners: Array, opposite: Array) -> Array:
+    """Each node's literal in terms of its root, in the forest that ties `nodes` to `partners`."""
+    above = np.arange(2 * n)
+    above[2 * nodes] = 2 * partners + opposite
+    above[2 * nodes + 1] = above[2 * nodes] ^ 1
+    return roots_of(above)[::2]
+
+
+def _dominant_edges(graph: IntegerGraph) -> tuple[Array, Array, Array]:
+    """(nodes, partners, whether they are opposite) for edges that outweigh the rest of a node."""
+    sizes = np.abs(graph.weights)
+    loads = graph.by_node(sizes)
+    # Each node takes the last edge that dominates it. Around a cycle of such edges all would have
+    # the same size and dominate both their ends, so each node would have taken a later edge than
+    # the node before it. The only cycles are therefore pairs of nodes that take the same edge.
+    taken = np.full(graph.n, -1)
+    for ends in (graph.i, graph.j):
+        dominant = np.flatnonzero(2 * sizes >= loads[ends])
+        np.maximum.at(taken, ends[dominant], dominant)
+    nodes = np.flatnonzero(taken >= 0)
+    edges = taken[nodes]
+    partners = graph.i[edges] + graph.j[edges] - nodes
+    kept = (taken[partners] != edges) | (nodes > partners)
+    return nodes[kept], partners[kept], graph.weights[edges[kept]] > 0
+
+
+def _heavy_clusters(graph: IntegerGraph) -> tuple[Array, Array, Array]:
+    """As `_dominant_edges`, for spanning trees of the heaviest clusters that can be contracted."""
+    n = graph.n
+    sizes = np.abs(graph.weights)
+    bits = np.frexp(sizes.astype(float))[1]
+    lengths = np.unique(bits)
+    for lightest in lengths[1:][np.diff(lengths) >= GAP_BITS][::-1]:
+        nodes, edges, partners = _spanning_forest(graph, np.flatnonzero(bits >= lightest))
+        opposite = graph.weights[edges] > 0
+        literals = _forest_literals(n, nodes, partners, opposite)
+        # Moving a node into place cannot lose on an edge that the cluster satisfies.
+        safe = literals[graph.i] ^ literals[graph.j] == (graph.weights > 0)
+        roots = literals[nodes] >> 1
+        losses = np.zeros(n, sizes.dtype)
+        np.add.at(losses, roots, graph.by_node(np.where(safe, 0, sizes))[nodes])
+        kept = ~np.isin(roots, roots[sizes[edges] < losses[roots]])
+        if kept.any():
+            return nodes[kept], partners[kept], opposite[kept]
+    return np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, bool)
+
+
+def _spanning_forest(graph: IntegerGraph, edges: Array) -> tuple[Array, Array, Array]:
+    """A forest of those edges: (the nodes that are not roots, their edges up, their parents)."""
+    n = graph.n
+    roots = np.unique(components(n, graph.i[edges], graph.j[edges]))
+    # One search from an extra node, which has an edge to each root, spans all components.
+    ends = np.append(graph.i[edges], np.full(len(roots), n)), np.append(graph.j[edges], roots)
+    pattern = sp.csr_array((np.ones(len(ends[0])), ends), (n + 1, n + 1))
+    above = breadth_first_order(pattern, n, directed=False)[1][:n].astype(np.int64)
+    nodes = np.flatnonzero(above < n)
+    parents = above[nodes]
+    keys = np.minimum(nodes, parents) * n + np.maximum(nodes, parents)
+    return nodes, np.searchsorted(graph.i * n + graph.j, keys), parents

@@ -1,53 +1,190 @@
-"""Closing the gap that the relaxation leaves: what is tried, in which order, and for how long."""
+"""The stages of a solve: what is tried, in which order, and for how long.
 
+1. Variable elimination, if it is predicted to take no longer than the other stages would. It
+   proves the optimum, and nothing else is then needed.
+2. The exact reductions, where they promise to remove much. What they leave may be narrow enough for
+   elimination. If it is at least far smaller, stage 3 runs on its parts and not on the whole graph.
+3. The relaxation, the search for a cut, and a few rounds of odd cycles.
+4. The exact search, until the gap is closed if `exact` is set. Otherwise it gets a brief try, and
+   only if the gap is tiny.
+
+The first three stages are the same with and without `exact`, and a time limit does not change which
+methods the fourth chooses. So a longer run continues a shorter one, and does not end worse.
+"""
+
+from math import inf
+
+import numpy as np
+
+from graphsync.distributed.bipartition import search_anywhere
 from graphsync.errors import notice
+from graphsync.linalg.components import components
 from graphsync.problems.cuts.cycles.bound import CycleBound
-from graphsync.problems.cuts.cycles.schedule import until_stalled, while_they_pay
-from graphsync.problems.cuts.exact.branching import LARGEST
-from graphsync.problems.cuts.exact.by_parts import BRANCHED_AT_ONCE, solve_by_blocks
-from graphsync.problems.cuts.incumbent import Bracket
-from graphsync.problems.cuts.reductions import REDUCED_UP_TO, reducible_fraction
+from graphsync.problems.cuts.cycles.schedule import while_they_pay
+from graphsync.problems.cuts.elimination.order import is_wider_than
+from graphsync.problems.cuts.exact.by_parts import Parts
+from graphsync.problems.cuts.incumbent import Incumbent, briefly, first_tol
+from graphsync.problems.cuts.integer_graph import MOST_EDGES
+from graphsync.problems.cuts.reductions import reducible_fraction
 from graphsync.problems.cuts.search.search import are_unequal, search_cut
+from graphsync.relaxation.graph_rows import GraphRows
+from graphsync.runtime.arrays import Array
+from graphsync.runtime.memory import optional_proof
 from graphsync.runtime.run import Run
 
-# If the rules apply to fewer of the nodes, cycles on the whole graph come first: `check` can replay
-# their proof, and it cannot replay reductions.
-REDUCIBLE = 0.05
+TOO_WIDE = 30  # a width at which a single table takes longer than a default solve
+NARROW = 20  # a width at which a table takes a millisecond at most
+# The nominal seconds that elimination may take at effort 1: about those of stage 3.
+ELIMINATION_SECONDS = 0.05
+ELIMINATION_SECONDS_PER_EDGE = 5e-6
+ELIMINATION_TIME = 0.3  # the fraction of a time limit that it may take
+MOSTLY_REDUCIBLE = 0.5  # the fraction of the nodes that the reductions should apply to at once
+FAR_SMALLER = 0.6  # the fraction of the nodes that they may leave, for the parts to be used alone
 SEARCH_TIME = 0.9  # of the time left, so that a long search leaves some for the bound
-BRIEF_EFFORT = 0.1  # of the first search, where branching soon follows with searches of its own
+# A relaxation that is this near to the sum of the positive weights may have a cut of them all.
+NEARLY_PERFECT = 1e-6
+
+TINY_GAP = 1e-5  # relative to the bound
+# The nominal seconds that a tiny gap gets at effort 1. Elimination gets more, as it cannot fail.
+TINY_GAP_SECONDS = 0.25
+TINY_GAP_ELIMINATION_SECONDS = 2.0
 
 
-def tighten(bracket: Bracket, effort: float, exact: bool, run: Run, searches: bool = False) -> None:
-    """Search for a cut if asked to, and then lower the bound."""
-    graph = bracket.objective.graph
-    links, small = graph.links, exact and len(graph.nodes) <= BRANCHED_AT_ONCE
-    if searches:
-        start = bracket.side if bracket.gain > -float("inf") else None
-        first = effort * BRIEF_EFFORT if small else effort
+def solve(
+    incumbent: Incumbent, effort: float, exact: bool, run: Run, searches: bool = True
+) -> None:
+    """Improve the incumbent's bound, and also its cut if the call `searches`."""
+    if run.comm.distributed:
+        _solve_across_ranks(incumbent, effort, run)
+        return
+    links = incumbent.objective.graph.links
+    if not links.nnz:
+        incumbent.offer(incumbent.side)
+        return
+    unequal = are_unequal(links.data)
+    parts = None
+    with optional_proof("variable elimination"):
+        parts = _by_elimination(incumbent, effort, unequal, run)
+    if incumbent.closed:
+        return
+
+    far_smaller = parts is not None and parts.open_nodes <= FAR_SMALLER * links.shape[0]
+    if parts is not None and far_smaller and incumbent.init is None and not run.stopped():
+        parts.bound(effort, run)
+    else:
+        _by_relaxation(incumbent, parts, effort, searches, unequal, run)
+    if not (incumbent.closed or run.stopped()):
+        with optional_proof("the exact search"):
+            _by_exact_search(incumbent, parts, effort, exact, run)
+
+
+def _by_elimination(incumbent: Incumbent, effort: float, unequal: bool, run: Run) -> Parts | None:
+    """Stages 1 and 2. Returns the parts of the reduced graph, if it is any smaller."""
+    links = incumbent.objective.graph.links
+    if links.nnz > 2 * MOST_EDGES or run.stopped():
+        return None
+    seconds = max(effort, 1) * (ELIMINATION_SECONDS + ELIMINATION_SECONDS_PER_EDGE * links.nnz / 2)
+    seconds = min(seconds, ELIMINATION_TIME * run.clock.remaining())
+    wide = is_wider_than(links, TOO_WIDE)
+    with run.clock.until(run.clock.after(2 * ELIMINATION_TIME)):
+        fringe = 0.0
+        if not wide and incumbent.objective.scaled.graph.fits_int64:
+            whole = Parts(incumbent, run, reduces=False)
+            whole.eliminate(seconds, run)
+            if incumbent.closed:
+                return None
+            fringe = len(whole.parts[0].quick_tree.fringe(NARROW)) / links.shape[0]
+        if not unequal and max(fringe, reducible_fraction(links)) < MOSTLY_REDUCIBLE:
+            return None
+        parts = Parts(incumbent, run)
+        if not parts.is_reduced:
+            return None
+        parts.eliminate(seconds, run)
+    return parts
+
+
+def _by_relaxation(
+    incumbent: Incumbent,
+    parts: Parts | None,
+    effort: float,
+    searches: bool,
+    unequal: bool,
+    run: Run,
+) -> None:
+    """Stage 3 on the whole graph. With unequal weights, the `parts` get it too."""
+    objective = incumbent.objective
+    links = objective.graph.links
+    start = incumbent.side if incumbent.has_cut else None
+    incumbent.relax(run, first_tol(objective))
+    if searches and not _offer_perfect_cut(incumbent):
         with run.clock.until(run.clock.after(SEARCH_TIME)):
-            bracket.offer(search_cut(links, bracket.factor, first, bracket.enough(), run, start))
-    if not small:
-        bracket.sharpen(run)
+            incumbent.offer(
+                search_cut(links, incumbent.factor, effort, incumbent.enough(), run, start)
+            )
+    degenerate = unequal or objective.terms is not None
+    with briefly(effort if degenerate else inf, run):
+        incumbent.sharpen(run)
+    if parts is not None and unequal and not (incumbent.closed or run.stopped()):
+        with briefly(effort, run), optional_proof("the bound by parts"):
+            parts.bound(effort, run)
+    if not (incumbent.closed or run.stopped()):
+        with briefly(effort if degenerate else inf, run), optional_proof("odd cycles"):
+            while_they_pay(CycleBound(links, incumbent.factor, run), incumbent, effort, run)
 
-    def is_open() -> bool:
-        return not (bracket.closed or run.stopped() or not links.nnz)
 
-    unequal = is_open() and are_unequal(links.data)
-    if unequal and graph.link_count <= REDUCED_UP_TO and not small:
-        solve_by_blocks(bracket, effort, False, run)
-    if is_open() and not small:
-        cycles = CycleBound(links, bracket.factor, run)
-        while_they_pay(cycles, bracket, effort, run)
-        whole = exact and not unequal and reducible_fraction(links) < REDUCIBLE
-        if whole and (len(graph.nodes) > LARGEST or cycles.rounds):
-            until_stalled(cycles, bracket, run, bracket.report, stalls=True)
-    while exact and is_open():
-        # The gap that counts as closed follows the value, so a better cut may need another pass.
-        gain = bracket.gain
-        solve_by_blocks(bracket, effort, True, run)
-        if is_open() and bracket.gain == gain:
+def _by_exact_search(
+    incumbent: Incumbent, parts: Parts | None, effort: float, exact: bool, run: Run
+) -> None:
+    """Stage 4."""
+    links = incumbent.objective.graph.links
+    if exact:
+        (parts or Parts(incumbent, run)).close(effort, inf, inf, run)
+        if not (incumbent.closed or run.stopped()):
             notice(
                 "the search is complete, but the weights span more digits than float64 can prove. "
                 "Make the largest ones smaller: a penalty need only outweigh the rest."
             )
-            return
+    elif incumbent.gap <= TINY_GAP * abs(incumbent.bound) and links.nnz <= 2 * MOST_EDGES:
+        seconds = effort * TINY_GAP_SECONDS
+        tables = effort * TINY_GAP_ELIMINATION_SECONDS
+        with briefly(effort, run, 2 * tables):
+            (parts or Parts(incumbent, run)).close(effort, seconds, tables, run)
+
+
+def _solve_across_ranks(incumbent: Incumbent, effort: float, run: Run) -> None:
+    """Under MPI there is only the relaxation and the search."""
+    objective = incumbent.objective
+    start = incumbent.side if incumbent.has_cut else None
+    incumbent.relax(run)
+
+    def search(graph: GraphRows, Y: Array, run: Run) -> Array:
+        return search_cut(graph.links, Y, effort, incumbent.enough(), run, start)
+
+    if not _offer_perfect_cut(incumbent):
+        problem, _ = objective.relaxation()
+        incumbent.offer(
+            search_anywhere(search, objective.graph, problem, incumbent.factor, effort, run)
+        )
+
+
+def _offer_perfect_cut(incumbent: Incumbent) -> bool:
+    """Offer the cut of all positive edges and no negative one. Returns whether there is such a cut.
+
+    A search would leave a few faults in such a graph. Each node has a copy on either side here, and
+    each edge joins the copies that satisfy it. The cut exists if no node's copies are connected.
+    """
+    objective = incumbent.objective
+    weight_bound = incumbent.best_bound.value - objective.exact_constant
+    if weight_bound < objective.positive_weight * (1 - NEARLY_PERFECT):
+        return False
+    graph = objective.graph
+    n = len(graph.nodes)
+    rows = np.repeat(np.arange(n)[graph.own], np.diff(graph.links.indptr))
+    ends = graph.links.indices + n * (graph.links.data > 0)
+    source = np.concatenate([rows, rows + n])
+    target = np.concatenate([ends, (ends + n) % max(2 * n, 1)])
+    left, right = components(2 * n, source, target, comm=graph.comm).reshape(2, n)
+    if (left == right).any():
+        return False
+    incumbent.offer(left < right)
+    return True

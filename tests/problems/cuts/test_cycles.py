@@ -1,6 +1,7 @@
 """Odd-cycle bounds: true, tighter than the relaxation, and replayed by the checker."""
 
 import itertools
+from fractions import Fraction
 
 import networkx as nx
 import numpy as np
@@ -10,9 +11,13 @@ from cut_scenes import WEIGHTS, best_cut, graph, torus
 
 import graphsync as gs
 from graphsync.cli.main import main
+from graphsync.problems.cuts.cycles import bound
 from graphsync.problems.cuts.cycles.bound import CycleBound
 from graphsync.problems.cuts.exact.kernels import reweighted
+from graphsync.problems.cuts.objective import as_rows
 from graphsync.runtime.run import open_run
+
+pytestmark = pytest.mark.usefixtures("without_elimination")
 
 
 def improved(A, rounds, run):
@@ -28,6 +33,22 @@ def test_the_bound_is_true_after_any_number_of_rounds(kind):
         A = graph(kind, 12, 0.25 + 0.15 * seed, seed)
         with open_run(seed=seed, threads=1 + seed % 2) as run:
             assert improved(A, 1 + 2 * seed, run).proof(1e-6).value >= best_cut(A)[0]
+
+
+def test_the_changed_weights_are_never_rounded_down(monkeypatch):
+    given = []
+    monkeypatch.setattr(bound, "as_rows", lambda links: given.append(links) or as_rows(links))
+    A = torus("fractional", 4, 12, seed=0)[0] / 3
+    with open_run() as run:
+        evidence = improved(A, 5, run).proof(1e-3).evidence
+    exact = np.vectorize(Fraction)(A)
+    spans = itertools.pairwise(evidence["cycle_starts"])
+    for (start, end), multiplier in zip(spans, evidence["multipliers"]):
+        nodes = evidence["cycle_nodes"][start:end]
+        for a, b, sign in zip(nodes, np.roll(nodes, -1), evidence["cycle_signs"][start:end]):
+            exact[a, b] = exact[b, a] = exact[a, b] + int(sign) * Fraction(multiplier)
+    assert (exact != np.vectorize(Fraction)(exact.astype(float))).any()
+    assert (np.vectorize(Fraction)(given[0].toarray()) >= exact).all()
 
 
 def test_triangles_of_the_cycles_add_up_to_their_inequalities():
@@ -137,14 +158,13 @@ def test_the_checker_replays_cycles_and_refuses_any_change(kind, tmp_path):
 
 
 @pytest.mark.parametrize("flags", [[], ["--ising"], ["--maximize"]])
-def test_the_command_checks_a_model_and_names_what_it_cannot_replay(flags, tmp_path, capsys):
+def test_the_command_confirms_an_exact_proof_of_a_model(flags, tmp_path, capsys):
     Q, file, proof = graph("signed", 30, 1, 0), tmp_path / "model", str(tmp_path / "proof.npz")
     file.write_text("".join(f"{i} {j} {Q[i, j - 1]}\n" for i in range(30) for j in range(i, 30)))
     assert main(["qubo", str(file), "--exact", "-o", proof, *flags]) == 0
     report = capsys.readouterr().out
     assert "proven optimal" in report and "not proven" not in report
-    assert main(["check", str(file), proof]) == 0
-    assert ("not replayed" in capsys.readouterr().out) == ("branch and bound" in report)
+    assert main(["check", str(file), proof, "--strict"]) == 0
 
 
 def test_the_checker_refuses_a_proof_that_cuts_do_not_have(tmp_path):

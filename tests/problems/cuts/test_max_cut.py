@@ -63,7 +63,7 @@ def test_small_graphs_are_proven_optimal(G, value):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_the_cut_is_the_best_and_the_bound_lies_above_it(seed):
+def test_the_cut_is_the_best_and_the_bound_lies_above_it(seed, without_elimination):
     draws = (lambda r: r.normal()), (lambda r: r.integers(-3, 9)), (lambda r: r.lognormal(0, 4))
     G = weighted(nx.gnp_random_graph(13, 0.4, seed), draws[seed % 3], seed)
     cut, best = gs.max_cut(G, seed=seed), brute_force(G)
@@ -72,7 +72,7 @@ def test_the_cut_is_the_best_and_the_bound_lies_above_it(seed):
     assert cut.relaxation.bound >= best * (1 - 1e-14)
 
 
-def test_only_whole_weights_are_proven_to_the_next_whole_number():
+def test_only_whole_weights_are_proven_to_the_next_whole_number(without_elimination):
     cut = gs.max_cut(weighted(nx.complete_graph(5), lambda rng: 1 + rng.random() / 100))
     assert cut.bound < cut.value + 1 and not cut.optimal
 
@@ -125,11 +125,11 @@ def test_a_run_cut_short_has_a_cut_and_a_valid_bound(stage):
     assert best_flip(nx.to_scipy_sparse_array(G), cut.labels) <= 0
 
 
-def test_the_search_ends_when_the_cut_meets_the_bound():
+def test_the_search_ends_when_the_cut_meets_the_bound(without_elimination):
     assert gs.max_cut(nx.petersen_graph(), effort=1e9).optimal
 
 
-def test_a_long_signed_path_is_cut_without_a_fault():
+def test_a_long_signed_path_is_cut_without_a_fault(without_elimination):
     weights = np.random.default_rng(0).choice([-1.0, 1.0], 20_000)
     cut = gs.max_cut(sp.diags_array([weights, weights], offsets=[1, -1]), tol=1e-2)
     assert (cut.value, cut.optimal) == (np.sum(weights > 0), True)

@@ -107,7 +107,7 @@ class CycleBound:
                 done += count
         self.means, self.estimate, self.rounds = sums / done, self.unit * value, self.rounds + 1
 
-    def proof(self, tol: float) -> Bound:
+    def proof(self, tol: float) -> Bound | None:
         """A bound on the weight of any cut, by the staircase at this `tol`."""
         (i, j, weights), n = self.edges, len(self.Y)
         grid = 2.0 ** max(frexp(self.unit * float(self.means.max(initial=0)))[1] - GRID_BITS, -1000)
@@ -120,7 +120,7 @@ class CycleBound:
         problem, _ = relaxation_of(as_rows(links), constant)
         solution = relax(problem, inner_run(self.run), tol, init=self.Y.astype(float))
         if solution.bound is None:
-            return Bound(np.inf, "odd cycles")
+            return None
         self.risk += solution.certificate.failure_probability
         dual = np.ravel(solution.certificate.dual) + ROOM * (
             (abs(links) + abs(self.links)) @ np.ones(n)

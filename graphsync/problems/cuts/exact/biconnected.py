@@ -1,71 +1,77 @@
-"""A block: one of the biconnected parts that the exact reductions leave of a graph."""
-
-import math
-from fractions import Fraction
+"""The biconnected components, by the depth-first search of Hopcroft and Tarjan (1973)."""
 
 import numpy as np
 
-from graphsync.problems.cuts.exact.subproblem import TOTAL_BITS, best_of_all
-from graphsync.problems.cuts.objective import Edges
-from graphsync.problems.cuts.reductions import Reduction
+from graphsync.kernels.jit import kernel
+from graphsync.kernels.types import i32_1d, i64_1d
+from graphsync.problems.cuts.integer_graph import IntegerGraph, neighbour_lists
 from graphsync.runtime.arrays import Array
 
 
-class Block:
-    """A biconnected graph of whole weights, its best known `side`, and a `bound` on all cuts."""
+def biconnected_parts(graph: IntegerGraph) -> tuple[Array, list[Array], list[IntegerGraph]]:
+    """(the part of each edge, the nodes of each part in ascending order, each part as a graph).
 
-    def __init__(self, reduction: Reduction, nodes: list[int], side: Array) -> None:
-        place, rows = {v: k for k, v in enumerate(nodes)}, reduction.neighbours
-        # A node that many blocks have in common has a long row, which is better not read.
-        hub = max(nodes, key=lambda v: len(rows[v]))
-        edges = [
-            (place[v], place[u], w)
-            for v in nodes
-            if v != hub
-            for u, w in rows[v].items()
-            if u in place and (v < u or u == hub)
-        ]
-        i, j, weights = zip(*edges)
-        self.nodes, self.edges = nodes, Edges(np.array(i), np.array(j), np.array(weights, object))
-        self.side, self.value = side[nodes], self.weight(side[nodes])
-        self.bound, self.risk = sum(w for w in weights if w > 0), 0.0
-        self.total, degrees = sum(map(abs, weights)), np.zeros(len(nodes), object)
-        for ends in self.edges[:2]:
-            np.add.at(degrees, ends, self.edges.weights)
-        #: Every cut is a multiple of this: a sum of degrees, less twice the edges among its nodes.
-        self.step = math.gcd(2 * math.gcd(*weights), *degrees)
-        #: The weights of `rounded` are in this unit.
-        self.unit = Fraction(2) ** (self.total.bit_length() - TOTAL_BITS)
+    Each part has at most one node in common with all parts before it.
+    """
+    n = graph.n
+    if 2 * graph.by_node(np.ones(len(graph.i), np.int64)).min() >= n:  # too dense to fall apart
+        return np.zeros(len(graph.i), np.int64), [np.arange(n)], [graph]
+    number, part_of_node, *scratch = np.full((6, n), -1, np.int64)
+    _search(*neighbour_lists(n, graph.i, graph.j), number, part_of_node, tuple(scratch))
+    # An edge is in the same part as the tree edge above its lower end.
+    part_of_edge = part_of_node[np.where(number[graph.i] > number[graph.j], graph.i, graph.j)]
 
-    def weight(self, side: Array) -> int:
-        i, j, weights = self.edges
-        return int(weights[side[i] != side[j]].sum())
+    members = []
+    graphs = []
+    by_part = np.argsort(part_of_edge, kind="stable")
+    for edges in np.split(by_part, np.cumsum(np.bincount(part_of_edge))[:-1]):
+        nodes, ends = np.unique(np.append(graph.i[edges], graph.j[edges]), return_inverse=True)
+        i, j = ends.reshape(2, -1)
+        members.append(nodes)
+        graphs.append(IntegerGraph(len(nodes), i, j, graph.weights[edges]))
+    return part_of_edge, members, graphs
 
-    def offer(self, labels: Array) -> None:
-        if (value := self.weight(labels)) > self.value:
-            self.side, self.value = labels != 0, value
 
-    def prove(self, bound: float, risk: float = 0.0) -> None:
-        """Take a bound on the cuts of `rounded`, which is false with probability `risk` at most."""
-        if (whole := Fraction(bound) * self.unit // self.step * self.step) < self.bound:
-            self.bound, self.risk = whole, risk
+@kernel
+def _search(
+    indptr: i64_1d,
+    neighbours: i32_1d,
+    number: i64_1d,
+    part: i64_1d,
+    scratch: tuple[i64_1d, i64_1d, i64_1d, i64_1d],
+) -> None:
+    """Give each node its `number` in the search, and the `part` of the tree edge above it.
 
-    def margin(self, tolerance: Fraction) -> float:
-        """A bound less than this above a cut of `rounded` proves it best, to that tolerance."""
-        rounding = len(self.edges.i) if self.unit > 1 else 0
-        allowed = min(max(Fraction(self.step), tolerance), Fraction(self.total))
-        return float(max(1, allowed // self.unit - rounding))
+    All arrays but the first two must be filled with −1. `lowest[v]` becomes the lowest number that
+    an edge from the subtree of v reaches. If that is not above v's parent, v starts a new part.
+    """
+    parent, lowest, next_entry, visited = scratch
+    count = 0
+    for root in range(len(number)):
+        v = root if number[root] < 0 else -1
+        while v >= 0:
+            if number[v] < 0:
+                number[v] = lowest[v] = count
+                next_entry[v] = indptr[v]
+                visited[count] = v
+                count += 1
+            if next_entry[v] == indptr[v + 1]:
+                if parent[v] >= 0:
+                    lowest[parent[v]] = min(lowest[parent[v]], lowest[v])
+                v = parent[v]
+                continue
+            u = neighbours[next_entry[v]]
+            next_entry[v] += 1
+            if number[u] < 0:
+                parent[u] = v
+                v = u
+            else:
+                lowest[v] = min(lowest[v], number[u])
 
-    def rounded(self) -> Edges:
-        """The weights, rounded up to whole numbers of `unit`, whose sums are exact in float64."""
-        i, j, weights = self.edges
-        whole = -(-weights * self.unit.denominator // self.unit.numerator)
-        return Edges(i, j, whole.astype(float))
-
-    def enumerate(self) -> None:
-        n, (i, j, weights) = len(self.nodes), self.edges
-        W = np.zeros((n, n), np.int64 if self.total < 2**61 else object)
-        W[i, j] = W[j, i] = weights
-        bound, side = best_of_all(W)
-        self.offer(side)
-        self.bound = int(bound)
+    parts = 0
+    for v in visited:
+        if parent[v] >= 0 and lowest[v] >= number[parent[v]]:
+            part[v] = parts
+            parts += 1
+        elif parent[v] >= 0:
+            part[v] = part[parent[v]]

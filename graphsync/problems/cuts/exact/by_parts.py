@@ -1,147 +1,168 @@
-"""Solving a cut problem by its blocks: what is left of it after the exact reductions."""
+"""Solving a cut problem by parts: the biconnected components of what the exact reductions leave.
 
-import math
-from collections.abc import Callable
+Two such parts share at most one node, and a cut may be flipped as a whole. So the best cuts of the
+parts always fit together, and their weights add up. The same holds for their bounds.
+"""
+
 from fractions import Fraction
+from functools import partial
 
-from graphsync.problems.cuts.cycles.bound import CycleBound
-from graphsync.problems.cuts.cycles.schedule import are_promising, until_stalled, while_they_pay
-from graphsync.problems.cuts.exact.biconnected import Block
-from graphsync.problems.cuts.exact.branching import LARGEST, Tree, whole_problem
-from graphsync.problems.cuts.incumbent import ROUGH, Bracket
-from graphsync.problems.cuts.objective import Edges, Objective, as_rows, inner_run
+import numpy as np
+
+from graphsync.problems.cuts import proof_steps
+from graphsync.problems.cuts.exact.biconnected import biconnected_parts
+from graphsync.problems.cuts.exact.part import Part
+from graphsync.problems.cuts.incumbent import ROUGH_TOL, Incumbent, exact_bound, first_tol
+from graphsync.problems.cuts.objective import inner_run
+from graphsync.problems.cuts.proof_steps import Rule, as_evidence, step
 from graphsync.problems.cuts.reductions import Reduction
-from graphsync.problems.cuts.search.search import search_cut
-from graphsync.relaxation.relax import relax
-from graphsync.results.verdict import Bound
+from graphsync.runtime.arrays import Array
 from graphsync.runtime.run import Run
 
-# Trying all cuts of so many nodes takes a millisecond, or 30 in long integers. With `exact` it may
-# take 16 times as long, since it keeps all digits of the weights.
-ENUMERATED, MORE_IF_EXACT = 18, 4
-BRANCHED_AT_ONCE = 150  # nodes, up to which triangles do the work of cycles faster
-# A search of effort 1 is made for this much of the tree's work on each edge: a tenth of its time.
-WORK_PER_EFFORT, FIRST_EFFORT = 3000, 0.25
+# The fraction of the gap that counts as closed which the parts may leave. The rest is for the
+# rounding of the weights to integers.
+TOLERANCE_SHARE = 0.5
 
 
-def solve_by_blocks(bracket: Bracket, effort: float, exact: bool, run: Run) -> None:
-    """Bound every block, the smallest first. If `exact`, then solve them in the same order."""
-    bracket.report("reductions")
-    parts, inner = Blocks(bracket, run), inner_run(run)
-    if len(parts.blocks) == 1 and not (exact or parts.reduction.removed):
-        (block,) = parts.blocks
-        if len(block.nodes) > ENUMERATED:
-            return
-    started: list[tuple[Block, Bracket, CycleBound]] = []
-    for block in sorted(parts.blocks, key=lambda block: len(block.nodes)):
-        if run.stopped():
-            break
-        if len(block.nodes) <= ENUMERATED + MORE_IF_EXACT * exact:
-            block.enumerate()
+class Parts:
+    """The parts of an incumbent's problem. Each public method hands its results to the incumbent.
+
+    Without `reduces`, the whole graph is the only part, and its weights must fit int64.
+    """
+
+    def __init__(self, incumbent: Incumbent, run: Run, reduces: bool = True) -> None:
+        self.incumbent = incumbent
+        self.scaled = incumbent.objective.scaled
+        if reduces:
+            incumbent.report("reductions")
+        self.reduction = Reduction(self.scaled.graph, run, applies=reduces)
+        graph = self.reduction.graph
+        self.steps = list(self.reduction.steps)
+        self.members = [np.arange(graph.n)]  # the nodes of each part in the reduced graph
+        graphs = [graph]
+        if reduces and len(graph.i):
+            part_of_edge, self.members, graphs = biconnected_parts(graph)
+            self.steps.append(step(Rule.SPLIT, part_of_edge))
+
+        # Each part may leave a gap in proportion to its weights.
+        allowed = Fraction(TOLERANCE_SHARE * incumbent.objective.precision.tolerance)
+        allowed /= self.scaled.unit * self.reduction.unit * max(graph.total, 1)
+        self.parts = [Part(own, int(allowed * own.total)) for own in graphs]
+
+    @property
+    def edges(self) -> int:
+        """The number of edges in the parts that are not solved yet."""
+        return sum(len(part.graph.i) for part in self.parts if not part.closed)
+
+    @property
+    def open_nodes(self) -> int:
+        return sum(part.graph.n for part in self.parts if not part.closed)
+
+    @property
+    def is_reduced(self) -> bool:
+        return len(self.parts) > 1 or len(self.reduction.graph.i) < len(self.scaled.graph.i)
+
+    def eliminate(self, seconds: float, run: Run) -> None:
+        """Solve the parts that variable elimination can solve in so many nominal seconds in all."""
+        solved = not self.edges
+        for part in self._open_parts():
+            if run.stopped():
+                break
+            seconds -= part.eliminate_if_quick(seconds, run, self._show_elimination)
+            solved |= part.closed
+        if solved:
+            self._hand_in()
+
+    def bound(self, effort: float, run: Run) -> None:
+        """Give each open part a relaxation, a search and a few rounds of odd cycles."""
+        self._hand_out()
+        parts = self._open_parts()
+        edges_left = self.edges
+        objective = self.incumbent.objective
+        # The relaxation of the whole graph, if there is one, has already met the user's `tol`.
+        tol = ROUGH_TOL if self.incumbent.relaxation else run.options.tol or first_tol(objective)
+        for part in parts:
+            with run.clock.until(run.clock.after(len(part.graph.i) / edges_left)):
+                self.incumbent.report("parts")
+                part.bound_briefly(effort, tol, inner_run(run))
+            edges_left -= len(part.graph.i)
+        self._hand_in()
+
+    def close(self, effort: float, seconds: float, table_seconds: float, run: Run) -> None:
+        """Work on the open parts until they are solved, within nominal times that may be infinite.
+
+        `table_seconds` is the time for variable elimination, and `seconds` for everything else. The
+        parts take turns with a budget that doubles, so that a hard one cannot starve the others.
+        """
+        self._hand_out()
+        parts = self._open_parts()
+        for part in parts:
+            others = [other for other in self.parts if other is not part]
+            show = partial(self._show, part, others)
+            part.begin(
+                effort, seconds / len(parts), table_seconds / len(parts), inner_run(run), show
+            )
+        while parts and not (self.incumbent.closed or run.stopped()):
+            parts = [part for part in parts if part.take_turn()]
+        self._hand_in()
+
+    def _open_parts(self) -> list[Part]:
+        """The parts that are not solved, the smallest first."""
+        return sorted((part for part in self.parts if not part.closed), key=lambda p: p.graph.n)
+
+    def _hand_out(self) -> None:
+        """Let each part start from the incumbent's cut and factor."""
+        incumbent = self.incumbent
+        for part, members in zip(self.parts, self.members):
+            nodes = self.reduction.nodes[members]
+            part.offer(incumbent.side[nodes])
+            if incumbent.relaxation is not None and part.factor is None:
+                part.factor = incumbent.factor[nodes]
+
+    def _hand_in(self) -> None:
+        """Pass the parts' cuts and bounds on to the incumbent."""
+        self.incumbent.offer(self.reduction.lifted(self._joined_side()))
+        proofs = [part.proof() for part in self.parts]
+        steps = [*self.steps, *(step for proof in proofs for step in proof or ())]
+        capped = None in proofs or sum(step.bytes for step in steps) > proof_steps.MOST_BYTES
+        if any(part.branched for part in self.parts):
+            name = "branch and bound"
+        elif self.reduction.steps or not self.parts[0].eliminated:
+            name = "exact reductions"
         else:
-            started.append((block, *parts.start(block, effort, exact, inner)))
-    parts.settle()
-    for block, own, cycles in started if exact else ():
-        if not (own.closed or bracket.closed or run.stopped()):
-            parts.solve(block, own, cycles, inner)
-    parts.settle()
+            name = "variable elimination"
+        bound = exact_bound(
+            self._gain(sum(part.bound for part in self.parts)) + self.scaled.excess,
+            name,
+            evidence=None if capped else self._evidence(steps),
+            failure_probability=sum(part.risk for part in self.parts),
+            capped=capped,
+        )
+        self.incumbent.prove(bound)
 
+    def _evidence(self, steps: list[proof_steps.Step]) -> dict[str, Array]:
+        return {"exponents": np.array(self.scaled.exponents), **as_evidence(steps)}
 
-class Blocks:
-    """The blocks of a bracket's problem. The gain is `constant` plus their cuts, in one unit."""
-
-    def __init__(self, bracket: Bracket, run: Run) -> None:
-        self.bracket, objective = bracket, bracket.objective
-        edges = objective.terms or Edges.of(objective.graph.links)
-        self.reduction = reduction = Reduction(len(bracket.side), edges, run.stopped)
-        reduction.reduce()
-        found = [] if run.stopped() else reduction.blocks()
-        self.blocks = [Block(reduction, nodes, bracket.side) for nodes in found]
-        self.complete, self.branched = not run.stopped(), False
-        self.constant = sum(map(Fraction, objective.constant), reduction.unit * reduction.offset)
-        # Half of the gap that counts as closed is shared among the blocks that need any.
-        count = sum(len(block.nodes) > ENUMERATED for block in self.blocks)
-        allowed = 0 if objective.step else bracket.goal.gap * abs(bracket.gain)
-        self.tolerance = Fraction(allowed) / reduction.unit / (2 * count or 1)
-
-    def settle(self) -> None:
-        """Pass the blocks' cuts and bounds on to the bracket."""
-        if self.complete:
-            blocks = self.blocks
-            self.bracket.offer(self.reduction.lifted((block.nodes, block.side) for block in blocks))
-            bound = _above(self._gain(sum(block.bound for block in blocks)))
-            proof = "branch and bound" if self.branched else "exact reductions"
-            self.bracket.prove(Bound(bound, proof, None, sum(block.risk for block in blocks)))
-
-    def start(
-        self, block: Block, effort: float, exact: bool, run: Run
-    ) -> tuple[Bracket, CycleBound]:
-        """Give the block what a solve that is not exact gives a graph."""
-        self.bracket.report("reductions")
-        links = block.rounded().links(len(block.nodes))
-        objective = Objective(as_rows(links), block.margin(self.tolerance))
-        problem, tol = objective.relaxation()
-        small = exact and len(block.nodes) <= BRANCHED_AT_ONCE
-        relaxation = relax(problem, run, max(tol, ROUGH), time_fraction=0.3)
-        own, cycles = Bracket(objective, relaxation, run), CycleBound(links, relaxation.factor, run)
-        own.offer(block.side)
-        if not small:
-            with run.clock.until(run.clock.after(0.5)):
-                own.offer(search_cut(links, own.factor, effort, own.enough(), run, own.side))
-            own.sharpen(run)
-            if not (own.closed or run.stopped()):
-                while_they_pay(cycles, own, effort, run)
-        _take(block, own)
-        return own, cycles
-
-    def solve(self, block: Block, own: Bracket, cycles: CycleBound, run: Run) -> None:
-        """Go on with the block until its gap is closed or the run is stopped."""
-        others = [other for other in self.blocks if other is not block]
-        values, bounds = sum(b.value for b in others), sum(b.bound for b in others)
-
-        def show(stage: str, open_nodes: int | None = None) -> None:
-            _take(block, own)
-            gain, bound = self._gain(values + block.value), self._gain(bounds + block.bound)
-            self.bracket.report(stage, open_nodes, float(gain), _above(bound))
-
-        n = len(block.nodes)
-        if n > LARGEST or (n > BRANCHED_AT_ONCE and are_promising(cycles, own)) or cycles.rounds:
-            until_stalled(cycles, own, run, show, stalls=n <= LARGEST)
-        if not (own.closed or run.stopped()):
-            self.branched = True
-            _branch(block.rounded(), own, cycles, run, show)
-        _take(block, own)
+    def _joined_side(self) -> Array:
+        """A cut of the reduced graph. Each part is flipped to agree with those before it."""
+        side = np.zeros(self.reduction.graph.n, bool)
+        placed = np.zeros(len(side), bool)
+        for part, members in zip(self.parts, self.members):
+            disagrees = placed[members] & (side[members] != part.side)
+            side[members] = part.side ^ disagrees.any()
+            placed[members] = True
+        return side
 
     def _gain(self, weight: int) -> Fraction:
-        return self.constant + self.reduction.unit * weight
+        """The gain that a total weight of the parts stands for."""
+        reduced = self.reduction.offset + self.reduction.unit * weight
+        return self.incumbent.objective.exact_constant + self.scaled.unit * reduced
 
+    def _show_elimination(self) -> None:
+        self.incumbent.report("variable elimination")
 
-def _branch(
-    edges: Edges, own: Bracket, cycles: CycleBound, run: Run, show: Callable[[str, int], None]
-) -> None:
-    """Branch and bound, with a longer search for a better cut each time that its work doubles."""
-    links, effort = cycles.links, FIRST_EFFORT
-    tree = Tree(edges, whole_problem(edges, cycles, run.rng), own.objective.step, run)
-    tree.offer(own.side)
-    while tree.open_nodes and not (own.closed or run.stopped()):
-        show("branch and bound", tree.open_nodes)
-        tree.advance()
-        if tree.value > own.gain:
-            own.offer(tree.side)
-        own.prove(Bound(tree.bound, "branch and bound"))
-        if tree.open_nodes and tree.work > effort * WORK_PER_EFFORT * links.nnz:
-            own.offer(search_cut(links, own.factor, effort, own.enough(), run, own.side))
-            tree.offer(own.side)
-            effort *= 2
-
-
-def _take(block: Block, own: Bracket) -> None:
-    if Fraction(own.gain) * block.unit > block.value:
-        block.offer(own.side)
-    best = min(own.bounds, key=lambda bound: bound.value)
-    block.prove(best.value, best.failure_probability)
-
-
-def _above(number: Fraction) -> float:
-    nearest = float(number)
-    return nearest if nearest >= number else math.nextafter(nearest, math.inf)
+    def _show(self, part: Part, others: list[Part], stage: str, open_nodes: int | None) -> None:
+        gain = self._gain(part.value + sum(other.value for other in others))
+        bound = self._gain(part.bound + sum(other.bound for other in others)) + self.scaled.excess
+        above = float(np.nextafter(float(bound), np.inf))
+        self.incumbent.report(stage, open_nodes, float(gain), above)

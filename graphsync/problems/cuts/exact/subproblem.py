@@ -1,35 +1,86 @@
-"""One node of branch and bound: a cut problem with some nodes tied together, and its bound."""
+"""One node of branch and bound: a cut problem with some nodes tied together, and its bound.
+
+The bound is the semidefinite relaxation with triangle inequalities. It is improved in rounds, each
+of which adds violated triangles and then moves the factor Y and the triangles' multipliers by a
+primal-dual iteration in float32. A small logarithmic barrier on YᵀY keeps all columns of Y in use.
+
+All of that is heuristic, since any multipliers give a true bound. Only `certificate` is part of the
+proof: it applies the multipliers exactly, and checks a dual solution by a Cholesky factorization.
+"""
 
 import math
-from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from graphsync.problems.cuts.exact import kernels
+from graphsync.problems.cuts.integer_graph import lift
 from graphsync.problems.cuts.objective import Edges
+from graphsync.problems.cuts.proof_steps import Rule, Step, step
 from graphsync.runtime.arrays import EPS, Array, aligned
 
-TOTAL_BITS = 47  # weights that sum to under 2⁴⁷ leave float64 room to add multipliers exactly
-NODES_PER_PIECE, MOST_PIECES = 112, 4  # of Y. With triangles the rank is up to a third of the nodes
+TOTAL_BITS = 47  # weights that sum to about 2⁴⁷ leave float64 room to add multipliers exactly
+
+# Y has one piece of `kernels.WIDTH` columns for so many nodes, since with triangles the rank is up
+# to a third of the nodes.
+NODES_PER_PIECE = 112
+MOST_PIECES = 4
 ITERATIONS = 10  # in a round
-NEW_TRIANGLES, MOST_TRIANGLES = 5, 40  # for each node: in a round, and in all
-LEAST_VIOLATION = 0.02
-# A node's rate is RATE times its weights' norm, over its number of triangles plus CROWD. Twice
-# this rate, or half this inertia, makes the multipliers of sparse graphs oscillate.
-RATE, CROWD, INERTIA = 3.0, 10.0, 0.8
+NEW_TRIANGLES = 5  # for each node, in a round
+MOST_TRIANGLES = 40  # for each node, in all
+LEAST_VIOLATION = 0.02  # of a triangle that is added
+
+# A node's step size is RATE times the norm of its weights, over its number of triangles plus CROWD.
+# Twice this rate, or half this inertia, makes the multipliers of sparse graphs oscillate.
+RATE = 3.0
+CROWD = 10.0
+INERTIA = 0.8
 # Without a barrier, columns of Y die out before the triangles that need them arrive, and the dual
-# stays far from feasible. These are the first and least weights of it, as fractions of a norm.
-BARRIER, LEAST_BARRIER, BARRIER_DECAY = 0.03, 0.002, 0.7
+# stays far from feasible. Its weights are fractions of the median norm of a node's weights.
+FIRST_BARRIER = 0.03
+LEAST_BARRIER = 0.002
+BARRIER_DECAY = 0.7
+
+USED_SLACK = 0.99  # of the distance to the target, which a proof adds to the dual
+LEAST_SLACK = 1.5  # in barrier gaps, for a bound that need not reach the target
+LEAST_SHARE = 1e-3  # of the slack, for a node on which the barrier does not push
+LAST_ADDITIONS = 2.0  # the most that a bound under 2⁵² loses in its last few additions
+
 DIRECT_WEIGHT = 3.0  # how much an edge between a pair adds to its worth as a branch
+DECIDED = 1.01  # a pair's worth is in proportion to this number less the size of its entry of X
+SHORTEST_SUM = 0.01  # of the rows of Y that are tied together, for it to give their new direction
+
+
+class Certificate(NamedTuple):
+    """A proven bound on a subproblem, and the step from which the checker can prove it again."""
+
+    bound: float
+    step: Step
+
+
+@dataclass
+class Record:
+    """What became of a subproblem: the `step` that led to its `children`, or a bound, or both."""
+
+    step: Step | None = None
+    children: list["Record"] = field(default_factory=list)
+    certificate: Certificate | None = None
+
+    @property
+    def bytes(self) -> int:
+        """The memory of this record alone. Python's own objects take about a kilobyte."""
+        return 1000 + (0 if self.certificate is None else self.certificate.step.bytes)
 
 
 @dataclass(frozen=True, eq=False)
 class Subproblem:
-    """Node v of the graph is tied to `literals[v]`. No such cut weighs more than `bound`.
+    """The cuts in which each node v of the graph is tied to `literals[v]`.
 
-    The factor Y, the triangles and their multipliers are where work on it starts.
+    Attributes:
+        Y, triangles, multipliers: Where work on its relaxation starts.
+        bound: No such cut weighs more.
+        width: An optimistic guess at the width of an elimination order. A tie takes off 1 at most.
     """
 
     literals: Array
@@ -37,46 +88,73 @@ class Subproblem:
     triangles: Array
     multipliers: Array
     bound: float
+    width: float
+    record: Record
 
     def tied(self, a: int, others: Array, opposite: Array) -> "Subproblem":
-        """With each of the `others` on the side of node a, or `opposite`."""
+        """With each of the `others` on the side of node a, or on the `opposite` side."""
         kept = np.ones(len(self.Y), bool)
         kept[others] = False
         literals = 2 * np.cumsum(kept, dtype=np.int32) - 2
         literals[others] = literals[a] + opposite
-        renamed, Y = np.column_stack([literals, literals ^ 1]).ravel(), self.Y[kept]
+        renamed = np.column_stack([literals, literals ^ 1]).ravel()
+        Y = self.Y[kept]
         together = self.Y[a] + (1 - 2 * opposite) @ self.Y[others]
-        if (size := math.sqrt(together @ together)) > 0.01:
-            Y[literals[a] >> 1] = together / size
-        literals, triangles = renamed.take(self.literals), renamed.take(self.triangles)
-        return Subproblem(literals, Y, triangles, self.multipliers, self.bound)
+        length = math.sqrt(together @ together)
+        if length > SHORTEST_SUM:
+            Y[literals[a] >> 1] = together / length
+        return replace(
+            self,
+            literals=renamed.take(self.literals),
+            Y=Y,
+            triangles=renamed.take(self.triangles),
+            width=self.width - len(others),
+            record=Record(),
+        )
+
+    def with_forced_ties(self, a: int, others: Array, opposite: Array) -> "Subproblem":
+        """As `tied`, for ties that keep the best cut. The record gets the child."""
+        child = self.tied(a, others, opposite)
+        self.record.step = step(Rule.TIE, others, np.full(len(others), a))
+        self.record.children = [child.record]
+        return child
 
 
 class TriangleBound:
     """The relaxation of a subproblem with triangle inequalities, improved in rounds.
 
     The weights of `edges` are whole, and their sizes sum to about 2**TOTAL_BITS at most, so all
-    their sums are exact. A cut of the subproblem weighs `constant` more than it does in W.
+    their sums are exact. A cut of the subproblem weighs `constant` more than it does in W. X is
+    YYᵀ, R is the gradient of the barrier, and `signs` is the last cut that was taken from X.
     """
 
     def __init__(self, edges: Edges, node: Subproblem) -> None:
-        n, self.literals, self.rounds = len(node.Y), node.literals, 0
+        n = len(node.Y)
+        self.literals = node.literals
+        self.rounds = 0
         self.W = np.zeros((n, -(-n // kernels.WIDTH) * kernels.WIDTH))
         self.constant = kernels.contract(*edges, node.literals, self.W)
         self.norms = np.sqrt(np.einsum("ij,ij->i", self.W, self.W)) + 1
         self.typical = float(np.sort(self.norms)[n // 2])
-        self.barrier, self.signs = BARRIER * self.typical, np.ones(n)
+        self.barrier = FIRST_BARRIER * self.typical
+        self.signs = np.ones(n)
+
         self.Y, self.R = aligned((2, *node.Y.shape), np.float32)
-        self.Y[:], self.R[:], self.X = node.Y, node.Y, np.zeros(self.W.shape, np.float32)
+        self.Y[:] = node.Y
+        self.R[:] = node.Y
+        self.X = np.zeros(self.W.shape, np.float32)
         self.X[:, :n] = self.Y @ node.Y.T
+
         self.count = len(node.multipliers)
         size = max(self.count, MOST_TRIANGLES * n)
-        self.triangles, self.multipliers = np.empty((size, 3), np.int32), np.empty(size, np.float32)
+        self.triangles = np.empty((size, 3), np.int32)
+        self.multipliers = np.empty(size, np.float32)
         self.triangles[: self.count] = node.triangles
         self.multipliers[: self.count] = node.multipliers
 
     @property
     def active(self) -> tuple[Array, Array]:
+        """The triangles that are in use, and their multipliers."""
         return self.triangles[: self.count], self.multipliers[: self.count]
 
     @property
@@ -85,7 +163,7 @@ class TriangleBound:
         return self.barrier * min(self.Y.shape) / 4
 
     def forced(self) -> tuple[int, Array, Array] | None:
-        """Ties for `Subproblem.tied` that keep the best cut, if there are any.
+        """Arguments for `Subproblem.tied` that keep the best cut, if there are any.
 
         An edge that outweighs all others at a node can be satisfied at no loss. All such ties go
         to one partner, so that none undoes the reason for another.
@@ -103,94 +181,106 @@ class TriangleBound:
         self.barrier = max(BARRIER_DECAY * self.barrier, LEAST_BARRIER * self.typical)
 
     def improve(self) -> float:
-        """One round. Returns an estimate of the bound, less `barrier_gap`."""
-        lists, wanted = (self.triangles, self.multipliers), (NEW_TRIANGLES, LEAST_VIOLATION)
-        self.count = kernels.separate(self.X, *lists, self.count, *wanted, self.rounds)
+        """Run one round. Returns an estimate of the bound, less `barrier_gap`."""
+        self.count = kernels.separate(
+            *(self.X, self.triangles, self.multipliers, self.count),
+            *(NEW_TRIANGLES, LEAST_VIOLATION, self.rounds),
+        )
         self.rounds += 1
         crowds = np.bincount(self.active[0].ravel() >> 1, minlength=len(self.Y))
-        rates, inertia = RATE * self.norms / (crowds + CROWD), INERTIA * self.norms
-        matrices, steps = (self.W, self.Y, self.X, self.R), (rates, inertia, self.barrier)
-        return self.constant + kernels.primal_dual(*matrices, *self.active, *steps, ITERATIONS)
+        rates = RATE * self.norms / (crowds + CROWD)
+        value = kernels.primal_dual(
+            *(self.W, self.Y, self.X, self.R, *self.active),
+            *(rates, INERTIA * self.norms, self.barrier, ITERATIONS),
+        )
+        return self.constant + value
 
     def rounded(self, pivot: int) -> tuple[float, Array]:
-        """(the weight, the sides) of a good cut of the whole graph. It is kept in `signs`."""
+        """(the weight, the sides) of a good cut of the whole graph, from row `pivot` of X."""
         weight = self.constant + kernels.rounded(self.W, self.X, pivot, self.signs)
-        return weight, self._lifted(self.signs < 0)
+        return weight, lift(self.signs < 0, self.literals)
 
-    def enumerated(self) -> tuple[float, Array]:
-        """As `rounded`, for the best cut of the subproblem."""
-        weight, side = best_of_all(self.W)
-        return self.constant + float(weight), self._lifted(side)
+    def certificate(
+        self, target: float, tries: int = 1, at_cut: bool = False
+    ) -> Certificate | None:
+        """A bound that holds in the worst case of rounding, or None if none could be proven.
 
-    def proven(self, target: float, tries: int = 1, at_cut: bool = False) -> float:
-        """A bound in the worst case of rounding; infinite if none was proven.
-
-        The first try is for one just under `target`, and each further one is looser. The dual is
-        that of Y, or `at_cut` that of `signs`, which has no gap where the relaxation is tight.
+        The first try is for a bound just under `target`, and each further one is looser. The dual
+        is that of Y, or with `at_cut` that of `signs`, which has no gap if the relaxation is tight.
 
         For weights V with V + diag(d) ⪰ 0, no cut weighs more than (ΣV + Σd)/4. If Cholesky's
         method runs through on that matrix, it does so exactly for one whose entries differ by at
         most (n + 2)·eps·√(dᵢdⱼ) (Rump, 2006), which adds at most n(n + 2)·eps·Σd.
         """
-        n, (triangles, multipliers) = len(self.Y), self.active
-        V, Z = self.W[:, :n].copy(), self.signs[:, None] if at_cut else self.Y.astype(float)
-        if at_cut:  # a triangle whose three literals agree has slack, and gets no multiplier
+        n = len(self.Y)
+        triangles, multipliers = self.active
+        Z = self.Y.astype(float)
+        if at_cut:
+            Z = self.signs[:, None]
+            # A triangle whose three literals agree has slack at the cut, and gets no multiplier.
             sides = (self.signs < 0)[triangles >> 1] ^ (triangles & 1)
             multipliers = multipliers * (sides @ np.ones(3, np.int32) % 3 > 0)
+        V = self.W[:, :n].copy()
         constant = self.constant + kernels.reweighted(V, triangles, multipliers)
         if not constant < math.inf:
-            return math.inf
+            return None
         d = -np.einsum("ij,ij->i", V @ Z, Z) / np.einsum("ij,ij->i", Z, Z)
-        # The sum of V is exact. The last few additions lose less than 2 in a bound that matters.
-        base, growth = constant + float(V.sum()) / 4 + 2, 1 + (n + 4) ** 2 * EPS
-        room = 0.99 * ((target - base) / growth - float(d.sum()) / 4)
+        base = constant + float(V.sum()) / 4 + LAST_ADDITIONS  # the sum of V is exact
+        growth = 1 + (n + 4) ** 2 * EPS
+        slack = USED_SLACK * ((target - base) / growth - float(d.sum()) / 4)
         if tries > 1:
-            room = max(room, 1.5 * self.barrier_gap)
-        # The room goes where the barrier pushes.
-        shares = np.abs(np.einsum("ij,ij->i", self.Y, self.R), dtype=float) + 1e-3
-        for _ in range(tries if room > 0 else 0):
-            V.flat[:: n + 1] = diagonal = d + shares * (4 * room / shares.sum())
-            bound = base + growth * float(diagonal.sum()) / 4
-            with suppress(np.linalg.LinAlgError):
-                if math.isfinite(bound) and np.isfinite(np.linalg.cholesky(V).trace()):
-                    return bound
-            room *= 2
-        return math.inf
+            slack = max(slack, LEAST_SLACK * self.barrier_gap)
+        if not slack > 0:
+            return None
 
-    def children(self, bound: float) -> list[Subproblem]:
-        """The two halves, the more promising last.
+        # The slack goes to the nodes on which the barrier pushes.
+        shares = np.abs(np.einsum("ij,ij->i", self.Y, self.R), dtype=float) + LEAST_SHARE
+        for _ in range(tries):
+            diagonal = d + shares * (4 * slack / shares.sum())
+            V.flat[:: n + 1] = diagonal
+            bound = base + growth * float(diagonal.sum()) / 4
+            if math.isfinite(bound) and _has_cholesky_factor(V):
+                used = multipliers >= 1
+                reals = np.append(diagonal, np.floor(multipliers[used]))
+                return Certificate(bound, step(Rule.TRIANGLES, triangles[used], reals=reals))
+            slack *= 2
+        return None
+
+    def children(self, record: Record, bound: float, width: float) -> list[Subproblem]:
+        """The two halves of the subproblem, the more promising last. They are added to `record`.
 
         The pair to tie is the node that the relaxation gains most from, and a partner that gains
         much too and is still undecided against it.
         """
-        (triangles, multipliers), n = self.active, len(self.Y)
-        kept, W, X = multipliers > 0, self.W[:, :n], self.X[:, :n]
-        parent = Subproblem(self.literals, self.Y, triangles[kept], multipliers[kept], bound)
+        n = len(self.Y)
+        W = self.W[:, :n]
+        X = self.X[:, :n]
         gains = np.abs(np.einsum("ij,ij->i", W, X)) + 1
         a = int(gains.argmax())
         worth = gains / gains.mean() + DIRECT_WEIGHT * np.abs(W[a]) / self.norms[a]
-        worth *= 1.01 - np.abs(X[a])
+        worth *= DECIDED - np.abs(X[a])
         worth[a] = -math.inf
         b = worth.argmax(keepdims=True)
-        likely = X[a, b] < 0
-        return [parent.tied(a, b, ~likely), parent.tied(a, b, likely)]
 
-    def _lifted(self, side: Array) -> Array:
-        return side[self.literals >> 1] != (self.literals & 1)
-
-
-def best_of_all(W: Array) -> tuple[Any, Array]:
-    """(the weight, the sides) of the best cut. Each node in turn doubles a table of all weights."""
-    n, values = len(W), np.zeros(1, W.dtype)
-    for v in range(n - 1):
-        gains = W[v].sum(keepdims=True)
-        for u in range(v):
-            gains = np.concatenate([gains, gains - 2 * W[u, v]])
-        values = np.concatenate([values, values + gains])
-    best = int(values.argmax())
-    return values[best], best >> np.arange(n) & 1 > 0
+        triangles, multipliers = self.active
+        kept = multipliers > 0
+        parent = Subproblem(
+            self.literals, self.Y, triangles[kept], multipliers[kept], bound, width, record
+        )
+        together = parent.tied(a, b, np.array([False]))
+        apart = parent.tied(a, b, np.array([True]))
+        record.step = step(Rule.BRANCH, a, b)
+        record.children = [together.record, apart.record]
+        return [together, apart] if X[a, b] < 0 else [apart, together]
 
 
 def columns_for(n: int) -> int:
     """The width of the factor of a subproblem of n nodes."""
     return kernels.WIDTH * min(-(-n // NODES_PER_PIECE), MOST_PIECES)
+
+
+def _has_cholesky_factor(S: Array) -> bool:
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(S).trace()))
+    except np.linalg.LinAlgError:
+        return False

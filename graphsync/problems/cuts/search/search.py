@@ -18,8 +18,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from graphsync.linalg.exact_sums import exact_sum
-from graphsync.problems.cuts.objective import Edges
-from graphsync.problems.cuts.reductions import REDUCED_UP_TO, Reduction, reducible_fraction
+from graphsync.problems.cuts.integer_graph import MOST_EDGES
+from graphsync.problems.cuts.objective import Edges, Objective, as_rows
+from graphsync.problems.cuts.reductions import Reduction, reducible_fraction
 from graphsync.problems.cuts.search.annealing import Annealer, Candidate, crossed
 from graphsync.problems.cuts.search.chains import ChainAnnealer
 from graphsync.problems.cuts.search.kernels import flips
@@ -93,7 +94,7 @@ def search_cut(
         Y = run.rng.standard_normal((A.shape[0], RANDOM_RANK))
     if are_unequal(A.data):
         return _search_each_scale(A, Y, effort, enough, run, start)
-    may_reduce = effort >= REDUCED_FROM_EFFORT and A.nnz // 2 <= REDUCED_UP_TO
+    may_reduce = effort >= REDUCED_FROM_EFFORT and A.nnz // 2 <= MOST_EDGES
     if may_reduce and reducible_fraction(A) >= REDUCIBLE_FRACTION:
         return _search_reduced(A, Y, effort, enough, run, start)
     return _anneal(A, Y, effort, enough, run, start)
@@ -168,16 +169,18 @@ def _search_reduced(
     A: sp.csr_array, Y: Array, effort: float, enough: float, run: Run, start: Array | None
 ) -> Array:
     """Anneal what the exact reductions leave of the graph, and extend the cut to all nodes."""
-    reduction = Reduction(len(Y), Edges.of(A), run.stopped)
-    reduction.reduce()
-    nodes, links = reduction.remainder()
+    scaled = Objective.of(as_rows(A)).scaled
+    reduction = Reduction(scaled.graph, run)
+    nodes = reduction.nodes
+    unit = float(scaled.unit * reduction.unit)
+    links = reduction.graph.symmetric(unit * reduction.graph.weights)
     side = np.zeros(len(nodes), np.int8)
     if (links.data > 0).any():
-        enough -= float(reduction.unit * reduction.offset)
+        enough -= float(scaled.unit * reduction.offset)
         effort = sweeps_for_equal_work(effort, visits(A), visits(links))
         start = None if start is None else start[nodes]
         side = _anneal(links, Y[nodes], effort, enough, run, start)
-    return polished(A, reduction.lifted([(nodes, side != 0)]))
+    return polished(A, reduction.lifted(side != 0))
 
 
 def _search_each_scale(

@@ -1,0 +1,1 @@
+"""Exact maximum cuts of graphs with a small treewidth, by variable elimination."""

@@ -1,0 +1,205 @@
+"""Solving a whole graph by variable elimination, within a budget of memory.
+
+A `Plan` knows in advance how long it will take, so callers can compare it with other methods.
+Its time is given in *nominal seconds*: a count of operations, times what one usually takes on one
+core. Decisions that rest on such counts are the same in every run.
+
+If the tables would not fit in memory, a few nodes are *fixed*: each way of placing them is tried in
+turn, with all of them tied to the first (cutset conditioning; Pearl, 1988). If the bits that record
+the best sides would not fit, only those of the last steps are kept. These settle some nodes, and
+the elimination is repeated on the rest, which is then narrower.
+"""
+
+import math
+from collections.abc import Callable
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from graphsync.problems.cuts.elimination import order
+from graphsync.problems.cuts.elimination.order import EliminationTree
+from graphsync.problems.cuts.elimination.tables import STEP_BYTES, Layout, Tables, entry_type
+from graphsync.problems.cuts.integer_graph import IntegerGraph
+from graphsync.problems.cuts.proof_steps import Rule, Step, step
+from graphsync.runtime import memory
+from graphsync.runtime.arrays import Array
+from graphsync.runtime.run import Run
+
+TABLE_BYTES = 1 << 29  # the most memory for tables; the recorded choices get half as much
+BYTES_PER_SECOND = 1e10  # of tables that are read or written, on one core
+HOPELESS_SECONDS = 1e7  # a plan that takes longer is not worked out in detail
+
+# A quick search for an order gives up at this width. Annealing it briefly may take off ten or so.
+QUICK_WIDTH = 42
+# The part of the tables' predicted time, or of the budget, that annealing may take in return for
+# making them smaller.
+ANNEALING_SHARE = 0.3
+SHORTEST_ANNEALING = 2e-3  # seconds. A shorter run gains less than its own preparation costs
+GAIN_PER_ANNEALING = 1e4  # the most that a brief annealing is expected to divide the time by
+
+
+class Optimum(NamedTuple):
+    """A maximum cut, and the step from which the checker can find its weight again."""
+
+    weight: int
+    side: Array
+    proof: Step
+
+
+class Plan:
+    """How to eliminate all nodes of a graph whose weights fit int64.
+
+    Attributes:
+        tree: The order, before any node is fixed. If it is not complete, the plan is hopeless.
+        fixed: The nodes whose sides are enumerated.
+        seconds: The nominal time of `solve`. It is infinite for a hopeless plan.
+    """
+
+    def __init__(self, graph: IntegerGraph, tree: EliminationTree) -> None:
+        self.graph = graph
+        self.tree = tree
+        self.kind = entry_type(graph)
+        self.fixed = np.zeros(0, np.int64)
+        self.seconds = self._time_of(tree) if tree.is_complete else math.inf
+        self.layout: Layout | None = None
+
+    @property
+    def is_hopeless(self) -> bool:
+        return self.seconds > HOPELESS_SECONDS
+
+    def fitted(self, most_seconds: float) -> bool:
+        """Fix nodes until the tables fit in memory. Returns whether the plan is fast enough."""
+        tree = self.tree if self.layout is None else self.layout.tree
+        while self.seconds <= min(most_seconds, HOPELESS_SECONDS):
+            self.layout = Layout(tree)
+            size = self.layout.length * np.dtype(self.kind).itemsize
+            if tree.width <= 1 or (size <= TABLE_BYTES and memory.fits(2 * size)):
+                return True
+            tree = self._with_one_more_fixed(tree)
+            self.layout = Layout(tree)
+            self.seconds = 2.0 ** (len(self.fixed) - 1) * self._time_of(tree)
+        return False
+
+    def improved(self, seconds: float, run: Run) -> "Plan":
+        """This plan, or a faster one that annealing its order for about so long has found."""
+        if not self.tree.is_complete:
+            return self
+        tree = order.annealed(self.graph, self.tree, seconds, run.rng, run.stopped)
+        return self if tree is self.tree else Plan(self.graph, tree)
+
+    def solve(self, run: Run, show: Callable[[], None]) -> Optimum | None:
+        """A maximum cut, or None if the run was stopped. The plan must have been `fitted`."""
+        assert self.layout is not None
+        divisor = self.graph.divisor
+        graph = self.graph._replace(weights=self.graph.weights // divisor)
+        proof = step(Rule.SOLVE, len(self.fixed), self.fixed, self.layout.tree.order)
+        tables = Tables(self.layout, self.kind)
+        side = np.zeros(graph.n, bool)
+        settled = self.fixed
+        if len(settled) > 1:
+            best_sides = _best_sides(tables, graph, settled, run, show)
+            if best_sides is None:
+                return None
+            side[settled] = best_sides
+
+        weight: int | None = 0
+        while len(settled) < graph.n:
+            recorded = tables.keep_choices(min(TABLE_BYTES, _free_bytes(tables)) / 2)
+            weight = _fill(tables, graph, settled, side[settled], run, show)
+            if weight is None:
+                return None
+            side = tables.backtrack(side)
+            settled = np.append(settled, recorded)
+            if len(settled) < graph.n:
+                rest = tables.tree.order[: -len(recorded)]
+                del tables  # frees its memory first
+                tables = Tables(Layout(_tree_with_fixed(graph, settled, rest)), self.kind)
+        return Optimum(divisor * (weight or 0), side, proof)
+
+    def _time_of(self, tree: EliminationTree) -> float:
+        """Each table is written once, and each of its children is read for all of its entries."""
+        lengths = np.append(np.exp2(tree.sizes - 1.0), 0)
+        entries = lengths.sum() + lengths[tree.parent[tree.sizes > 1]].sum()
+        moved = entries * np.dtype(self.kind).itemsize + STEP_BYTES * tree.steps
+        return float(moved) / BYTES_PER_SECOND
+
+    def _with_one_more_fixed(self, tree: EliminationTree) -> EliminationTree:
+        """Fix the node that is in the most of the large bags."""
+        # Squaring the lengths lets the largest tables decide, since they need the memory.
+        load = np.bincount(tree.bags, np.repeat(np.exp2(2.0 * tree.sizes), tree.sizes))
+        chosen = int(load[: tree.steps].argmax())
+        self.fixed = np.append(self.fixed, tree.nodes[chosen])
+        return _tree_with_fixed(self.graph, self.fixed, np.delete(tree.order, chosen))
+
+
+def quick_plan(
+    graph: IntegerGraph, tree: EliminationTree, most_seconds: float, run: Run
+) -> Plan | None:
+    """A plan that takes at most so many nominal seconds, if a short search finds one."""
+    plan = Plan(graph, tree)
+    annealing = ANNEALING_SHARE * min(plan.seconds, most_seconds)
+    if annealing >= SHORTEST_ANNEALING and plan.seconds <= GAIN_PER_ANNEALING * most_seconds:
+        plan = fastest_start(plan).improved(annealing, run)
+    return plan if plan.fitted(most_seconds) else None
+
+
+def fastest_start(plan: Plan) -> Plan:
+    """The plan, or one that sweeps through the graph if that is faster."""
+    sweep = Plan(plan.graph, order.by_sweep(plan.graph, plan.tree.width))
+    return sweep if sweep.seconds < plan.seconds else plan
+
+
+def _best_sides(
+    tables: Tables, graph: IntegerGraph, fixed: Array, run: Run, show: Callable[[], None]
+) -> Array | None:
+    """The sides of the `fixed` nodes in a maximum cut, or None if the run was stopped."""
+    best_weight = -1
+    best_sides = None
+    for others in product([False, True], repeat=len(fixed) - 1):
+        sides = np.array([False, *others])
+        weight = _fill(tables, graph, fixed, sides, run, show)
+        if weight is None:
+            return None
+        if weight > best_weight:
+            best_weight = weight
+            best_sides = sides
+    return best_sides
+
+
+def _fill(
+    tables: Tables,
+    graph: IntegerGraph,
+    fixed: Array,
+    sides: Array,
+    run: Run,
+    show: Callable[[], None],
+) -> int | None:
+    """The largest cut with the `fixed` nodes on those `sides`, or None if the run was stopped."""
+    constant = 0
+    if len(fixed) > 1:
+        graph, constant = graph.tied(_literals(graph.n, fixed, sides), graph.n)
+    gain = tables.fill(graph, run, show)
+    return None if gain is None else constant + gain
+
+
+def _literals(n: int, fixed: Array, sides: Array) -> Array:
+    """Literals that tie all `fixed` nodes to the first. The nodes keep their numbers."""
+    literals = 2 * np.arange(n)
+    literals[fixed] = 2 * fixed[0] + (sides != sides[0])
+    return literals
+
+
+def _tree_with_fixed(graph: IntegerGraph, fixed: Array, rest: Array) -> EliminationTree:
+    """The tree for the order `rest`, which serves for any sides of the `fixed` nodes."""
+    # With unit weights, no edges can cancel when their ends are tied together.
+    pattern = graph._replace(weights=np.ones(len(graph.i), np.int64))
+    literals = _literals(graph.n, fixed, np.zeros(len(fixed), bool))
+    return order.in_order(pattern.tied(literals, graph.n)[0], rest)
+
+
+def _free_bytes(tables: Tables) -> float:
+    """The memory that is left for choices. The system is asked only if they could be large."""
+    if tables.tree.entries / 8 < memory.SMALL:
+        return math.inf
+    return memory.available() - tables.entries.nbytes
