@@ -31,7 +31,7 @@ from graphsync.tables.writing import whole_file
 
 OUTPUTS = PARTITION_OUTPUTS
 FLAGS = "k", "resolution", "objective", "min_groups", "max_size", "min_size", "fixed", "directed"
-QUANTITIES = {"modularity": "modularity", "cpm": "CPM value"}  # the report's name for each value
+VALUE_NAMES = {"modularity": "modularity", "cpm": "CPM value"}  # the report's name for each value
 
 
 def resolution(word: str) -> float | str:
@@ -48,7 +48,7 @@ def add_modularity_flags(parser: ArgumentParser) -> None:
     summary = "above 1 favours smaller groups, and auto chooses from the graph (default 1)"
     add("--resolution", type=resolution, default=1, metavar="R", help=summary)
     summary = "what to maximise: modularity (the default), or the constant Potts model"
-    add("--objective", choices=list(QUANTITIES), help=summary)
+    add("--objective", choices=list(VALUE_NAMES), help=summary)
     add("--min-groups", type=int, metavar="N", help="at least N groups; with -k N, exactly N")
     add("--max-size", type=int, metavar="N", help="at most N nodes in a group")
     add("--min-size", type=int, metavar="N", help="at least N nodes in a group")
@@ -120,7 +120,7 @@ def _report(args: Namespace, graph: object, found: Communities) -> Report:
         short_name(args.file),
         graph,
         found,
-        QUANTITIES[args.objective or "modularity"],
+        VALUE_NAMES[args.objective or "modularity"],
         remarks=remarks,
         extras={"communities": count, "resolution": found.resolution},
         reading=graph_reading(args),

@@ -6,7 +6,7 @@ from time import perf_counter
 from typing import Any
 
 from graphsync.cli.arguments import add_common, solver_options
-from graphsync.cli.commands.communities import QUANTITIES, add_modularity_flags, modularity_options
+from graphsync.cli.commands.communities import VALUE_NAMES, add_modularity_flags, modularity_options
 from graphsync.cli.commands.poses import QUANTITIES, add_cost_flag
 from graphsync.cli.graph_input import add_graph_flags, graph_reading
 from graphsync.cli.pose_input import POSE_FORMATS, add_pose_flags, left_out, pose_reading
@@ -126,4 +126,4 @@ def _about_graph(args: Namespace, kind: Kind, problem: Any) -> Question:
     if not (args.communities or asked or labels.max(initial=0) > 1):
         return Question(labels, "cut", problem.edge_count)
     options = {"objective": "modularity"} | options
-    return Question(labels, QUANTITIES[options["objective"]], problem.edge_count, options=options)
+    return Question(labels, VALUE_NAMES[options["objective"]], problem.edge_count, options=options)
