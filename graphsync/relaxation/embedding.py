@@ -1,7 +1,14 @@
-"""The paper's extensions, as changes of variable back to its plain problem.
+"""The paper's extensions, as changes of variable that lead back to its plain problem.
 
-With X = T X′ Tᴴ, a block-diagonal T turns blocks Bᵢ ≻ 0 into identities (TᵢTᵢᴴ = Bᵢ), pads smaller
-blocks to the largest (columns of zeros), and writes a complex entry as two real ones ([1, i]/√2).
+The staircase needs real matrices X′ whose diagonal blocks are identities of one size. The user's
+X may have other blocks, blocks of mixed sizes, or complex entries. In each case X = T X′ Tᴴ for a
+block-diagonal T:
+
+- If block i must equal a positive definite Bᵢ, then Tᵢ is its Cholesky factor, so TᵢTᵢᴴ = Bᵢ.
+- A block smaller than the largest is padded with rows that T ignores, by columns of zeros.
+- A complex row becomes two real ones, which T combines by [1, i]/√2.
+
+We call the user's variables *outer*, and the staircase's *inner*.
 """
 
 from collections.abc import Sequence
@@ -17,9 +24,95 @@ from graphsync.graphs.matrix_edges import numeric
 from graphsync.runtime.arrays import EPS, Array
 from graphsync.runtime.options import is_number
 
+# A given block counts as symmetric if it is so to this fraction of its largest entry.
+SYMMETRY_TOLERANCE = 1e3 * EPS
+
+
+@dataclass(frozen=True, eq=False)
+class Embedding:
+    """The change of variable X = T X′ Tᴴ.
+
+    Attributes:
+        T: Its m diagonal blocks. Small ones are padded with rows of zeros to a common shape.
+        W: The right inverse of each block, padded in the same way.
+        kept: For each block, which of those rows are the user's and not padding.
+    """
+
+    T: Array
+    W: Array
+    kept: Array
+
+    @classmethod
+    def of(cls, sizes: Array, diagonal: Any, is_complex: bool) -> "Embedding":
+        """Make the embedding for blocks of these sizes, which are identities or else `diagonal`."""
+        m = len(sizes)
+        d = int(sizes.max())
+        kept = np.arange(d) < sizes[:, None]
+        T = np.eye(d) * kept[:, None, :]
+        W = T.copy()
+        if diagonal is not None:
+            if not hasattr(diagonal, "__len__") or len(diagonal) != m:
+                raise InputError(f"diagonal must list one matrix for each of the {m} blocks.")
+            for size in np.unique(sizes).tolist():
+                which = np.flatnonzero(sizes == size)
+                roots = np.linalg.cholesky(_checked_blocks(diagonal, which, size))
+                if roots.dtype.kind == "c":
+                    is_complex = True
+                    T = T.astype(complex)
+                    W = W.astype(complex)
+                T[which, :size, :size] = roots
+                W[which, :size, :size] = np.linalg.inv(roots)
+        if is_complex:
+            pair = np.array([[[1, 1j]]]) / np.sqrt(2)
+            T = np.kron(T, pair)
+            W = np.kron(W, pair.conj().transpose(0, 2, 1))
+        return cls(T, W, kept)
+
+    @classmethod
+    def complex_numbers(cls, m: int) -> "Embedding":
+        """Make the embedding for m complex numbers of modulus one."""
+        return cls.of(np.ones(m, int), None, is_complex=True)
+
+    @property
+    def is_complex(self) -> bool:
+        return self.T.dtype.kind == "c"
+
+    def cost(self, C: sp.csr_array) -> sp.csr_array:
+        """Return the real symmetric C′ for which ⟨C′, X′⟩ = ⟨C, X⟩."""
+        m = len(self.T)
+        T = sp.bsr_array((self.T, np.arange(m), np.arange(m + 1))).tocsr()[self.kept.ravel()]
+        T.eliminate_zeros()
+        inner = (T.conj().T @ C @ T).real
+        return sp.csr_array((inner + inner.T) / 2)
+
+    def outer_factor(self, Y: Array) -> Array:
+        """Return the factor of X, from the factor Y of X′."""
+        return (self.T @ Y.reshape(len(self.T), self.T.shape[2], Y.shape[1]))[self.kept]
+
+    def inner_factor(self, Z: Array) -> Array:
+        """Return a real factor of X′, from the factor Z of X. The rows of padding are zero."""
+        padded = np.zeros((*self.kept.shape, Z.shape[1]), Z.dtype)
+        padded[self.kept] = Z
+        Y = (self.W @ padded).reshape(-1, Z.shape[1])
+        return np.sqrt(2) * np.hstack([Y.real, Y.imag]) if self.is_complex else Y
+
+    def outer_dual(self, dual: Array) -> Array | list[Array]:
+        """Return dual blocks that prove the same bound for X. With mixed sizes they are a list."""
+        copies = 2 if self.is_complex else 1  # the inner rows for each outer one
+        if not self.kept.all():
+            # The padding's share of the bound is spread over the user's rows. C′ is zero on the
+            # padding, so that share has the sign that only adds slack to the proof.
+            is_kept = np.repeat(self.kept, copies, axis=1)
+            shares = (np.einsum("iaa->ia", dual) * ~is_kept).sum(axis=1) / is_kept.sum(axis=1)
+            dual = dual + shares[:, None, None] * np.eye(dual.shape[1])
+        blocks = copies * self.W.conj().transpose(0, 2, 1) @ dual @ self.W
+        if self.kept.all():
+            return blocks
+        return [block[:size, :size] for block, size in zip(blocks, self.kept.sum(axis=1))]
+
 
 def block_sizes(block_size: Any, n: int) -> Array:
-    """One size for each diagonal block of an n×n matrix."""
+    """Return the size of each diagonal block of an n×n matrix, from the user's `block_size`."""
     if is_number(block_size, Integral) and block_size >= 1:
         if n % int(block_size):
             raise InputError(
@@ -42,16 +135,16 @@ def block_sizes(block_size: Any, n: int) -> Array:
 
 
 def implied_sizes(diagonal: Any) -> list[int]:
-    """The number of rows in each of the given blocks."""
+    """Return the number of rows of each block in the user's `diagonal`. A number has one."""
     if not isinstance(diagonal, Sequence | np.ndarray) or not np.iterable(diagonal):
         raise InputError("diagonal is not a list. Give one matrix for each block.")
     return [len(B) if isinstance(B, Sequence) else (*np.shape(B), 1)[0] for B in diagonal]
 
 
-def checked_blocks(diagonal: Any, which: Array, size: int) -> Array:
-    """The blocks `diagonal[which]`, all size×size, Hermitian and positive definite."""
+def _checked_blocks(diagonal: Any, which: Array, size: int) -> Array:
+    """Stack the blocks `diagonal[which]`, which must be Hermitian and positive definite."""
 
-    def refuse(k: int, cause: str) -> InputError:
+    def refusal(k: int | np.integer, cause: str) -> InputError:
         return InputError(
             f"diagonal block {which[k]} {cause}. Give a symmetric positive definite "
             f"{size}×{size} matrix there."
@@ -61,80 +154,23 @@ def checked_blocks(diagonal: Any, which: Array, size: int) -> Array:
     for k, i in enumerate(which):
         block = numeric(diagonal[i].toarray() if sp.issparse(diagonal[i]) else diagonal[i], "iufc")
         if block is None:
-            raise refuse(k, "is not a matrix of numbers")
+            raise refusal(k, "is not a matrix of numbers")
+        if np.atleast_2d(block).shape != (size, size):
+            raise refusal(k, f"has shape {block.shape}")
         blocks.append(np.atleast_2d(block))
-        if blocks[-1].shape != (size, size):
-            raise refuse(k, f"has shape {block.shape}")
     B = np.array(blocks)
     B = B.astype(complex if B.dtype.kind == "c" else float)
-    mirror, top = B.conj().transpose(0, 2, 1), np.abs(B).max(axis=(1, 2))
-    for k in np.flatnonzero(~np.isfinite(top)).tolist():
-        raise refuse(k, "has an entry that is not finite")
-    for k in np.flatnonzero(np.abs(B - mirror).max(axis=(1, 2)) > 1e3 * EPS * top).tolist():
-        raise refuse(k, "is not symmetric")
+
+    largest = np.abs(B).max(axis=(1, 2))
+    if not np.isfinite(largest).all():
+        raise refusal(np.isfinite(largest).argmin(), "has an entry that is not finite")
+    adjoints = B.conj().transpose(0, 2, 1)
+    asymmetric = np.abs(B - adjoints).max(axis=(1, 2)) > SYMMETRY_TOLERANCE * largest
+    if asymmetric.any():
+        raise refusal(asymmetric.argmax(), "is not symmetric")
     lowest = np.linalg.eigvalsh(B)[:, 0]
-    for k in np.flatnonzero(lowest <= 4 * size * EPS * top).tolist():
-        raise refuse(k, f"is not positive definite: its least eigenvalue is {lowest[k]:.3g}")
-    return (B + mirror) / 2
-
-
-@dataclass(frozen=True, eq=False)
-class Embedding:
-    """`T` and its right inverse `W`, as m blocks padded with zeros; `kept` marks the true rows."""
-
-    T: Array
-    W: Array
-    kept: Array
-
-    @classmethod
-    def of(cls, sizes: Array, diagonal: Any, is_complex: bool) -> "Embedding":
-        m, d = len(sizes), int(sizes.max())
-        kept = np.arange(d) < sizes[:, None]
-        T = np.eye(d) * kept[:, None, :]
-        W = T.copy()
-        if diagonal is not None:
-            if not hasattr(diagonal, "__len__") or len(diagonal) != m:
-                raise InputError(f"diagonal must list one matrix for each of the {m} blocks.")
-            for size in np.unique(sizes).tolist():
-                which = np.flatnonzero(sizes == size)
-                root = np.linalg.cholesky(checked_blocks(diagonal, which, size))
-                if root.dtype.kind == "c":
-                    T, W, is_complex = T.astype(complex), W.astype(complex), True
-                T[which, :size, :size], W[which, :size, :size] = root, np.linalg.inv(root)
-        if is_complex:
-            pair = np.array([[[1, 1j]]]) / np.sqrt(2)
-            T, W = np.kron(T, pair), np.kron(W, pair.conj().transpose(0, 2, 1))
-        return cls(T, W, kept)
-
-    @property
-    def is_complex(self) -> bool:
-        return self.T.dtype.kind == "c"
-
-    def cost(self, C: sp.csr_array) -> sp.csr_array:
-        """C′ with ⟨C′, X′⟩ = ⟨C, X⟩."""
-        m = len(self.T)
-        T = sp.bsr_array((self.T, np.arange(m), np.arange(m + 1))).tocsr()[self.kept.ravel()]
-        T.eliminate_zeros()
-        inner = (T.conj().T @ C @ T).real
-        return sp.csr_array((inner + inner.T) / 2)
-
-    def outer_factor(self, Y: Array) -> Array:
-        return (self.T @ Y.reshape(len(self.T), self.T.shape[2], Y.shape[1]))[self.kept]
-
-    def inner_factor(self, Z: Array) -> Array:
-        """A real factor for the same X; the padding's rows are left zero."""
-        padded = np.zeros((*self.kept.shape, Z.shape[1]), Z.dtype)
-        padded[self.kept] = Z
-        Y = (self.W @ padded).reshape(-1, Z.shape[1])
-        return np.sqrt(2) * np.hstack([Y.real, Y.imag]) if self.is_complex else Y
-
-    def outer_dual(self, dual: Array) -> Array | list[Array]:
-        if not self.kept.all():
-            # The padding's part of the bound moves to the true rows, which only adds slack.
-            true = np.repeat(self.kept, 1 + self.is_complex, axis=1)
-            moved = (np.einsum("iaa->ia", dual) * ~true).sum(axis=1) / true.sum(axis=1)
-            dual = dual + moved[:, None, None] * np.eye(dual.shape[1])
-        blocks = (1 + self.is_complex) * self.W.conj().transpose(0, 2, 1) @ dual @ self.W
-        if self.kept.all():
-            return blocks
-        return [block[:size, :size] for block, size in zip(blocks, self.kept.sum(axis=1))]
+    singular = lowest <= 4 * size * EPS * largest  # within the rounding of the eigenvalue
+    if singular.any():
+        k = int(singular.argmax())
+        raise refusal(k, f"is not positive definite: its least eigenvalue is {lowest[k]:.3g}")
+    return (B + adjoints) / 2

@@ -1,4 +1,4 @@
-"""A graph as cuts and communities state their costs: by the rows that this process holds."""
+"""A graph as the rows of its adjacency matrix, from which cuts and communities build costs."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -14,9 +14,15 @@ from graphsync.runtime.communicator import ONE_PROCESS, Communicator
 
 @dataclass(frozen=True, eq=False)
 class GraphRows:
-    """`links` has the rows of `nodes[own]`, without stored zeros and without their `loops`.
+    """The rows of a graph that this process holds.
 
-    One process holds all rows. Code that takes its sums through `comm` serves MPI ranks unchanged.
+    Without MPI those are all rows. Code that takes its sums through `comm` works unchanged when the
+    rows are divided among MPI ranks.
+
+    Attributes:
+        nodes: The nodes of the whole graph.
+        links: The rows of `nodes[own]`, without self-loops and without stored zeros.
+        loops: The weight of the self-loop at each of those nodes.
     """
 
     nodes: Sequence[Hashable]
@@ -32,25 +38,29 @@ class GraphRows:
 
     @property
     def own(self) -> slice:
+        """The positions in `nodes` of this process's rows."""
         return self.comm.owned(len(self.nodes))
 
     @property
     def link_count(self) -> int:
-        """The number of pairs that a weight joins, on all ranks."""
+        """The number of edges in the whole graph, without self-loops."""
         return int(self.comm.allreduce(self.links.nnz)) // 2
 
     def crossing(self, labels: Array) -> Array:
-        """For each entry of `links`, whether its ends differ in `labels`, which cover all nodes."""
+        """Return which entries of `links` join different labels. `labels` covers all nodes."""
         links = self.links
         return np.repeat(labels[self.own], np.diff(links.indptr)) != labels[links.indices]
 
     def problem(self, factor: float, diagonal: Array, u: Array | None = None) -> LinearProblem:
-        """Maximise ⟨factor·links + diag(diagonal) − u uᵀ, X⟩; the vectors cover the own nodes."""
+        """Return the problem of maximising ⟨factor·links + diag(diagonal) − u uᵀ, X⟩.
+
+        The vectors `diagonal` and `u` have an entry for each of this process's rows.
+        """
         return LinearProblem.from_adjacency(self.nodes, self.links, factor, diagonal, u)
 
 
 def links_of(A: sp.csr_array) -> sp.csr_array:
-    """A without its loops and stored zeros; A itself where it has none."""
+    """Return A without its diagonal and its stored zeros. It is copied only if it has any."""
     if A.data.all() and not A.diagonal().any():
         return A
     links = A.copy()

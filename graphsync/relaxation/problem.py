@@ -1,7 +1,11 @@
-"""A semidefinite program with identity blocks on its diagonal, in the user's terms."""
+"""Semidefinite programs with fixed diagonal blocks, as the user states them.
+
+A `Problem` knows the nodes, the sense of the objective, and how to build the `Cost` that the
+staircase minimises. `LinearProblem` has a cost ⟨C, X⟩, and `SmoothProblem` the user's own function.
+"""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
@@ -9,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from graphsync.errors import InputError
+from graphsync.graphs.labelled import by_labels, square_by_labels
 from graphsync.graphs.matrices import ROUNDINGS, checked_symmetric
 from graphsync.graphs.matrix_edges import Measurements
 from graphsync.linalg.blockcsr import BlockCSR
@@ -24,15 +29,23 @@ from graphsync.sdp.costs.layout import Layout
 from graphsync.sdp.costs.smooth import SmoothCost
 from graphsync.sdp.costs.sparse import SparseCost
 
-DENSE_ROWS = 50  # from here on, a full matrix is worth its own way into blocks
-SAMPLED_ROWS = 50  # tell whether a matrix is full
+# From this size on, a mostly full NumPy matrix is cut into blocks directly, not through SciPy.
+DENSE_FROM = 50
+# The number of rows from which a matrix is judged to be mostly full.
+SAMPLED_ROWS = 50
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Problem:
-    """Optimise f(X) over X ⪰ 0 with fixed diagonal blocks. Build one with a `from_` method.
+    """Optimise f(X) over positive semidefinite X whose diagonal blocks are fixed.
 
-    The other methods are the solver's contract with a subclass, and no public interface.
+    Build one with a `from_` method or `read_sdpa`, and pass it to `solve`. The other methods are
+    for the solver, and are not a public interface.
+
+    Attributes:
+        nodes: The labels of the diagonal blocks.
+        maximize: Whether f is maximised.
+        embedding: The change of variable to real identity blocks of one size, if one is needed.
     """
 
     nodes: Sequence[Hashable]
@@ -43,7 +56,19 @@ class Problem:
     def from_networkx(
         G: Any, weight: Hashable | None = "weight", measurement: Hashable = "measurement"
     ) -> "Problem":
-        """Maximise the sum over edges u→v of w·⟨H_uv, X_uv⟩. With no measurements, H is 1."""
+        """Maximise the sum of w·⟨H_uv, X_uv⟩ over the edges u→v of a networkx graph.
+
+        Args:
+            G: The graph. It must be directed, unless every H is symmetric.
+            weight: The edge attribute that holds w. With None, or where it is missing, w is 1.
+            measurement: The edge attribute that holds the square matrix H. If no edge has it,
+                every H is the number 1.
+
+        Example:
+            >>> import networkx as nx
+            >>> Problem.from_networkx(nx.path_graph(3))
+            Problem(3 nodes, d=1, maximize=True)
+        """
         edges = Measurements.from_networkx(G, weight, measurement, default=1.0)
         blocks = edges.H * (edges.weight / 2)[:, None, None]
         return LinearProblem.from_edges(edges.nodes, edges.source, edges.target, blocks, True)
@@ -55,42 +80,45 @@ class Problem:
         maximize: bool = False,
         diagonal: Sequence[Any] | None = None,
     ) -> "Problem":
-        """⟨C, X⟩, for C symmetric or complex Hermitian, dense or sparse.
+        """Minimise or maximise ⟨C, X⟩.
 
-        `block_size` is a number, or one for each block. `diagonal` lists positive definite blocks
-        that X has in place of identities.
+        Args:
+            C: A real symmetric or complex Hermitian matrix, dense or sparse. The rows of a pandas
+                frame are matched to its columns by label, and with blocks of size 1 those labels
+                become the nodes.
+            block_size: The size of every diagonal block, or a list with the size of each.
+            maximize: Whether to maximise.
+            diagonal: A positive definite matrix for each block, in place of the identity.
+
+        Example:
+            >>> Problem.from_matrix(np.ones((4, 4)), block_size=2)
+            Problem(2 nodes, d=2, maximize=False)
         """
-        if diagonal is None and is_number(block_size, Integral):
-            full = full_and_symmetric(C)
-            if full is not None:
-                sizes = block_sizes(block_size, len(full))
-                matrix, blocks = dense_blocks(full, int(sizes[0]))
-                layout = Layout.of(matrix, bool(maximize))
-                return LinearProblem(range(len(sizes)), bool(maximize), layout, blocks, exact=True)
-        C = checked_symmetric(C, "the cost matrix", allow_complex=True)
-        if diagonal is not None and is_number(block_size, Integral) and block_size == 1:
-            implied = implied_sizes(diagonal)
-            block_size = implied if sum(implied) == C.shape[0] > 0 else block_size
-        sizes = block_sizes(block_size, C.shape[0])
-        embedding, d = None, int(sizes.max(initial=1))
-        if len(sizes) and (diagonal is not None or C.dtype.kind == "c" or sizes.min() < d):
-            embedding = Embedding.of(sizes, diagonal, C.dtype.kind == "c")
-            C, d = embedding.cost(C), embedding.T.shape[2]
-        matrix, blocks = BlockCSR.from_scipy(C, d)
-        layout = Layout.of(matrix, bool(maximize))
-        nodes, exact = range(len(sizes)), embedding is None
-        return LinearProblem(
-            nodes, bool(maximize), layout, blocks, embedding=embedding, exact=exact
-        )
+        frame = square_by_labels(C, "the cost matrix")
+        if frame is None:
+            return _linear_problem(C, block_size, bool(maximize), diagonal)
+        diagonal = by_labels(diagonal, frame.labels, "diagonal")
+        problem = _linear_problem(frame.values, block_size, bool(maximize), diagonal)
+        has_a_node_for_each_row = len(problem.nodes) == len(frame.labels)
+        return replace(problem, nodes=frame.labels) if has_a_node_for_each_row else problem
 
     @staticmethod
     def from_cost(cost: Any, nodes: Any, block_size: int = 1) -> "Problem":
-        """Minimise any smooth f. `nodes` is their number, or their labels.
+        """Minimise any smooth function f of a real X whose diagonal blocks are identities.
 
-        `cost.value(Y)` is f(Y Yᵀ). `cost.gradient(Y)` is ∇f(Y Yᵀ): an n×n matrix, dense or sparse,
-        a `LinearOperator`, or a function that multiplies by it. `cost.hessian(Y, V)` is the
-        derivative of that along V, in the same forms; without it, finite differences are used.
-        A bound is proven only if `cost.convex` is true.
+        Args:
+            cost: An object with these members:
+
+                - `value(Y)` returns f(Y Yᵀ).
+                - `gradient(Y)` returns ∇f(Y Yᵀ) as an n×n matrix, dense or sparse, as a
+                  `LinearOperator`, or as a function that multiplies by it.
+                - `hessian(Y, V)` is optional. It returns the derivative of the gradient along V, in
+                  the same forms. Without it, finite differences are used.
+                - `convex` is optional. A bound is proven only if it is True.
+            nodes: The number of blocks, or their labels.
+            block_size: The size of every block.
+
+        docs/synchronization.md has an example. `check_derivatives` tests the cost.
         """
         for name in "value", "gradient":
             if not callable(getattr(cost, name, None)):
@@ -103,7 +131,7 @@ class Problem:
             raise InputError(
                 f"block_size={block_size!r} is out of range: give one whole number from 1."
             )
-        return SmoothProblem(node_labels(nodes), False, cost, int(block_size))
+        return SmoothProblem(_node_labels(nodes), False, cost, int(block_size))
 
     @property
     def d(self) -> int:
@@ -112,25 +140,22 @@ class Problem:
 
     @property
     def edge_count(self) -> int:
-        """The number of pairs of nodes that the cost joins."""
+        """The number of pairs of nodes that interact in the cost."""
         raise NotImplementedError
 
     def build_cost(self, comm: Communicator = ONE_PROCESS, pool: ThreadPool = ONE_THREAD) -> Cost:
-        """What the staircase minimises."""
+        """Return the function that the staircase minimises."""
         raise NotImplementedError
 
     def inner_factor(self, factor: Array) -> Array:
-        """Rows for the solver from a factor in the user's terms, d for each node."""
+        """Convert a factor in the user's variables to the solver's, with d rows for each node."""
         if factor.dtype.kind == "c" and not (self.embedding and self.embedding.is_complex):
             raise InputError("the factor is complex and the problem is real. Give a real factor.")
         return factor if self.embedding is None else self.embedding.inner_factor(factor)
 
     def outer_factor(self, Y: Array) -> Array:
-        """The solver's factor in the user's terms."""
+        """Convert the solver's factor to the user's variables."""
         return Y if self.embedding is None else self.embedding.outer_factor(Y)
-
-    def outer_dual(self, dual: Array) -> Array | list[Array]:
-        return dual if self.embedding is None else self.embedding.outer_dual(dual)
 
     @property
     def node_rows(self) -> Array:
@@ -145,18 +170,23 @@ class Problem:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LinearProblem(Problem):
-    """⟨C, X⟩ with C = `layout` + blockdiag(`diagonal`), and for d = 1 a rank-one term.
+    """A problem with the cost ⟨C, X⟩.
 
-    That term always works against the objective: C holds −u uᵀ when maximising and +u uᵀ when
-    minimising.
+    Attributes:
+        layout: The blocks of C off its diagonal, ordered and scaled for the solver.
+        diagonal: The diagonal blocks of C, in the problem's own order.
+        u: For d = 1, an optional vector that adds a term of rank one to C. The term works against
+            the objective: it is −u uᵀ when maximising, and +u uᵀ when minimising.
+        exact: Whether the entries of C are the user's own numbers, and so have not been rounded.
+        cancelled: For each node, the total size of the terms that were added up in its diagonal
+            block, times their number. It bounds the rounding error there, which the block's own
+            size does not show if the terms cancelled, as those of a heavy self-loop do.
     """
 
     layout: Layout
     diagonal: Array
     u: Array | None = None
-    exact: bool = field(default=False, kw_only=True)  # no entry was computed from others
-    # For each node: the size of the terms that may have cancelled in its diagonal block, times
-    # their number. A heavy self-loop leaves its rounding there, and nothing else shows it.
+    exact: bool = field(default=False, kw_only=True)
     cancelled: Array | float = field(default=0.0, kw_only=True)
 
     @classmethod
@@ -168,7 +198,7 @@ class LinearProblem(Problem):
         diagonal: Array,
         u: Array | None = None,
     ) -> "LinearProblem":
-        """Maximise ⟨factor·A + diag(diagonal) − u uᵀ, X⟩ with d = 1."""
+        """Return the problem of maximising ⟨factor·A + diag(diagonal) − u uᵀ, X⟩, with d = 1."""
         matrix, loops = BlockCSR.from_scipy(A, 1)
         diagonal = factor * loops + diagonal.reshape(-1, 1, 1)
         return cls(nodes, True, Layout.of(matrix, True, factor), diagonal, u)
@@ -183,20 +213,30 @@ class LinearProblem(Problem):
         maximize: bool,
         diagonal: Array | None = None,
     ) -> "LinearProblem":
-        """C has `blocks[e]` at (source, target), its adjoint opposite, and real `diagonal`."""
-        m, d, embedding = len(nodes), blocks.shape[1], None
+        """Return the problem whose C has `blocks[e]` at (source[e], target[e]).
+
+        The conjugate transpose of each block stands opposite it. `diagonal` holds real blocks that
+        are added on the diagonal.
+        """
+        m = len(nodes)
+        d = blocks.shape[1]
         diagonal = np.zeros((m, d, d)) if diagonal is None else diagonal.copy()
+        embedding = None
         if blocks.dtype.kind == "c":
-            embedding = Embedding.of(np.full(m, d), None, True)
+            embedding = Embedding.of(np.full(m, d), None, is_complex=True)
             T = embedding.T[0]
-            blocks, diagonal = (T.conj().T @ blocks @ T).real, (T.conj().T @ diagonal @ T).real
+            blocks = (T.conj().T @ blocks @ T).real
+            diagonal = (T.conj().T @ diagonal @ T).real
+
+        # A self-loop adds its block, and the transpose of it, to its node's diagonal block.
         loops = np.flatnonzero(source == target)
-        at, own = source[loops], blocks[loops]
         cancelled: Array | float = 0.0
         if len(loops):
-            sizes = np.bincount(at, 2 * np.abs(own).sum(axis=(1, 2)), m)
-            cancelled = np.bincount(at, minlength=m) * (sizes + np.abs(diagonal).sum(axis=(1, 2)))
-        np.add.at(diagonal, at, own + own.transpose(0, 2, 1))
+            looped = source[loops]
+            sizes = np.bincount(looped, 2 * np.abs(blocks[loops]).sum(axis=(1, 2)), m)
+            sizes += np.abs(diagonal).sum(axis=(1, 2))
+            cancelled = np.bincount(looped, minlength=m) * sizes
+            np.add.at(diagonal, looped, blocks[loops] + blocks[loops].transpose(0, 2, 1))
         layout = Layout.of(BlockCSR.from_edges(m, source, target, blocks), maximize)
         return cls(nodes, maximize, layout, diagonal, embedding=embedding, cancelled=cancelled)
 
@@ -209,22 +249,22 @@ class LinearProblem(Problem):
         return len(self.layout.matrix.blocks) // 2
 
     def build_cost(self, comm: Communicator = ONE_PROCESS, pool: ThreadPool = ONE_THREAD) -> Cost:
-        constant = exact_trace(self.diagonal, comm, 1 if self.maximize else -1)
+        constant = exact_trace(self.diagonal, comm, toward=1 if self.maximize else -1)
         return SparseCost(self.layout, constant, self.u, comm, pool)
 
     def remainder(self) -> sp.csr_array | None:
-        """What rounding has taken from the entries of C, if that is known."""
+        """Return the exact C less the rounded one that is stored, or None if that is unknown."""
         return sp.csr_array((len(self.nodes) * self.d,) * 2) if self.exact else None
 
     def noise(self, Y: Array) -> float:
-        """The size of a value that the entries' last digits explain, given the solver's factor."""
+        """Return the size of a value that the rounding of the input explains, at the factor Y."""
         size = abs(self.layout.unit) * self.layout.sizes.sum() * self.d**0.5
         return LAST_DIGITS * EPS * float(size + np.abs(self.diagonal).sum())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SmoothProblem(Problem):
-    """The user's own cost."""
+    """A problem with the user's own `cost`, as `Problem.from_cost` describes it."""
 
     cost: Any
     block_size: int
@@ -235,7 +275,7 @@ class SmoothProblem(Problem):
 
     @property
     def edge_count(self) -> int:
-        return 0  # none that we know of
+        return 0  # the user's cost does not tell which nodes interact
 
     def build_cost(
         self, comm: Communicator = ONE_PROCESS, pool: ThreadPool = ONE_THREAD
@@ -245,11 +285,11 @@ class SmoothProblem(Problem):
 
 
 def exact_trace(blocks: Array, comm: Communicator, toward: int = 0) -> float:
-    """Summed without cancellation, since it goes into the bound as it is."""
+    """Return the sum of the blocks' traces, rounded only once, since it becomes part of a bound."""
     return exact_sum(np.einsum("iaa->ia", blocks), comm, toward)
 
 
-def node_labels(nodes: Any) -> Sequence[Hashable]:
+def _node_labels(nodes: Any) -> Sequence[Hashable]:
     if is_number(nodes, Integral) and nodes >= 0:
         return range(nodes)
     try:
@@ -262,15 +302,44 @@ def node_labels(nodes: Any) -> Sequence[Hashable]:
     return labels
 
 
-def full_and_symmetric(C: Any) -> Array | None:
-    """C, if it is a large real array with few zeros that is plainly fit for use.
+def _linear_problem(C: Any, block_size: Any, maximize: bool, diagonal: Any) -> LinearProblem:
+    """Check the arguments of `Problem.from_matrix`, and build the problem."""
+    full = _full_and_symmetric(C) if diagonal is None and is_number(block_size, Integral) else None
+    if full is not None:
+        sizes = block_sizes(block_size, len(full))
+        matrix, blocks = dense_blocks(full, int(sizes[0]))
+        layout = Layout.of(matrix, maximize)
+        return LinearProblem(range(len(sizes)), maximize, layout, blocks, exact=True)
 
-    All else, faults included, is left to `checked_symmetric`.
+    C = checked_symmetric(C, "the cost matrix", allow_complex=True)
+    if diagonal is not None and is_number(block_size, Integral) and block_size == 1:
+        implied = implied_sizes(diagonal)  # 1 is only the default, so the given blocks decide
+        if sum(implied) == C.shape[0] > 0:
+            block_size = implied
+    sizes = block_sizes(block_size, C.shape[0])
+    d = int(sizes.max(initial=1))
+    is_complex = C.dtype.kind == "c"
+    embedding = None
+    if len(sizes) and (diagonal is not None or is_complex or sizes.min() < d):
+        embedding = Embedding.of(sizes, diagonal, is_complex)
+        C = embedding.cost(C)
+        d = embedding.T.shape[2]
+    matrix, blocks = BlockCSR.from_scipy(C, d)
+    layout = Layout.of(matrix, maximize)
+    return LinearProblem(
+        range(len(sizes)), maximize, layout, blocks, embedding=embedding, exact=embedding is None
+    )
+
+
+def _full_and_symmetric(C: Any) -> Array | None:
+    """Return C if it is a large, mostly full float64 array that is symmetric to rounding.
+
+    Otherwise return None, and leave both the conversion and any error to `checked_symmetric`.
     """
     if not isinstance(C, np.ndarray) or C.dtype != np.float64 or C.ndim != 2:
         return None
     A = np.asarray(C)
-    if not DENSE_ROWS <= A.shape[0] == A.shape[1]:
+    if not DENSE_FROM <= A.shape[0] == A.shape[1]:
         return None
     sample = A[:: len(A) // SAMPLED_ROWS]
     if 2 * np.count_nonzero(sample) < sample.size:

@@ -1,4 +1,4 @@
-"""From the end of the staircase to a `Solution` in the problem's own order and units."""
+"""Stating the outcome of the staircase as a `Solution`, in the problem's own order and units."""
 
 from collections.abc import Hashable, Sequence
 
@@ -9,59 +9,83 @@ from graphsync.linalg.kernels.patterns import gather_rows
 from graphsync.results.solution import Certificate, Solution, relative_gap
 from graphsync.runtime.arrays import Array, inverse_permutation
 from graphsync.runtime.communicator import Communicator
+from graphsync.sdp.cost import Cost
 from graphsync.sdp.staircase import Outcome
 
-COPIED = 1 << 24  # entries; a larger factor is reordered in place
+# A factor with more entries than this is reordered in place, which is slower but needs no copy.
+LARGEST_COPIED = 1 << 24
+# Eigenvalues of X above this fraction of the largest always count towards its rank.
+ALWAYS_COUNTED = 1e-2
+# Eigenvalues of X under this fraction of the largest never do.
+NEVER_COUNTED = 1e-8
 
 
 def numerical_rank(Y: Array, d: int, accuracy: float, comm: Communicator) -> int:
-    """The rank of Y Yᵀ, without the eigenvalues that an error of `accuracy` in f could explain."""
+    """Return the rank of Y Yᵀ, where the cost of Y is optimal to the relative `accuracy`.
+
+    An eigenvalue that should be zero is then about as large as `accuracy`, or as its square root if
+    the optimum is degenerate. The cutoff lies between those two.
+    """
     if Y.shape[1] == d:
         return d
-    sizes = np.linalg.eigvalsh(comm.gram(Y.conj(), Y))
-    cutoff = min(max(accuracy, 1e-12) ** (2 / 3), 1e-2)
-    return max(d, int((sizes > cutoff * sizes[-1]).sum()))
+    eigenvalues = np.linalg.eigvalsh(comm.gram(Y.conj(), Y))
+    cutoff = min(max(accuracy ** (2 / 3), NEVER_COUNTED), ALWAYS_COUNTED)
+    return max(d, int((eigenvalues > cutoff * eigenvalues[-1]).sum()))
 
 
 def as_solution(outcome: Outcome, nodes: Sequence[Hashable]) -> Solution:
-    """Uses up the outcome: its factor may be reordered in place."""
+    """Convert the outcome, which must not be used again: its factor may be reordered in place."""
     point, certifier, status = outcome
-    cost, run, proof, Y = certifier.cost, certifier.run, certifier.best, point.Y
+    cost = certifier.cost
+    run = certifier.run
+    proof = certifier.best
     assert proof is not None
-    value, unit, dual = cost.unit * point.value + 0.0, abs(cost.unit), cost.unit * proof.dual
-    rounding, noise = unit * (cost.rounding(point) + certifier.error), unit * cost.noise(point)
+    value = cost.unit * point.value + 0.0
+    rounding = abs(cost.unit) * (cost.rounding(point) + certifier.error)
+    noise = abs(cost.unit) * cost.noise(point)
+
     bound = gap = None
     if cost.convex:
-        terms = np.append(np.einsum("iaa->ia", proof.dual), 0 if cost.comm.rank else proof.offset)
+        offset = 0 if cost.comm.rank else proof.offset  # only one rank adds it
+        terms = np.append(np.einsum("iaa->ia", proof.dual), offset)
         bound = cost.unit * exact_sum(terms, cost.comm, toward=-1) + 0.0
         gap = relative_gap(value, bound, noise)
         if status == "converged" and gap > certifier.tol:
-            # No gap is relative to a value that is zero as far as the input tells.
-            gap, status = (0.0, status) if certifier.is_zero(point) else (gap, "stalled")
-    rank = numerical_rank(Y, cost.d, max(gap or 0, certifier.tol), cost.comm)
-    if cost.order is not None:
-        place, slices = inverse_permutation(cost.order), Y.reshape(cost.m, cost.d * Y.shape[1])
-        dual = dual.take(place, axis=0)
-        if Y.size <= COPIED:
-            Y = slices.take(place, axis=0).reshape(Y.shape)
-        else:
-            gather_rows(slices, place, np.ones(cost.m, bool))
+            if certifier.is_zero(point):
+                gap = 0.0  # a relative gap is undefined when the optimal value is zero
+            else:
+                status = "stalled"
+    rank = numerical_rank(point.Y, cost.d, max(gap or 0, certifier.tol), cost.comm)
+
+    Y, dual = _in_problem_order(cost, point.Y, cost.unit * proof.dual)
     if Y.shape[1] > cost.nodes * cost.d and not cost.comm.distributed:
-        Y = np.ascontiguousarray(np.linalg.qr(Y.T)[1].T)
+        Y = np.ascontiguousarray(np.linalg.qr(Y.T)[1].T)  # the same X, from a square factor
     risk = certifier.lanczos.risk if proof.method == "lanczos" else 0.0
     run.progress.report(status, Y.shape[1], value, gap)
-    certificate, history = Certificate(proof.method, risk, dual), tuple(run.progress.history)
     return Solution(
-        Y,
-        nodes,
-        value,
-        bound,
-        gap,
-        rank,
-        status,
-        certificate,
-        history,
-        run.clock.elapsed(),
-        rounding,
-        noise,
+        factor=Y,
+        nodes=nodes,
+        value=value,
+        bound=bound,
+        gap=gap,
+        rank=rank,
+        status=status,
+        certificate=Certificate(proof.method, risk, dual),
+        history=tuple(run.progress.history),
+        seconds=run.clock.elapsed(),
+        rounding=rounding,
+        noise=noise,
     )
+
+
+def _in_problem_order(cost: Cost, Y: Array, dual: Array) -> tuple[Array, Array]:
+    """Undo the renumbering of the nodes that the cost has made for speed."""
+    if cost.order is None:
+        return Y, dual
+    places = inverse_permutation(cost.order)
+    slices = Y.reshape(cost.m, cost.d * Y.shape[1])
+    if Y.size <= LARGEST_COPIED:
+        Y = slices.take(places, axis=0).reshape(Y.shape)
+    else:
+        gather_rows(slices, places, np.ones(cost.m, bool))
+    return Y, dual.take(places, axis=0)

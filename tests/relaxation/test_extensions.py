@@ -100,3 +100,21 @@ def test_a_fault_in_a_full_matrix_is_found(entry, words):
 def test_bad_blocks_are_named(arguments, words):
     with pytest.raises(gs.InputError, match=words):
         gs.Problem.from_matrix(np.ones((4, 4)), **arguments)
+
+
+def test_frames_are_matched_by_their_labels():
+    pd = pytest.importorskip("pandas")
+    C = np.random.default_rng(0).normal(size=(4, 4))
+    frame = pd.DataFrame(C + C.T, index=list("abcd"), columns=list("abcd"))
+    problem = gs.Problem.from_matrix(frame.iloc[::-1])
+    solution = gs.solve(problem)
+    assert solution.nodes == list("abcd")
+    assert solution.value == pytest.approx(
+        gs.solve(gs.Problem.from_matrix(C + C.T)).value, rel=1e-5
+    )
+
+    factor = pd.DataFrame(solution.factor, index=list("abcd")).loc[list("bcad")]
+    assert gs.verify(problem, factor).value == pytest.approx(solution.value)
+    assert gs.solve(problem, init=factor, time_limit=0).value == pytest.approx(solution.value)
+    with pytest.raises(gs.InputError, match="leaves out node 'a'"):
+        gs.verify(problem, factor.rename({"a": "z"}))

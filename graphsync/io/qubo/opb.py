@@ -19,7 +19,7 @@ from math import isfinite
 import numpy as np
 
 from graphsync.errors import InputError
-from graphsync.io.qubo.coefficients import CONVERT_THROUGH_LP, rounded_integer
+from graphsync.io.qubo.refusals import NO_CONSTRAINTS
 from graphsync.problems.cuts import Qubo
 from graphsync.tables.limits import check_limit
 from graphsync.tables.numerals import report_rounded
@@ -115,7 +115,7 @@ def _find_objective(source: Source) -> tuple[int, int, bool]:
     text = source.text
     if relation := RELATION.search(text):
         place = source.place(relation.start())
-        raise InputError(f"{place}: this OPB model has constraints. {CONVERT_THROUGH_LP}")
+        raise InputError(f"{place}: this OPB model has constraints. {NO_CONSTRAINTS}")
     sense = SENSE.match(text)
     if sense is None:
         raise InputError(
@@ -137,12 +137,10 @@ def _terms(
     source: Source, position: int, end: int
 ) -> Iterator[tuple[float, list[tuple[str, str]]]]:
     """Yield each term's coefficient and its distinct literals."""
-    is_exact = True
     while position < end:
         term = TERM.match(source.text, position, end)
         assert term is not None  # every part of the pattern is optional
-        written = term["sign"] + (term["size"] or "1")
-        coefficient = float(written)
+        coefficient = float(term["sign"] + (term["size"] or "1"))
         literals = list(dict.fromkeys(LITERAL.findall(term["literals"])))
         if not (term["size"] or literals) or not isfinite(coefficient):
             raise InputError(
@@ -154,9 +152,6 @@ def _terms(
                 f"{source.place(position)}: the OPB term {shown(term[0].strip())} multiplies more "
                 "than two variables. Reduce the model to a quadratic one with dimod.make_quadratic."
             )
-        if is_exact and (integer := rounded_integer(written, coefficient)):
-            report_rounded(source.place(position), integer)
-            is_exact = False
         yield coefficient, literals
         position = term.end()
 

@@ -27,7 +27,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from graphsync.errors import InputError
-from graphsync.io.qubo.coefficients import CONVERT_THROUGH_LP, notice_rounded_column
+from graphsync.io.qubo.refusals import NO_CONSTRAINTS
 from graphsync.problems.cuts import Qubo
 from graphsync.runtime.arrays import Array
 from graphsync.tables.limits import check_limit
@@ -142,7 +142,6 @@ class Sections:
         if not valid.all():
             row = rows[int(valid.argmin())]
             raise self.table.error(row, bad_number(self._field(row, column), what))
-        notice_rounded_column(self.table, column, numbers, rows.start)
         return numbers
 
     def _field(self, row: int, column: int) -> str:
@@ -172,7 +171,7 @@ def _require_solvable(table: Table, row: int, letters: str) -> None:
     if not faults:
         return
     is_discrete = variables in "BI"
-    remedy = CONVERT_THROUGH_LP if is_discrete else "graphsync solves only binary models."
+    remedy = NO_CONSTRAINTS if is_discrete else "graphsync solves only binary models."
     raise table.error(row, f"this QPLIB model ({letters}) has {' and '.join(faults)}. {remedy}")
 
 

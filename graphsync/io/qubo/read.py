@@ -1,27 +1,20 @@
 """Reading a QUBO or Ising model from a file in any of the supported formats."""
 
+import numpy as np
+
 from graphsync.errors import InputError
 from graphsync.io.qubo import term_lists
 from graphsync.io.qubo.opb import read_opb
 from graphsync.io.qubo.qplib import read_qplib
+from graphsync.io.qubo.refusals import UNREAD_FORMATS
 from graphsync.io.recognise import model_format
 from graphsync.problems.cuts import Qubo
 from graphsync.tables.decoding import PathLike, display_name, read_bytes
+from graphsync.tables.numerals import report_rounded_literals
 
 # These formats define the energy completely, and their variables are always 0 or 1.
 BINARY_READERS = {"qplib": read_qplib, "opb": read_opb}
 FORMATS = (*term_lists.FORMATS, *BINARY_READERS)
-
-LOAD_WITH_DIMOD = (
-    "Load it with dimod.lp.load, turn its constraints into penalties with dimod.cqm_to_bqm, and "
-    "pass the result to graphsync.dimod.Sampler().sample."
-)
-# Formats for general optimization models, which are recognised only to be refused.
-REFUSALS = {
-    "lp": f"is an LP file, which graphsync does not read. {LOAD_WITH_DIMOD}",
-    "mps": "is an MPS file, which graphsync does not read. Convert it to an LP file with a solver "
-    f"such as SCIP. {LOAD_WITH_DIMOD}",
-}
 
 
 def read_qubo(path: PathLike, format: str | None = None, ising: bool = False) -> Qubo:
@@ -52,13 +45,19 @@ def parse_qubo(text: bytes, name: str, format: str | None = None, ising: bool = 
         if format not in FORMATS:
             raise InputError(f"{format!r} is not a QUBO format. Choose among {', '.join(FORMATS)}.")
     format = format or model_format(text)
-    if format in REFUSALS:
-        raise InputError(f"{name} {REFUSALS[format]}")
-    if format not in BINARY_READERS:
-        return term_lists.read_term_list(text, name, format, ising)
-    if ising:
+    if format in UNREAD_FORMATS:
+        raise InputError(f"{name} {UNREAD_FORMATS[format]}")
+    if format in BINARY_READERS and ising:
         raise InputError(
             f"{name} is in the {format.upper()} format, whose variables are 0 or 1. Leave out "
             "--ising (ising=True)."
         )
-    return BINARY_READERS[format](text, name)
+    if format in BINARY_READERS:
+        model = BINARY_READERS[format](text, name)
+    else:
+        model = term_lists.read_term_list(text, name, format, ising)
+    # A reader may have doubled or halved a number of the file.
+    numbers = np.append(model.coefficients, model.offset)
+    with np.errstate(over="ignore"):
+        report_rounded_literals(text, np.r_[numbers, numbers / 2, 2 * numbers], name)
+    return model

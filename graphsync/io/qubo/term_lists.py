@@ -11,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 
 from graphsync.errors import InputError, notice
-from graphsync.io.qubo.coefficients import notice_rounded_column
 from graphsync.problems.cuts import Qubo
 from graphsync.runtime.arrays import Array
 from graphsync.tables.dialect import find_separator
@@ -105,11 +104,7 @@ def _guess_format(table: Table) -> str:
 
 
 def _coefficients(table: Table, column: int) -> Array:
-    if not len(table):
-        return np.zeros(0)
-    values = table.finite(column, "coefficient")
-    notice_rounded_column(table, column, values)
-    return values
+    return table.finite(column, "coefficient") if len(table) else np.zeros(0)
 
 
 def _read_matrix(table: Table) -> Qubo:

@@ -1,1 +1,5 @@
-"""The plain semidefinite program: solving it, judging a factor, and its geometry."""
+"""The plain semidefinite program, as a problem of its own.
+
+`solve.py` solves it, and `verify.py` judges an answer from elsewhere. `derivatives.py` tests a cost
+that the user has written, and `geometry.py` examines the ranks and faces of solutions.
+"""

@@ -1,4 +1,8 @@
-"""A test of the user's derivatives against central differences."""
+"""A test of the user's derivatives against central differences.
+
+At a few random feasible points, the cost is followed along a random tangent direction. The slope of
+its value must match the gradient, and the slope of its gradient must match the Hessian.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,62 +10,81 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from graphsync.errors import InputError
-from graphsync.relaxation.problem import SmoothProblem
+from graphsync.relaxation.problem import Problem, SmoothProblem
 from graphsync.runtime.arrays import EPS, Array
 from graphsync.sdp import manifold
 from graphsync.sdp.costs.smooth import SmoothCost
 
-STEPS = 10.0 ** -np.arange(1, 8)  # one of them balances truncation against rounding
+# The step sizes of the differences. One of them will balance truncation against rounding.
+STEPS = 10.0 ** -np.arange(1, 8)
+# The number of random points.
 POINTS = 3
-# A right derivative agrees to about 1e-9 at its best step, and a wrong factor to no digit.
+# The largest relative error that is accepted. A correct derivative agrees to about 1e-9 at its best
+# step, and one with a wrong constant factor agrees to no digit.
 AGREEMENT = 1e-5
 
 
 class DerivativeErrors(NamedTuple):
-    """Relative errors; `hessian` is None where the cost has none."""
+    """The relative errors of the derivatives. `hessian` is None if the cost has none."""
 
     gradient: float
     hessian: float | None
 
 
-def check_derivatives(problem: Any, seed: int = 0) -> DerivativeErrors:
-    """Compare the derivatives of a `Problem.from_cost` with differences at random feasible points.
+def check_derivatives(problem: Problem, seed: int = 0) -> DerivativeErrors:
+    """Compare the derivatives of a cost of your own with finite differences.
 
-    Raises `InputError` if one is wrong.
+    Args:
+        problem: What `Problem.from_cost` returned.
+        seed: Chooses the random feasible points at which they are compared.
+
+    Returns:
+        The largest relative errors that were found.
+
+    Raises:
+        InputError: If a derivative is wrong.
+
+    Example:
+        >>> check_derivatives(Problem.from_cost(MyCost(), nodes=10))  # doctest: +SKIP
+        DerivativeErrors(gradient=2.1e-11, hessian=None)
     """
     if not isinstance(problem, SmoothProblem) or not len(problem.nodes):
         raise InputError("there are no derivatives to check. Pass a Problem.from_cost with nodes.")
-    cost, rng = problem.build_cost(), np.random.default_rng(seed)
-    found = np.max([errors_at_random(cost, rng) for _ in range(POINTS)], axis=0).tolist()
+    cost = problem.build_cost()
+    rng = np.random.default_rng(seed)
+    errors = np.max([_errors_at_random_point(cost, rng) for _ in range(POINTS)], axis=0).tolist()
     meanings = [
         ("gradient", "value", "the n×n derivative of f with respect to X = Y Yᵀ"),
         ("hessian", "gradient", "the n×n derivative of cost.gradient(Y + tV) at t = 0"),
     ]
-    for error, (name, source, meaning) in zip(found, meanings):
+    for error, (name, source, meaning) in zip(errors, meanings):
         if error > AGREEMENT:
             raise InputError(
                 f"cost.{name} disagrees with differences of cost.{source}: the relative error is "
                 f"{error:.2g}. It must be {meaning}."
             )
-    return DerivativeErrors(found[0], found[1] if cost.has_hessian else None)
+    return DerivativeErrors(errors[0], errors[1] if cost.has_hessian else None)
 
 
-def errors_at_random(cost: SmoothCost, rng: np.random.Generator) -> tuple[float, float]:
-    d, shape = cost.d, (cost.m * cost.d, cost.d + 2)
+def _errors_at_random_point(cost: SmoothCost, rng: np.random.Generator) -> tuple[float, float]:
+    """Return the relative errors of the gradient and of the Hessian (0 if there is none)."""
+    d = cost.d
+    shape = cost.m * d, d + 2
     Y = manifold.as_factor(rng.standard_normal(shape), d)
-    V, U = (manifold.project(Y, rng.standard_normal(shape), d) for _ in range(2))
+    V = manifold.project(Y, rng.standard_normal(shape), d)  # the direction of the differences
+    U = manifold.project(Y, rng.standard_normal(shape), d)  # the gradient is compared on this
 
     def error(function: Callable[[Array], Any], claimed: Any) -> float:
-        """The least mismatch over the steps, relative to the slope."""
+        """Return the least relative mismatch between the claimed slope and a difference."""
         ends = [[function(manifold.retract(Y, s * V, d)) for s in (t, -t)] for t in STEPS]
         slopes = [(ahead - behind) / (2 * t) for t, (ahead, behind) in zip(STEPS, ends)]
-        miss = min(np.abs(slope - claimed).max() for slope in slopes)
-        # Where the slope is zero, as for a linear cost's Hessian, only rounding is left.
-        noise = 100 * EPS * np.abs(ends[0]).max() / STEPS[0]
-        size = max(np.abs(claimed).max(), miss, noise / AGREEMENT)
-        return float(miss / size) if size else 0.0
+        mismatch = min(np.abs(slope - claimed).max() for slope in slopes)
+        # If the true slope is zero, as for a linear cost's Hessian, a difference is all rounding.
+        rounding = 100 * EPS * np.abs(ends[0]).max() / STEPS[0]
+        size = max(np.abs(claimed).max(), mismatch, rounding / AGREEMENT)
+        return float(mismatch / size) if size else 0.0
 
-    first = error(cost.value, 2 * np.vdot(V, cost.gradient(Y)(Y)))
+    gradient_error = error(cost.value, 2 * np.vdot(V, cost.gradient(Y)(Y)))
     if not cost.has_hessian:
-        return first, 0.0
-    return first, error(lambda Z: cost.gradient(Z)(U), cost.hessian(Y, V)(U))
+        return gradient_error, 0.0
+    return gradient_error, error(lambda Z: cost.gradient(Z)(U), cost.hessian(Y, V)(U))

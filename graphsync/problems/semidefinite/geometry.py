@@ -1,4 +1,13 @@
-"""The feasible set: ranks, faces and uniqueness (arXiv:1506.00575, sections 2–4)."""
+"""The geometry of the feasible set: ranks, faces and uniqueness.
+
+The feasible X form a convex set, and each X = Y Yᵀ lies inside exactly one of its faces. With Y of
+full column rank, that face consists of the matrices Y(I + A)Yᵀ ⪰ 0, where A is symmetric and Y A Yᵀ
+has zero diagonal blocks. We call such an A a direction of the face. Moving along one until I + A
+turns singular lowers the rank. A point whose face has no directions is an extreme point.
+
+This follows sections 2 to 4 of Boumal (2015, arXiv:1506.00575). The functions are numerical tools
+for small problems, and prove nothing.
+"""
 
 from dataclasses import replace
 from math import floor, isqrt
@@ -12,7 +21,7 @@ from graphsync.errors import InputError
 from graphsync.relaxation.embedding import Embedding, block_sizes
 from graphsync.relaxation.problem import Problem
 from graphsync.relaxation.relax import relax
-from graphsync.relaxation.warm_start import checked_factor, in_cost_order
+from graphsync.relaxation.warm_start import checked_factor, factor_in_node_order, in_cost_order
 from graphsync.results.solution import OPTIMAL_GAP, Solution, relative_gap
 from graphsync.runtime import memory
 from graphsync.runtime.arrays import Array, inverse_permutation
@@ -25,14 +34,22 @@ from graphsync.sdp.manifold import leading_columns
 
 __all__ = ["face_dimension", "is_unique", "rank_bounds", "reduce_rank", "round_to_rank"]
 
-SHARP_GAP = 1e-13  # a face shows only in a factor that is far more accurate than usual
-FLAT = 1e-5  # singular values under this fraction of the largest count as zero in such a factor
-FEASIBLE = 1e-6  # how far, relatively, a given factor may miss the constraints
-CLEARANCE = 1000  # an eigenvalue of S is not zero if it is this many times the error in S
+# The gap to which a solution is refined first. Its face shows only in a very accurate factor.
+REFINED_GAP = 1e-13
+# In such a factor, singular values under this fraction of the largest count as zero.
+FLAT = 1e-5
+# In a factor that the user gives, only singular values under this fraction count as zero.
+NEGLIGIBLE = 1e-10
+# How far, relatively, a given factor may miss the constraints.
+FEASIBLE = 1e-6
+# An eigenvalue of S counts as nonzero if it is this many times the error in S.
+CLEARANCE = 1000
+# The memory of a dense eigenvalue problem, with its workspace, for each entry of its matrix.
+BYTES_PER_DENSE_ENTRY = 64.0
 
 
 class RankBounds(NamedTuple):
-    """What the paper proves of m blocks of size d.
+    """What the paper proves about a problem with m blocks of size d.
 
     Attributes:
         extreme: No extreme point has a higher rank, so a linear cost has an optimum within it.
@@ -47,93 +64,131 @@ class RankBounds(NamedTuple):
 
 
 def rank_bounds(m: int, d: int = 1) -> RankBounds:
-    """⌊p*⌋, ⌊p*⌋ + 1 and ⌊n(d + 1)/(d + 3)⌋ + 1, none above n = md."""
+    """Return the paper's bounds on the rank, for m real blocks of size d.
+
+    With n = md, and p* the solution of p(p + 1) = n(d + 1), they are ⌊p*⌋, ⌊p*⌋ + 1 and
+    ⌊n(d + 1)/(d + 3)⌋ + 1. None is above n.
+
+    Example:
+        >>> rank_bounds(10)
+        RankBounds(extreme=4, strongly_concave=5, concave=6)
+    """
     if not all(is_number(size, Integral) and size >= 1 for size in (m, d)):
         raise InputError(f"m={m!r} and d={d!r} are out of range: give whole numbers from 1.")
-    n, extreme = int(m * d), floor(faces.pataki_rank(m, d))
+    n = int(m * d)
+    extreme = floor(faces.pataki_rank(m, d))
     return RankBounds(extreme, min(extreme + 1, n), min(int(n * (d + 1) // (d + 3)) + 1, n))
 
 
 def face_dimension(factor: Any, block_size: Any = 1, tol: float = FLAT) -> int:
-    """The dimension of the face that holds X = factor·factorᵀ inside it; 0 at an extreme point.
+    """Return the dimension of the face that has X = factor·factorᵀ in its interior.
 
-    `tol` is the relative accuracy of the factor: smaller singular values count as zero.
+    Args:
+        factor: A `Solution`, or a real or complex factor.
+        block_size: The size of every diagonal block, or a list with the size of each.
+        tol: The relative accuracy of the factor. Smaller singular values count as zero.
+
+    Returns:
+        The dimension, which is 0 at an extreme point.
+
+    Example:
+        >>> face_dimension(np.eye(3)), face_dimension(np.ones((3, 1)))
+        (3, 0)
     """
     if not is_number(tol, float) or not 1e-7 <= tol < 1:
         raise InputError(f"tol={tol!r} is out of range: give a number from 1e-7, under 1.")
-    Y = full_rank(checked_factor(getattr(factor, "factor", factor), "the factor", None), tol)
-    return len(directions(Y, block_sizes(block_size, len(Y)), tol))
+    Y = _full_rank(checked_factor(getattr(factor, "factor", factor), "the factor", None), tol)
+    return len(_face_directions(Y, block_sizes(block_size, len(Y)), tol))
 
 
 def reduce_rank(problem: Problem, answer: Any) -> Array:
-    """A factor of lower rank in the same face as `answer`, a `Solution` or a feasible factor.
+    """Lower the rank of an answer by moving inside its face, without raising the cost.
 
-    It moves from boundary to boundary while the cost does not rise. For a linear or concave cost
-    it ends at an extreme point, and from an optimum at an optimum.
+    Each step moves to the boundary of the present face (Proposition 3.17 of the paper).
+
+    Args:
+        problem: The problem that was solved.
+        answer: A `Solution`, or a feasible factor.
+
+    Returns:
+        A factor. For a linear or concave cost it is an extreme point, and if `answer` is optimal,
+        so is this.
     """
-    Y, sizes = sharpened(problem, answer), problem.node_rows
+    Y = _accurate_factor(problem, answer)
+    sizes = problem.node_rows
     cost = problem.build_cost()
-    point = point_at(problem, cost, Y)
+    point = _point_at(problem, cost, Y)
     highest = point.value + cost.rounding(point)
-    # With more unknowns than constraints, these few columns alone span a direction of the face.
+    # A direction among this many columns has more unknowns than constraints, so one must exist.
     constraints = int((sizes**2 if Y.dtype.kind == "c" else sizes * (sizes + 1)).sum())
-    enough = isqrt(constraints) + 1
+    moving = isqrt(constraints) + 1
     while True:
-        rest, moving = Y[:, :-enough], Y[:, -enough:]
-        found = directions(Y, sizes, FLAT, enough)[:1]
-        ends = [
-            np.hstack([rest, faces.to_boundary(moving, s * A)[:, 1:]])
-            for A in found
-            for s in (1, -1)
-        ]
-        points = [point_at(problem, cost, end) for end in ends]
-        lowest = min(points, key=lambda end: end.value, default=None)
-        if lowest is None or (lowest.value > highest and not cost.concave):
+        directions = _face_directions(Y[:, -moving:], sizes, FLAT)
+        if not len(directions):
             return Y
-        feasible = problem.outer_factor(in_node_order(lowest.Y, cost))
-        Y = full_rank(leading_columns(feasible, Y.shape[1] - 1, ONE_PROCESS), FLAT**2)
+        # At the boundary, the first of the moving columns has become zero.
+        ends = [
+            np.hstack([Y[:, :-moving], faces.to_boundary(Y[:, -moving:], A)[:, 1:]])
+            for A in (directions[0], -directions[0])
+        ]
+        lowest = min((_point_at(problem, cost, end) for end in ends), key=lambda end: end.value)
+        if lowest.value > highest and not cost.concave:
+            return Y
+        feasible = problem.outer_factor(_in_node_order(lowest.Y, cost))
+        Y = _full_rank(leading_columns(feasible, Y.shape[1] - 1), NEGLIGIBLE)
 
 
 def is_unique(problem: Problem, answer: Any) -> bool:
-    """Whether `answer` is shown to be the only optimum (thm:fconvexglobaloptunique).
+    """Test whether an answer is the only optimum of a convex cost.
 
-    Every optimum lies in the kernel of S, so there is only one if the constraints leave no freedom
-    there. That holds for an extreme X with rank(X) + rank(S) = n. False means that this test
-    fails, not that a second optimum exists. It is numerical, and forms S as a dense matrix.
+    Every optimum lies in the kernel of S = ∇f(X) − Λ, so there is only one if the constraints leave
+    no freedom there (Theorem 3.4 of the paper). That holds for an extreme X for which
+    rank(X) + rank(S) = n. The test is numerical, and forms S as a dense matrix.
+
+    Args:
+        problem: The problem that was solved.
+        answer: A `Solution`, or a feasible factor.
+
+    Returns:
+        True if the test shows uniqueness. False does not mean that a second optimum exists.
     """
-    Y = sharpened(problem, answer)
+    Y = _accurate_factor(problem, answer)
     cost = problem.build_cost()
     if not cost.convex:
         raise InputError("the test for uniqueness needs a convex cost, and this one is not.")
     n = len(cost.D)
-    if not memory.fits(64.0 * n * n):
+    if not memory.fits(BYTES_PER_DENSE_ENTRY * n * n):
         raise InputError(f"not enough memory: the test forms S as a dense {n:,}×{n:,} matrix.")
-    point, root = point_at(problem, cost, Y), np.sqrt(cost.D)[:, None]
-    error = np.linalg.norm(point.slack(point.Y) / root) / np.linalg.norm(point.Y * root)
-    S = point.slack(np.diag(1 / root.ravel())) / root
-    for _ in range(2):  # both sides, back to the problem's rows but with identities as blocks
-        S = in_node_order(S, cost)
-        if problem.embedding is not None:
-            S = Embedding.of(problem.node_rows, None, problem.embedding.is_complex).outer_factor(S)
-        S = S.conj().T
-    zero = CLEARANCE * max(float(error), 1e-13)
-    values, kernel = eigh(S, subset_by_value=(-np.inf, zero))
-    if error > FLAT or not len(values) or values[0] < -zero:
+    S, error = _scaled_slack_matrix(problem, cost, _point_at(problem, cost, Y))
+    zero = CLEARANCE * max(error, REFINED_GAP)
+    eigenvalues, kernel = eigh(S, subset_by_value=(-np.inf, zero))
+    is_optimal = error <= FLAT and len(eigenvalues) > 0 and eigenvalues[0] >= -zero
+    if not is_optimal:
         return False
-    crowded = len(values) * (len(values) + 1) > 2 * (problem.node_rows**2).sum()
-    return not crowded and not len(directions(kernel, problem.node_rows, 1 / CLEARANCE))
+    unknowns = len(eigenvalues) * (len(eigenvalues) + 1) // 2
+    if unknowns > (problem.node_rows**2).sum():  # more than the constraints could determine
+        return False
+    return not len(_face_directions(kernel, problem.node_rows, 1 / CLEARANCE))
 
 
 def round_to_rank(
     problem: Problem, solution: Solution, q: int, **options: Unpack[Options]
 ) -> Solution:
-    """Project a solution to rank q and descend there, to a local optimum as a rule.
+    """Project a solution to rank q, and descend from there, usually to a local optimum.
 
-    The bound stays that of the relaxation, so `gap` tells what the lower rank has cost.
+    Args:
+        problem: The problem that was solved.
+        solution: What `solve` returned.
+        q: The rank, which is at least the size of the largest block.
+        **options: The common options.
+
+    Returns:
+        A `Solution` with q columns. It keeps the bound of the full problem, so its `gap` tells how
+        much the lower rank has cost.
     """
     if not isinstance(solution, Solution):
         raise InputError("round_to_rank starts from a Solution. Pass what solve returned.")
-    Y = given_factor(problem, solution)
+    Y = _given_factor(problem, solution)
     least = int(problem.node_rows.max())
     if not is_number(q, Integral) or q < least:
         raise InputError(
@@ -144,7 +199,7 @@ def round_to_rank(
         start = leading_columns(Y, q, run.comm)
         rounded = relax(problem, run, OPTIMAL_GAP, init=start)
     if rounded.factor.shape[1] > q:
-        rounded = complex_rank(problem, rounded, q)
+        rounded = _with_complex_rank(problem, rounded, q)
     if solution.bound is None or rounded.bound is None or rounded.status == "converged":
         return rounded
     if abs(rounded.value - rounded.bound) <= abs(rounded.value - solution.bound):
@@ -153,55 +208,75 @@ def round_to_rank(
     return replace(rounded, bound=solution.bound, gap=gap, certificate=solution.certificate)
 
 
-def complex_rank(problem: Problem, solution: Solution, q: int) -> Solution:
-    """2q real columns may hold more than q complex ones. This keeps q, and tells their value."""
+def _scaled_slack_matrix(problem: Problem, cost: Cost, point: Point) -> tuple[Array, float]:
+    """Return D^(−1/2) S D^(−1/2) in the problem's rows, and how far the point is from critical."""
+    root = np.sqrt(cost.D)[:, None]
+    error = np.linalg.norm(point.slack(point.Y) / root) / np.linalg.norm(point.Y * root)
+    S = point.slack(np.diag(1 / root.ravel())) / root
+    # Convert the rows, and then the columns. Padding and complex entries are undone, but diagonal
+    # blocks stay identities, since scaling a node's rows does not change the test.
+    for _ in range(2):
+        S = _in_node_order(S, cost)
+        if problem.embedding is not None:
+            S = Embedding.of(problem.node_rows, None, problem.embedding.is_complex).outer_factor(S)
+        S = S.conj().T
+    return S, float(error)
+
+
+def _with_complex_rank(problem: Problem, solution: Solution, q: int) -> Solution:
+    """Keep q complex columns. A real factor of 2q columns can stand for more of them than that."""
     cost = problem.build_cost()
-    point = point_at(problem, cost, leading_columns(solution.factor, q, cost.comm))
-    factor = problem.outer_factor(in_node_order(point.Y, cost))
-    value, bound = cost.unit * point.value, solution.bound
+    point = _point_at(problem, cost, leading_columns(solution.factor, q))
+    factor = problem.outer_factor(_in_node_order(point.Y, cost))
+    value = cost.unit * point.value
     return replace(
         solution,
-        factor=leading_columns(factor, q, cost.comm),
+        factor=leading_columns(factor, q),
         value=value,
-        gap=None if bound is None else relative_gap(value, bound, solution.noise),
+        gap=None if solution.bound is None else relative_gap(value, solution.bound, solution.noise),
         rank=min(solution.rank, q),
         status=solution.status if solution.rank <= q else "rank_limit",
     )
 
 
-def given_factor(problem: Any, answer: Any) -> Array:
+def _given_factor(problem: Problem, answer: Any) -> Array:
     if not isinstance(problem, Problem) or not len(problem.nodes):
         raise InputError("the first argument is not a Problem with nodes. Pass the one you solved.")
-    rows = int(problem.node_rows.sum())
-    return checked_factor(getattr(answer, "factor", answer), "the factor", rows)
+    return factor_in_node_order(answer, problem, "the factor")
 
 
-def sharpened(problem: Problem, answer: Any) -> Array:
-    """A feasible factor of full rank. A converged `Solution` is first solved to the last digits."""
-    Y, cutoff = given_factor(problem, answer), FLAT**2
+def _accurate_factor(problem: Problem, answer: Any) -> Array:
+    """Return a feasible factor of full column rank. A converged `Solution` is refined first."""
+    Y = _given_factor(problem, answer)
     if isinstance(answer, Solution) and answer.status == "converged":
         with open_run(progress=False) as run:
-            start = leading_columns(Y, answer.rank, run.comm)
-            Y, cutoff = relax(problem, run, SHARP_GAP, init=start).factor, FLAT
+            Y = relax(problem, run, REFINED_GAP, init=leading_columns(Y, answer.rank)).factor
+        cutoff = FLAT
     else:
-        check_feasible(problem, Y)
-    return full_rank(Y + 0j if problem.embedding and problem.embedding.is_complex else Y, cutoff)
+        _check_feasible(problem, Y)
+        cutoff = NEGLIGIBLE
+    if problem.embedding is not None and problem.embedding.is_complex:
+        Y = Y.astype(complex)
+    return _full_rank(Y, cutoff)
 
 
-def check_feasible(problem: Problem, Y: Array) -> None:
-    d, sizes = problem.d, problem.node_rows
+def _check_feasible(problem: Problem, Y: Array) -> None:
+    d = problem.d
+    sizes = problem.node_rows
     slices = problem.inner_factor(Y).reshape(len(sizes), d, -1)
-    true = np.arange(d) < (sizes * (d // sizes.max()))[:, None]
-    miss = np.abs(slices @ slices.transpose(0, 2, 1) - np.eye(d) * true[:, None]).max(axis=(1, 2))
-    for i in np.flatnonzero(miss > FEASIBLE).tolist():
+    is_used = np.arange(d) < (sizes * (d // sizes.max()))[:, None]  # the rows that are not padding
+    blocks = slices @ slices.transpose(0, 2, 1)
+    errors = np.abs(blocks - np.eye(d) * is_used[:, None]).max(axis=(1, 2))
+    if errors.max() > FEASIBLE:
+        i = int(np.argmax(errors > FEASIBLE))
         raise InputError(
-            f"the factor misses the diagonal block of node {problem.nodes[i]!r} by {miss[i]:.2g}. "
-            "Give a feasible one."
+            f"the factor misses the diagonal block of node {problem.nodes[i]!r} by "
+            f"{errors[i]:.2g}. Give a feasible one."
         )
 
 
-def full_rank(Y: Array, cutoff: float) -> Array:
-    """A factor of the same X, without the singular values under `cutoff` times the largest."""
+def _full_rank(Y: Array, cutoff: float) -> Array:
+    """Return a factor of the same X, without singular values under `cutoff` times the largest."""
     U, lengths, _ = np.linalg.svd(Y, full_matrices=False)
     if not lengths[0]:
         raise InputError("the factor is zero. Give a feasible one.")
@@ -209,26 +284,28 @@ def full_rank(Y: Array, cutoff: float) -> Array:
     return U[:, kept] * lengths[kept]
 
 
-def directions(Y: Array, sizes: Array, tol: float, last: int | None = None) -> Array:
-    """The face's directions among the `last` columns, for any sizes and any diagonal blocks."""
-    d, Y = int(sizes.max()), Y[:, -(last or Y.shape[1]) :]
-    unknowns = Y.shape[1] ** 2 if Y.dtype.kind == "c" else Y.shape[1] * (Y.shape[1] + 1) // 2
-    if not memory.fits(64.0 * unknowns**2):
-        raise InputError(f"not enough memory for the face of a factor of rank {Y.shape[1]}.")
-    slices = np.zeros((len(sizes), d, Y.shape[1]), Y.dtype)
+def _face_directions(Y: Array, sizes: Array, tol: float) -> Array:
+    """Return a basis of the directions of the face of Y Yᵀ, for blocks of these sizes."""
+    d = int(sizes.max())
+    p = Y.shape[1]
+    unknowns = p * p if Y.dtype.kind == "c" else p * (p + 1) // 2
+    if not memory.fits(BYTES_PER_DENSE_ENTRY * unknowns**2):
+        raise InputError(f"not enough memory for the face of a factor of rank {p}.")
+    slices = np.zeros((len(sizes), d, p), Y.dtype)
     slices[np.arange(d) < sizes[:, None]] = Y  # rows of zeros constrain nothing
-    # Scaling a row leaves the kernel as it is. Rows of rounding noise must not be blown up.
+    # Scaling a row does not change the directions. Rows that are only rounding noise stay small.
     lengths = np.linalg.norm(slices, axis=2, keepdims=True)
     slices /= np.maximum(lengths, tol * lengths.max())
-    return faces.face_directions(slices.reshape(-1, Y.shape[1]), d, ONE_PROCESS, tol**2)
+    return faces.face_directions(slices.reshape(-1, p), d, ONE_PROCESS, tol**2)
 
 
-def point_at(problem: Problem, cost: Cost, Y: Array) -> Point:
+def _point_at(problem: Problem, cost: Cost, Y: Array) -> Point:
+    """Evaluate the cost at a factor in the user's variables."""
     rows = problem.inner_factor(Y)
     return cost.at(in_cost_order(rows, cost, max(rows.shape[1], cost.d)))
 
 
-def in_node_order(rows: Array, cost: Cost) -> Array:
+def _in_node_order(rows: Array, cost: Cost) -> Array:
     if cost.order is None:
         return rows
     return rows.reshape(cost.m, -1)[inverse_permutation(cost.order)].reshape(rows.shape)

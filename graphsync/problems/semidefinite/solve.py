@@ -1,22 +1,39 @@
-"""`solve`: the plain semidefinite program, on one process or across MPI ranks."""
+"""Solving a plain semidefinite program, on one process or across MPI ranks."""
 
+from math import inf
 from typing import Unpack
 
 from graphsync.distributed.problem import DistributedProblem
 from graphsync.errors import InputError
 from graphsync.relaxation.problem import Problem
 from graphsync.relaxation.relax import relax
-from graphsync.results.solution import Solution
+from graphsync.results.partition import tol_by_size
+from graphsync.results.solution import OPTIMAL_GAP, Solution
 from graphsync.runtime.mpi import MPICommunicator
 from graphsync.runtime.options import Options
 from graphsync.runtime.run import open_run
 
+# The default tolerances for d = 1, each with the most edges that it applies to. Such a solution has
+# a high rank, so on a large graph a tight gap takes many columns and many sweeps.
+TOLERANCES = (100_000, OPTIMAL_GAP), (1_000_000, 1e-3), (inf, 1e-2)
+
 
 def solve(problem: Problem, **options: Unpack[Options]) -> Solution:
-    """Solve the semidefinite program, and prove a bound on its optimum.
+    """Solve a semidefinite program, and prove a bound on its optimum.
 
-    The default `tol` is 1e-6 on up to 100,000 edges and for blocks larger than 1×1; otherwise it
-    is 1e-3 on up to a million edges, and 1e-2 beyond.
+    Args:
+        problem: What `Problem.from_matrix`, `from_networkx`, `from_cost` or `read_sdpa` returns.
+        **options: The common options. The default `tol` is 1e-6 if the blocks are larger than 1×1,
+            or if there are at most 100,000 edges. Otherwise it is 1e-3 on up to a million edges,
+            and 1e-2 beyond.
+
+    Returns:
+        A thin factor Y of the solution X = Y Yᵀ, its value, and the bound with its certificate.
+
+    Example:
+        >>> solution = solve(Problem.from_matrix([[0, 1], [1, 0]]))
+        >>> round(solution.value, 4), solution.rank
+        (-2.0, 1)
     """
     with open_run(**options) as run:
         with run.comm.together():
@@ -31,5 +48,4 @@ def solve(problem: Problem, **options: Unpack[Options]) -> Solution:
 
 
 def default_tol(problem: Problem) -> float:
-    edges = problem.edge_count
-    return 1e-6 if problem.d > 1 or edges <= 100_000 else 1e-3 if edges <= 1_000_000 else 1e-2
+    return OPTIMAL_GAP if problem.d > 1 else tol_by_size(problem.edge_count, TOLERANCES)

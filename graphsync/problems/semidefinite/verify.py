@@ -1,16 +1,17 @@
-"""Judging a factor or a vector of signs against a `Problem`."""
+"""Judging an answer to a `Problem` that came from elsewhere: a factor, or a vector of signs."""
 
 from typing import Any, Unpack
 
 import numpy as np
 
 from graphsync.errors import InputError
+from graphsync.graphs.partitions import as_labels
 from graphsync.linalg.exact_sums import exact_sum
 from graphsync.problems.semidefinite.solve import default_tol
 from graphsync.relaxation.problem import LinearProblem, Problem
 from graphsync.relaxation.relax import relax
-from graphsync.relaxation.warm_start import checked_factor, in_cost_order
-from graphsync.results.partition import as_labels, check_two_sides, common_step
+from graphsync.relaxation.warm_start import factor_in_node_order, in_cost_order
+from graphsync.results.partition import check_two_sides, common_step
 from graphsync.results.solution import OPTIMAL_GAP
 from graphsync.results.verdict import Bound, Goal, Verdict
 from graphsync.runtime.arrays import Array
@@ -18,64 +19,62 @@ from graphsync.runtime.options import Options
 from graphsync.runtime.run import Run, open_run
 from graphsync.sdp import manifold
 
-FEASIBLE = 1e-5  # how far a factor's entries may be from the manifold: float32, or six digits
+# How far a factor's entries may be from feasible ones. It admits float32, and six written digits.
+FEASIBLE = 1e-5
 
 
 def verify_relaxation(
-    problem: Problem, candidate: Any, default: float | None, **options: Unpack[Options]
+    problem: Problem, candidate: Any, tol: float | None, /, **options: Unpack[Options]
 ) -> Verdict:
-    """The verdict on a factor, or on a bipartition as signs. `default` stands in for `tol`."""
+    """Return the verdict on a factor or, for d = 1, on a bipartition that stands for signs.
+
+    `tol` replaces the default tolerance of `solve`, if it is not None.
+    """
     with open_run(**options) as run:
-        tol, step = default or default_tol(problem), 0.0
+        tol = tol or default_tol(problem)
         labels = as_labels(candidate, problem.nodes) if problem.d == 1 else None
         if labels is None:
-            init = as_factor(candidate, problem)
-            value = value_of(problem, init, run)
-            if tol == OPTIMAL_GAP:  # the bound's own slack must not hide an optimum
-                tol /= 10
+            init = factor_in_node_order(candidate, problem, "the candidate")
+            value = _value_of_factor(problem, init, run)
+            step = 0.0
+            if tol == OPTIMAL_GAP:
+                tol /= 10  # otherwise the bound's own slack could use up the gap that is allowed
         else:
             check_two_sides(labels)
-            init, (value, step) = run.options.init, value_of_signs(problem, 1 - 2.0 * labels, run)
+            init = run.options.init
+            value, step = _value_of_signs(problem, 1 - 2.0 * labels, run)
         solution = relax(problem, run, tol, init=init)
         goal = Goal(problem.maximize, run.options.tol, step, 0.0 if step else solution.noise)
         return goal.judge(value, Bound.of(solution), solution)
 
 
-def value_of_signs(problem: Problem, signs: Array, run: Run) -> tuple[float, float]:
-    """(the value, a step by whose multiples the values of all signs differ, or else zero)."""
+def _value_of_signs(problem: Problem, signs: Array, run: Run) -> tuple[float, float]:
+    """Return the value, and a step by whose multiples all values of signs differ (0 if none)."""
     if not isinstance(problem, LinearProblem) or problem.u is not None or problem.embedding:
-        return value_of(problem, signs[:, None], run), 0.0
-    matrix, signs = problem.layout.matrix, signs[problem.layout.order]
+        return _value_of_factor(problem, signs[:, None], run), 0.0
+    matrix = problem.layout.matrix
+    signs = signs[problem.layout.order]
     entries = problem.layout.unit * matrix.blocks.ravel()
     terms = entries * signs[matrix.rows] * signs[matrix.indices[: len(entries)]]
+    # Flipping the product of two signs changes both Cᵢⱼ and Cⱼᵢ by twice their size.
     return exact_sum(np.append(terms, problem.diagonal)), common_step(4 * entries)
 
 
-def as_factor(candidate: Any, problem: Problem) -> Array:
-    candidate = getattr(candidate, "relaxation", candidate)
-    rows = int(problem.node_rows.sum())
-    factor = checked_factor(getattr(candidate, "factor", candidate), "the candidate", rows)
-    nodes = list(getattr(candidate, "nodes", problem.nodes))
-    if nodes != list(problem.nodes) and set(nodes) == set(problem.nodes):
-        index = {node: k for k, node in enumerate(nodes)}
-        slices = factor.reshape(len(nodes), -1)[[index[node] for node in problem.nodes]]
-        return slices.reshape(factor.shape)
-    return factor
-
-
-def value_of(problem: Problem, factor: Array, run: Run) -> float:
-    """The value of a factor, which must be feasible."""
+def _value_of_factor(problem: Problem, factor: Array, run: Run) -> float:
+    """Return the value of a factor, or refuse it if it is not feasible."""
     if not len(factor):
         return 0.0
-    rows, d = problem.inner_factor(factor), problem.d
+    d = problem.d
+    rows = problem.inner_factor(factor)
     rows = np.pad(rows, [(0, 0), (0, max(d - rows.shape[1], 0))])
-    real = problem.inner_factor(run.rng.standard_normal((len(factor), 2))).any(axis=1)
-    miss = np.abs(manifold.as_factor(rows, d) - rows).max(axis=1) * real
-    if miss.max() > FEASIBLE:
-        node = problem.nodes[int(miss.argmax()) // d]
+    # The rows that only pad a smaller block are zero for every factor, and are not judged.
+    is_used = problem.inner_factor(run.rng.standard_normal((len(factor), 2))).any(axis=1)
+    errors = np.abs(manifold.as_factor(rows, d) - rows).max(axis=1) * is_used
+    if errors.max() > FEASIBLE:
+        node = problem.nodes[int(errors.argmax()) // d]
         raise InputError(
             f"the candidate is not feasible: its rows for node {node!r} miss the fixed diagonal "
-            f"block by {miss.max():.2g}. Orthonormalise each node's rows."
+            f"block by {errors.max():.2g}. Orthonormalise each node's rows."
         )
     cost = problem.build_cost(run.comm, run.pool)
     point = cost.at(in_cost_order(rows, cost, rows.shape[1]))

@@ -1,6 +1,11 @@
-"""Each connected component is known only up to a common right factor. This picks those factors.
+"""Choosing the gauge: the common right factor of all elements in a connected component.
 
-Every choice is made from sums over the nodes of a component, of size p×p at most.
+Multiplying every Q of a component by one orthogonal matrix on the right changes no product
+Q_u Q_vᵀ. The relaxation's factor therefore comes in an arbitrary gauge, in which its slices need
+not be near the group at all. This module turns each component so that they are, and finally so that
+its first node has the identity.
+
+Every choice is made from small sums over a component's nodes, so it works across MPI ranks too.
 """
 
 from dataclasses import dataclass
@@ -14,16 +19,21 @@ from graphsync.linalg.components import components
 from graphsync.problems.synchronization.groups import Group, nearest_permutation
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.communicator import Communicator
-from graphsync.sdp.manifold import nearest_rotations
+from graphsync.sdp.manifold import determinants, nearest_rotations
 
-ALIGNMENTS = 3  # rounds of fitting the common factor to the permutations that it gave
+# How often the gauge is refitted to the permutations that it gave. Later rounds change little.
+ALIGNMENTS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Components:
-    """Own node i lies in component `label[i]` of `count`; `first` marks one node of each.
+    """The connected components that the edges of positive weight form.
 
-    `of_edge` has the component of each of this rank's edges.
+    Attributes:
+        label: The component of each of this rank's nodes, numbered from 0.
+        first: Which of those nodes are the first of their component.
+        of_edge: The component of each of this rank's edges.
+        count: The number of components on all ranks.
     """
 
     label: Array
@@ -34,70 +44,80 @@ class Components:
 
     @classmethod
     def of(cls, edges: Measurements, comm: Communicator) -> "Components":
-        m, joined = len(edges.nodes), edges.weight > 0
-        root = components(m, edges.source, edges.target, joined, comm)
-        first, own = root == np.arange(m), comm.owned(m)
+        m = len(edges.nodes)
+        root = components(m, edges.source, edges.target, edges.weight > 0, comm)
+        first = root == np.arange(m)
         label = (np.cumsum(first) - 1)[root]
+        own = comm.owned(m)
         return cls(label[own], first[own], label[edges.source], int(first.sum()), comm)
 
     @cached_property
     def _members(self) -> sp.csc_array:
+        """The matrix with a 1 in row c and column i if node i belongs to component c."""
         m = len(self.label)
         return sp.csc_array((np.ones(m), self.label, np.arange(m + 1)), shape=(self.count, m))
 
     def sum(self, values: Array) -> Array:
-        """For each component, the sum over its nodes."""
+        """Return for each component the sum of `values` over its nodes."""
         flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
         return self.comm.allreduce(self._members @ flat).reshape(self.count, *values.shape[1:])
 
     def gram(self, A: Array, B: Array) -> Array:
-        """For each component, Σ AᵢᵀBᵢ."""
+        """Return for each component the sum of AᵢᵀBᵢ over its nodes."""
         if self.count == 1:
             return self.comm.gram(A.reshape(-1, A.shape[2]), B.reshape(-1, B.shape[2]))[None]
-        return np.stack([self.sum(np.einsum("ia,iap->ip", a, B)) for a in A.transpose(2, 0, 1)], 1)
+        # Going row by row avoids a temporary with a whole product for every node.
+        rows = [self.sum(np.einsum("ia,iap->ip", column, B)) for column in A.transpose(2, 0, 1)]
+        return np.stack(rows, axis=1)
 
-    def times(self, A: Array, factors: Array) -> Array:
-        """Each node's matrix times its component's factor."""
+    def times(self, A: Array, turns: Array) -> Array:
+        """Multiply each node's matrix in A, on the right, by its component's matrix in `turns`."""
         if self.count == 1:
-            return (A.reshape(-1, A.shape[2]) @ factors[0]).reshape(*A.shape[:2], factors.shape[2])
-        return A @ factors[self.label]
+            return (A.reshape(-1, A.shape[2]) @ turns[0]).reshape(*A.shape[:2], turns.shape[2])
+        return A @ turns[self.label]
 
     def at_largest(self, A: Array, score: Array) -> Array:
-        """For each component, the matrix of its node with the largest score."""
+        """Return for each component the matrix in A of its node with the largest score."""
         order = np.lexsort((score, self.label))
-        last = order[np.diff(self.label[order], append=-1) != 0]
-        scores, chosen = np.full(self.count, -np.inf), np.zeros((self.count, *A.shape[1:]))
-        scores[self.label[last]], chosen[self.label[last]] = score[last], A[last]
-        winner = np.argmax(self.comm.allgather(scores), axis=0)
-        return self.comm.allreduce(chosen * (winner == self.comm.rank)[:, None, None])
+        best = order[np.diff(self.label[order], append=-1) != 0]
+        scores = np.full(self.count, -np.inf)
+        scores[self.label[best]] = score[best]
+        chosen = np.zeros((self.count, *A.shape[1:]))
+        chosen[self.label[best]] = A[best]
+        winning_rank = np.argmax(self.comm.allgather(scores), axis=0)
+        return self.comm.allreduce(chosen * (winning_rank == self.comm.rank)[:, None, None])
 
 
 def leading_axes(Y: Array, parts: Components) -> Array:
-    """For each component of the m×d×p slices Y, its d principal directions."""
-    return np.linalg.eigh(parts.gram(Y, Y))[1][:, :, : -Y.shape[1] - 1 : -1]
+    """Return the d principal directions of each component, for the m×d×p slices Y."""
+    d = Y.shape[1]
+    axes = np.linalg.eigh(parts.gram(Y, Y))[1]
+    return axes[:, :, ::-1][:, :, :d]
 
 
-def into_group(M: Array, group: Group, parts: Components, luck: Array | float = 1.0) -> Array:
-    """Elements near the d×d matrices M, once each component is turned to suit the group.
+def into_group(M: Array, group: Group, parts: Components, preference: Array | float = 1.0) -> Array:
+    """Turn each component of the d×d matrices M to suit the group, and project them onto it.
 
-    `luck` favours some nodes as the one that decides that turn.
+    For permutations one node decides the turn. Random numbers in `preference` vary which one.
     """
     if group.nearest is nearest_rotations:
-        mirrored = parts.sum(np.linalg.det(M)) < 0
+        mirrored = parts.sum(determinants(M)) < 0
         M = M.copy()
         M[mirrored[parts.label], :, -1] *= -1
     elif group.nearest is nearest_permutation:
-        # Only a turn that takes one node to a permutation can take the others to one. The node
-        # with the largest volume in the leading directions is the least likely to be wrong.
-        turn = parts.at_largest(M, luck * np.abs(np.linalg.det(M))).transpose(0, 2, 1)
+        # A turn that takes one correct node to the identity takes the others near permutations.
+        # The node with the largest determinant has lost least in the projection to rank d, and so
+        # is the most likely to be correct.
+        turns = parts.at_largest(M, preference * np.abs(determinants(M))).transpose(0, 2, 1)
         for _ in range(ALIGNMENTS):
-            turn = parts.gram(M, nearest_permutation(parts.times(M, turn)))
-        M = parts.times(M, turn)
+            turns = parts.gram(M, nearest_permutation(parts.times(M, turns)))
+        M = parts.times(M, turns)
     return group.nearest(M)
 
 
-def from_first(Q: Array, parts: Components) -> Array:
-    """The same Q_u Q_vᵀ, with the identity at each component's first node."""
-    Q = parts.times(Q, parts.sum(Q * parts.first[:, None, None]).transpose(0, 2, 1))
+def with_first_as_identity(Q: Array, parts: Components) -> Array:
+    """Return elements with the same products Q_u Q_vᵀ, and the identity at each first node."""
+    firsts = parts.sum(Q * parts.first[:, None, None])
+    Q = parts.times(Q, firsts.transpose(0, 2, 1))
     Q[parts.first] = np.eye(Q.shape[1])
-    return Q + 0.0
+    return Q + 0.0  # turns −0.0 into 0.0

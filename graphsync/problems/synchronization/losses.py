@@ -1,7 +1,12 @@
-"""The losses: what elements cost under each, and how each is relaxed."""
+"""The three losses: what elements cost under each, and the relaxation of each.
+
+With X = QQᵀ for the stacked elements, the squared residual of an edge is an affine function of X.
+The squared loss is therefore linear in X (`squared.py`). The robust losses are concave functions of
+the squared residual, and so concave in X (`sdp/costs/huber.py`).
+"""
 
 from dataclasses import dataclass, replace
-from math import ceil, log10, sqrt
+from math import ceil, sqrt
 
 import numpy as np
 
@@ -10,28 +15,35 @@ from graphsync.linalg.blockcsr import BlockCSR, incidence
 from graphsync.problems.synchronization.squared import SquaredProblem, squared_residuals
 from graphsync.relaxation.embedding import Embedding
 from graphsync.relaxation.problem import Problem
-from graphsync.relaxation.relax import relax
-from graphsync.results.solution import OPTIMAL_GAP, Solution
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.communicator import ONE_PROCESS, Communicator
-from graphsync.runtime.run import Run
 from graphsync.runtime.threads import ONE_THREAD, ThreadPool
 from graphsync.sdp.costs.huber import HuberCost, Profile, geman_mcclure, pseudo_huber
-from graphsync.sdp.manifold import leading_columns
 
-RELAXATION_TIME = 0.8  # of a time limit; the rest is for rounding
-STAGE_TIME = 0.4  # of the time that is left, for a stage before the last
-STAGE_TOL = 1e-3  # such a stage only has to bring the next one near
-# Geman-McClure's scale is 1 + this/k medians of the inliers' residuals, for k degrees of freedom.
-# The fewer there are, the wider honest residuals spread about their median.
+PROFILES: dict[str, Profile] = {"pseudo-huber": pseudo_huber, "geman-mcclure": geman_mcclure}
+
+# Geman-McClure's scale is 1 + SPREAD/k times the median residual of the inliers, where a rotation
+# has k degrees of freedom. With fewer of them, the inliers' residuals spread more widely.
 SPREAD = 1.5
-INLIER_SCALES = 3.0  # beyond so many scales an edge keeps under 1% of its weight
-FIRST_INLIERS = 0.1  # the fraction of the edges from which the scale grows
+# An edge is an inlier if its residual is within this many scales. Beyond that, it keeps under 1% of
+# its weight.
+INLIER_SCALES = 3.0
+# The first estimate of the scale takes this fraction of the edges for inliers.
+FIRST_INLIERS = 0.1
+# The distance between two phases is this many times larger when they are written as 2×2 rotations.
+PHASE_STRETCH = sqrt(2)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class HuberProblem(Problem):
-    """`matrix` holds the measurements, `weight` is by its blocks, and loops are `constant`."""
+    """The relaxation of a robust loss.
+
+    Attributes:
+        matrix: The measurements, without self-loops.
+        weight: The weight of each block of `matrix`.
+        constant: The loss of the self-loops, which no element changes.
+        epsilon: The scale of the `profile`.
+    """
 
     matrix: BlockCSR
     weight: Array
@@ -57,9 +69,11 @@ class HuberProblem(Problem):
 
 @dataclass(frozen=True, eq=False)
 class Loss:
-    """Σ w·loss(‖H − Q_u Q_vᵀ‖) over real `edges`.
+    """Σ w·loss(‖H − Q_u Q_vᵀ‖) over edges whose measurements are real.
 
-    `epsilon` is None for the squared loss, and otherwise the scale of the robust `profile`.
+    Attributes:
+        epsilon: None for the squared loss, and otherwise the scale of the robust `profile`.
+        embedding: For phases, the change of variable from the user's complex numbers.
     """
 
     edges: Measurements
@@ -69,69 +83,79 @@ class Loss:
 
     @classmethod
     def of_phases(cls, edges: Measurements, epsilon: float | None) -> "Loss":
-        """The same loss on 2×2 rotations, whose distances are √2 times longer."""
+        """Write complex measurements as 2×2 matrices, with weights that keep the loss the same."""
         H = edges.H.real * np.eye(2) + edges.H.imag * np.array([[0, -1], [1, 0]])
-        weight = edges.weight / (2 if epsilon is None else sqrt(2))
         m = len(edges.nodes)
-        embedding = Embedding.of(np.ones(m, int), None, True) if m else None
-        return cls(replace(edges, H=H, weight=weight), epsilon and sqrt(2) * epsilon, embedding)
+        embedding = Embedding.complex_numbers(m) if m else None
+        if epsilon is None:
+            return cls(replace(edges, H=H, weight=edges.weight / 2), None, embedding)
+        # The pseudo-Huber loss grows in proportion when both its argument and its scale do.
+        real = replace(edges, H=H, weight=edges.weight / PHASE_STRETCH)
+        return cls(real, PHASE_STRETCH * epsilon, embedding)
 
-    def squared_residuals(self, Q: Array) -> Array:
-        return squared_residuals(self.edges, Q)
+    @property
+    def stretch(self) -> float:
+        """The ratio of the residuals here to those in the user's terms."""
+        return 1.0 if self.embedding is None else PHASE_STRETCH
+
+    def scale_for_user(self) -> float:
+        assert self.epsilon is not None
+        return self.epsilon / self.stretch
 
     def by_edge(self, Q: Array) -> Array:
-        """Summed from the residuals, since the linear form of the cost cancels near zero."""
-        squares = self.squared_residuals(Q)
+        """Return each edge's weighted loss. Unlike the cost's linear form, this does not cancel."""
+        squares = squared_residuals(self.edges, Q)
         losses = squares if self.epsilon is None else self.profile(squares, self.epsilon)[0]
         return self.edges.weight * losses
 
-    def redescending(self, Q: Array) -> "Loss":
-        """Geman-McClure's loss, at the scale of the noise that this loss's answer Q leaves."""
-        edges, least = self.edges, self.epsilon
-        assert least is not None
-        used = (edges.weight > 0) & (edges.source != edges.target)
-        # Pseudo-Huber fits about one edge for each node exactly, whatever the noise.
-        fitted = len(np.unique(np.r_[edges.source[used], edges.target[used]])) - 1
-        r = np.sqrt(np.sort(self.squared_residuals(Q)[used])[fitted:])
-        # The scale grows from the smallest residuals, so that most edges may be outliers.
-        count, scale, d = ceil(FIRST_INLIERS * len(r)), least, Q.shape[1]
-        medians = 1 + SPREAD / max(d * (d - 1) // 2, 1)
-        while len(r):
-            scale = max(medians * float(r[count // 2]), least)
-            if (inliers := int(np.searchsorted(r, INLIER_SCALES * scale))) <= count:
-                break
-            count = inliers
-        # This loss is in squared units, so phases need the other half of their factor.
-        weight = edges.weight / (1 if self.embedding is None else sqrt(2))
-        return Loss(replace(edges, weight=weight), scale, self.embedding, geman_mcclure)
+    def as_geman_mcclure(self, Q: Array) -> "Loss":
+        """Return the Geman-McClure loss whose scale suits Q, a minimiser of this robust loss."""
+        assert self.epsilon is not None
+        scale = _inlier_scale(self.edges, Q, least=self.epsilon)
+        # This loss grows as the square of the stretch, and the weights undo only one factor so far.
+        edges = replace(self.edges, weight=self.edges.weight / self.stretch)
+        return Loss(edges, scale, self.embedding, geman_mcclure)
 
     def problem(self) -> Problem:
-        edges, m, d = self.edges, len(self.edges.nodes), self.edges.H.shape[1]
-        source, target, H, weight = edges.source, edges.target, edges.H, edges.weight
+        """Return the semidefinite relaxation."""
+        edges = self.edges
         if self.epsilon is None:
             return SquaredProblem.of(edges, self.embedding)
-        loops = np.flatnonzero(source == target)
-        squares = ((H[loops] - np.eye(d)) ** 2).sum(axis=(1, 2))
+        m = len(edges.nodes)
+        loops = np.flatnonzero(edges.source == edges.target)
+        squares = ((edges.H[loops] - np.eye(edges.H.shape[1])) ** 2).sum(axis=(1, 2))
+        # `incidence` numbers the two blocks of edge e as 2e and 2e + 1.
+        edge_of_block = incidence(m, edges.source, edges.target)[2] // 2
         return HuberProblem(
             edges.nodes,
-            False,
-            BlockCSR.from_edges(m, source, target, H),
-            weight[incidence(m, source, target)[2] >> 1],
-            float(weight[loops] @ self.profile(squares, self.epsilon)[0]),
-            self.epsilon,
-            self.profile,
+            maximize=False,
+            matrix=BlockCSR.from_edges(m, edges.source, edges.target, edges.H),
+            weight=edges.weight[edge_of_block],
+            constant=float(edges.weight[loops] @ self.profile(squares, self.epsilon)[0]),
+            epsilon=self.epsilon,
+            profile=self.profile,
             embedding=self.embedding,
         )
 
 
-def relax_in_stages(problem: Problem, run: Run) -> Solution:
-    """The paper's continuation: ε falls tenfold from about 1, each stage starting from the last."""
-    init = run.options.init
-    if isinstance(problem, HuberProblem) and len(problem.nodes):
-        for decades in range(ceil(-log10(problem.epsilon) - 1e-9), 0, -1):
-            if run.stopped():
-                break
-            stage = replace(problem, epsilon=problem.epsilon * 10**decades)
-            solution = relax(stage, run, STAGE_TOL, init=init, time_fraction=STAGE_TIME)
-            init = leading_columns(solution.factor, solution.rank, run.comm)
-    return relax(problem, run, OPTIMAL_GAP, init=init, time_fraction=RELAXATION_TIME)
+def _inlier_scale(edges: Measurements, Q: Array, least: float) -> float:
+    """Estimate the size of the inliers' noise from the residuals at a pseudo-Huber minimiser Q.
+
+    The set of inliers starts with the smallest residuals, and grows for as long as its own scale
+    admits more. The estimate thus holds even if most edges are outliers.
+    """
+    used = (edges.weight > 0) & (edges.source != edges.target)
+    # The pseudo-Huber loss fits about one edge for each node exactly, whatever the noise is.
+    fitted = len(np.unique(np.r_[edges.source[used], edges.target[used]])) - 1
+    residuals = np.sqrt(np.sort(squared_residuals(edges, Q)[used])[fitted:])
+    if not len(residuals):
+        return least
+    d = Q.shape[1]
+    multiple = 1 + SPREAD / max(d * (d - 1) // 2, 1)
+    inliers = ceil(FIRST_INLIERS * len(residuals))
+    while True:
+        scale = max(multiple * float(residuals[inliers // 2]), least)
+        admitted = int(np.searchsorted(residuals, INLIER_SCALES * scale))
+        if admitted <= inliers:
+            return scale
+        inliers = admitted

@@ -1,4 +1,16 @@
-"""From the relaxation's factor to group elements, improved where the bound leaves room."""
+"""From the relaxation's factor to group elements.
+
+The factor's slices are projected onto their d principal directions, and then onto the group. If the
+relaxation is tight, that is already the optimum. Where the bound leaves room for a better answer,
+the elements are improved in three ways:
+
+- Local moves give each node in turn its best element, with the others held.
+- For a continuous group, the trust region then descends at rank d.
+- Small problems repeat all this from projections onto random directions, which generalises the
+  hyperplane rounding of Goemans and Williamson. Signs are a cut, and go to its search instead.
+
+Components are independent, so each keeps the best elements that any attempt has given it.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -10,13 +22,14 @@ from graphsync.graphs.repeated_edges import merge_pairs
 from graphsync.problems.cuts import search_cut
 from graphsync.problems.synchronization.gauge import (
     Components,
-    from_first,
     into_group,
     leading_axes,
+    with_first_as_identity,
 )
 from graphsync.problems.synchronization.groups import Group, nearest_orthogonal
+from graphsync.problems.synchronization.laplacian import LaplacianCost
 from graphsync.problems.synchronization.losses import Loss
-from graphsync.problems.synchronization.squared import noise_of
+from graphsync.problems.synchronization.squared import rounding_noise, squared_residuals
 from graphsync.relaxation.graph_rows import links_of
 from graphsync.relaxation.problem import Problem
 from graphsync.results.solution import Solution
@@ -27,111 +40,127 @@ from graphsync.sdp.cost import Cost
 from graphsync.sdp.costs.sparse import SparseCost
 from graphsync.sdp.trust_region import trust_region
 
-MOST_TRIES = 24  # random projections; on small problems more have rarely found a better answer
-TRY_WORK = 2e6  # entries of measurements that all tries together may visit in one pass
-COLOUR_WORK = 4000  # the same for Python's part of a pass, for each edge that a node has
-ANNEALING_EFFORT = 0.25  # about as long as the relaxation of a small problem
-DISCRETE_PASSES = 100  # local moves end by themselves, nearly always within ten
-SMOOTH_PASSES = 5  # enough to turn over the nodes that the trust region could not
-NEAR = 1e-4  # elements this near to the value of a KKT point are as good as it is
-GAIN = 1e-9  # of a node's scale: a smaller gain is a tie
-# The fraction of the value that is left to gain when a descent at rank d ends: enough to tell the
-# tries apart, and then so little that the elements, whose error is its root, have six digits.
-ROUGH, SHARP = 1e-5, 1e-15
-SHARPENED_EDGES = 200_000  # beyond, an answer that is proven already is left as it is
-# Local moves weigh the edges as the robust loss does at this ε. At a small one, an edge that fits
-# exactly would hold its node against all others.
+# The most random projections. More have rarely found a better answer on small problems.
+MOST_PROJECTIONS = 24
+# The work that all random projections may share, counted in entries of measurements.
+PROJECTION_WORK = 2e6
+# In the same unit, Python's overhead for one colour in a pass of local moves. A graph has about as
+# many colours as a node has edges.
+COLOUR_WORK = 4000
+# The effort of the cut search for signs. It then takes about as long as a small relaxation.
+CUT_EFFORT = 0.25
+
+# The most passes of local moves in a discrete group, where they nearly always end within ten.
+DISCRETE_PASSES = 100
+# In a continuous group they never end, and only have to make the reflections that a descent cannot.
+SMOOTH_PASSES = 5
+# A local move is made only if it gains this fraction of the node's weight, so that ties are stable.
+LEAST_GAIN = 1e-9
+# Under a robust loss, local moves weigh the edges as the pseudo-Huber loss does at this ε. At a
+# small ε, one edge that fits exactly would hold its node in place against all the others.
 MOVE_EPSILON = 1.0
-REWEIGHTINGS = 3  # each costs a new matrix, and later ones move few nodes
+# How often those weights are renewed. Each time costs a new matrix, and moves fewer nodes.
+REWEIGHTINGS = 3
 
-
-def move_locally(cost: SparseCost, Q: Array, group: Group, run: Run) -> Array:
-    """Give each node in turn its best element, with the others held."""
-    assert cost.order is not None
-    Q, d = Q[cost.order], cost.d
-    for _ in range(DISCRETE_PASSES if group.discrete or d == 1 else SMOOTH_PASSES):
-        moved = False
-        for start, stop in pairwise(cost.colours.tolist()):
-            pull = -cost.multiply(Q.reshape(-1, d), start, stop).reshape(-1, d, d)
-            best, own = group.nearest(pull), Q[start:stop]
-            better = np.einsum("iab,iab->i", pull, best - own) > GAIN * cost.scale[start:stop]
-            own[better] = best[better]
-            moved |= bool(better.any())
-        if not run.comm.allreduce_max(moved) or run.stopped():
-            break
-    return Q[inverse_permutation(cost.order)]
-
-
-def descend(cost: Cost, Q: Array, fraction: float, run: Run) -> Array:
-    """The trust region at rank d. It never changes the sign of a determinant."""
-    order = np.arange(len(Q)) if cost.order is None else cost.order
-    point = cost.at(Q[order].reshape(-1, cost.d))
-    # Where the value drowns in the cost's rounding, the gradient still leads to the last digit.
-    target = fraction * max(point.value - cost.rounding(point), 0) + EPS**2 * cost.trace
-    return trust_region(cost, point, target, run)[0].Y.reshape(Q.shape)[inverse_permutation(order)]
+# A robust loss has no bound. Elements within this fraction of the relaxation's value count as done.
+NEAR_RELAXATION = 1e-4
+# A descent ends when this fraction of the value is left to gain. The first is enough to compare
+# attempts. The second gives the elements six digits, since their error is its square root.
+ROUGH_DESCENT = 1e-5
+FINAL_DESCENT = 1e-15
+# On more edges than this, an answer that is already proven optimal gets no final descent.
+MOST_EDGES_POLISHED = 200_000
 
 
 class Rounding:
-    """Keeps the best elements that it has seen for each component."""
+    """Rounds a relaxation of `problem`, which is that of `loss`.
+
+    Attributes:
+        Q: The best elements so far, for this rank's nodes.
+        values: The loss of those elements in each component.
+        is_smooth: Whether the elements can move continuously.
+    """
 
     def __init__(self, loss: Loss, problem: Problem, group: Group, run: Run) -> None:
-        self.loss, self.problem, self.group, self.run = loss, problem, group, run
+        self.loss = loss
+        self.problem = problem
+        self.group = group
+        self.run = run
         self.parts = Components.of(loss.edges, run.comm)
-        self.smooth = not group.discrete and problem.d > 1
+        self.is_smooth = not group.discrete and problem.d > 1
         self.Q = np.zeros((len(problem.nodes), problem.d, problem.d))
         self.values = np.full(self.parts.count, np.inf)
 
     @cached_property
     def cost(self) -> Cost:
-        return self.problem.build_cost(self.run.comm, self.run.pool)
-
-    def offer(self, Q: Array) -> None:
-        comm, label, losses = self.run.comm, self.parts.label, self.loss.by_edge
-        values = comm.allreduce(
-            np.bincount(self.parts.of_edge, losses(comm.concatenate(Q)), self.parts.count)
-        )
-        better = values < self.values
-        self.Q[better[label]], self.values[better] = Q[better[label]], values[better]
-
-    def improve(self, Q: Array) -> None:
-        if isinstance(self.cost, SparseCost):
-            Q = move_locally(self.cost, Q, self.group, self.run)
-        elif not self.smooth:
-            for _ in range(REWEIGHTINGS):
-                self.offer(Q)
-                Q, before = move_locally(self.reweighted(Q), Q, self.group, self.run), Q
-                if not self.run.comm.allreduce_max(not np.array_equal(Q, before)):
-                    break
-        self.offer(descend(self.cost, Q, ROUGH, self.run) if self.smooth else Q)
-
-    def reweighted(self, Q: Array) -> SparseCost:
-        """The squared loss that lies above the robust one and touches it at Q."""
-        edges = self.loss.edges
-        weight = edges.weight / np.sqrt(self.loss.squared_residuals(Q) + MOVE_EPSILON**2)
-        cost = (
-            Loss(replace(edges, weight=weight), None)
-            .problem()
-            .build_cost(self.run.comm, self.run.pool)
-        )
-        assert isinstance(cost, SparseCost)
+        cost = self.problem.build_cost(self.run.comm, self.run.pool)
+        if self.is_smooth and isinstance(cost, LaplacianCost):
+            cost.factor_laplacian(self.run)
         return cost
 
-    def annealed(self, Y: Array) -> Array:
-        """Signs. Under any loss an edge has two values, so the best signs are a largest cut."""
-        edges, m = self.loss.edges, len(Y)
-        same = np.ones((m, 1, 1))
-        opposite = replace(self.loss, edges=replace(edges, H=-edges.H))
-        gain = self.loss.by_edge(same) - opposite.by_edge(same)
-        A = links_of(merge_pairs(m, edges.source, edges.target, gain, parallel=True)[0])
-        side = search_cut(A, Y, ANNEALING_EFFORT, np.inf, self.run)
-        return np.where(side != 0, -1.0, 1.0).reshape(m, 1, 1)
+    def elements(self, relaxation: Solution, polishes: bool = True) -> Array:
+        """Return the best elements found, for all nodes. With `polishes`, to full accuracy."""
+        parts = self.parts
+        run = self.run
+        Y = self.problem.inner_factor(relaxation.factor)
+        Y = Y.reshape(len(self.Q), self.problem.d, Y.shape[1])
+        first = into_group(parts.times(Y, leading_axes(Y, parts)), self.group, parts)
+        self.offer(first)
+
+        # A critical point of a robust loss can be a poor one, which discrete moves may leave.
+        is_doubtful = relaxation.bound is None and self.group.discrete and not run.stopped()
+        if is_doubtful or not self.is_finished(relaxation):
+            self.improve(first)
+        are_signs = self.problem.d == 1 and self.group.nearest is nearest_orthogonal
+        if not are_signs or run.comm.distributed:
+            self._try_random_projections(Y, relaxation)
+        elif is_doubtful or not self.is_finished(relaxation):
+            self.improve(self._signs_by_cut(Y[:, 0]))
+
+        is_small = run.comm.allreduce(len(self.loss.edges.H)) <= MOST_EDGES_POLISHED
+        is_wanted = polishes and self.is_smooth and (is_small or not self.is_finished(relaxation))
+        if is_wanted and not run.stopped():
+            self.polish()
+        return run.comm.concatenate(with_first_as_identity(self.Q, parts))
+
+    def offer(self, Q: Array) -> None:
+        """Keep these elements in each component where they are the best so far."""
+        comm = self.run.comm
+        losses = self.loss.by_edge(comm.concatenate(Q))
+        values = comm.allreduce(np.bincount(self.parts.of_edge, losses, self.parts.count))
+        better = values < self.values
+        self.values[better] = values[better]
+        nodes = better[self.parts.label]
+        self.Q[nodes] = Q[nodes]
+
+    def improve(self, Q: Array) -> None:
+        """Offer what local moves and a rough descent make of Q."""
+        if isinstance(self.cost, SparseCost):
+            Q = _move_locally(self.cost, Q, self.group, self.run)
+        elif not self.is_smooth:
+            for _ in range(REWEIGHTINGS):
+                self.offer(Q)
+                before = Q
+                Q = _move_locally(self._reweighted_cost(Q), Q, self.group, self.run)
+                if not self.run.comm.allreduce_max(not np.array_equal(Q, before)):
+                    break
+        self.offer(_descend(self.cost, Q, ROUGH_DESCENT, self.run) if self.is_smooth else Q)
+
+    def polish(self) -> None:
+        """Descend from the best elements to full accuracy."""
+        self.offer(_descend(self.cost, self.Q, FINAL_DESCENT, self.run))
 
     def noise(self) -> float:
-        """The squared loss that the last digits of the measurements explain."""
-        return noise_of(self.loss.edges, self.run.comm.concatenate(self.Q), self.run.comm)
+        """Return the squared loss that the rounding of the measurements explains."""
+        edges = self.loss.edges
+        comm = self.run.comm
+        return rounding_noise(edges, squared_residuals(edges, comm.concatenate(self.Q)), comm)
 
-    def finished(self, relaxation: Solution) -> bool:
-        """Whether no more can be gained, or no time is left. A KKT point stands in for a bound."""
+    def is_finished(self, relaxation: Solution) -> bool:
+        """Return whether nothing is left to gain, or no time is left.
+
+        A robust loss has no bound, and the relaxation's value stands in for one.
+        """
         lowest = relaxation.value if relaxation.bound is None else max(relaxation.bound, 0)
         value = max(float(self.values.sum()), lowest)
         if Goal(False, self.run.options.tol).is_met(value, lowest) or self.run.stopped():
@@ -140,42 +169,79 @@ class Rounding:
             return value <= relaxation.noise
         return lowest == 0 and value <= self.noise()
 
-    def tries(self, relaxation: Solution) -> int:
-        """How many random projections to round, beyond the leading one."""
-        if relaxation.bound is None and self.values.sum() <= (1 + NEAR) * relaxation.value:
-            return 0
-        comm, d = self.run.comm, self.problem.d
-        if (
-            relaxation.rank <= comm.allreduce_max(self.problem.node_rows.max(initial=0))
-            and not self.group.discrete
-        ):
-            return 0  # they would all give the same
-        edges, nodes = comm.allreduce(len(self.loss.edges.H)), comm.allreduce(len(self.Q))
-        return min(int(TRY_WORK / (edges * d * d + COLOUR_WORK * (1 + edges / nodes))), MOST_TRIES)
+    def _try_random_projections(self, Y: Array, relaxation: Solution) -> None:
+        parts = self.parts
+        rng = np.random.default_rng(self.run.options.seed)  # the same directions on every rank
+        for _ in range(self._projection_count(relaxation)):
+            if self.is_finished(relaxation):
+                break
+            axes = np.linalg.qr(rng.standard_normal((parts.count, Y.shape[2], self.problem.d)))[0]
+            preference = self.run.rng.random(len(Y))
+            self.improve(into_group(parts.times(Y, axes), self.group, parts, preference))
 
-    def elements(self, relaxation: Solution, sharpen: bool = True) -> Array:
-        """Project on the leading directions, and then on random ones while a gap remains."""
-        parts, group, run, d = self.parts, self.group, self.run, self.problem.d
-        Y = self.problem.inner_factor(relaxation.factor)
-        Y = Y.reshape(len(self.Q), d, Y.shape[1])
-        first = into_group(parts.times(Y, leading_axes(Y, parts)), group, parts)
-        self.offer(first)
-        # A KKT point of the robust loss can be a poor one, and discrete moves may leave it.
-        doubtful = relaxation.bound is None and group.discrete and not run.stopped()
-        if doubtful or not self.finished(relaxation):
-            self.improve(first)
-        if d == 1 and group.nearest is nearest_orthogonal and not run.comm.distributed:
-            if doubtful or not self.finished(relaxation):
-                self.improve(self.annealed(Y[:, 0]))
-        else:
-            rng = np.random.default_rng(run.options.seed)  # the same directions on every rank
-            for _ in range(self.tries(relaxation)):
-                if self.finished(relaxation):
-                    break
-                axes = np.linalg.qr(rng.standard_normal((parts.count, Y.shape[2], d)))[0]
-                self.improve(into_group(parts.times(Y, axes), group, parts, run.rng.random(len(Y))))
-        small = run.comm.allreduce(len(self.loss.edges.H)) <= SHARPENED_EDGES
-        wanted = sharpen and self.smooth and (small or not self.finished(relaxation))
-        if wanted and not run.stopped():
-            self.offer(descend(self.cost, self.Q, SHARP, run))
-        return run.comm.concatenate(from_first(self.Q, parts))
+    def _projection_count(self, relaxation: Solution) -> int:
+        comm = self.run.comm
+        is_near = self.values.sum() <= (1 + NEAR_RELAXATION) * relaxation.value
+        if relaxation.bound is None and is_near:
+            return 0
+        is_tight = relaxation.rank <= comm.allreduce_max(self.problem.node_rows.max(initial=0))
+        if is_tight and not self.group.discrete:
+            return 0  # every projection would give the same elements
+        edges = comm.allreduce(len(self.loss.edges.H))
+        nodes = comm.allreduce(len(self.Q))
+        work = edges * self.problem.d**2 + COLOUR_WORK * (1 + edges / nodes)
+        return min(int(PROJECTION_WORK / work), MOST_PROJECTIONS)
+
+    def _reweighted_cost(self, Q: Array) -> SparseCost:
+        """Return a squared loss that lies above the pseudo-Huber loss, and touches it at Q."""
+        edges = self.loss.edges
+        weight = edges.weight / np.sqrt(squared_residuals(edges, Q) + MOVE_EPSILON**2)
+        problem = Loss(replace(edges, weight=weight), None).problem()
+        cost = problem.build_cost(self.run.comm, self.run.pool)
+        assert isinstance(cost, SparseCost)
+        return cost
+
+    def _signs_by_cut(self, Y: Array) -> Array:
+        """Search for signs as a cut. Each edge weighs what it saves when its two signs differ."""
+        edges = self.loss.edges
+        m = len(Y)
+        equal = np.ones((m, 1, 1))
+        negated = replace(self.loss, edges=replace(edges, H=-edges.H))
+        savings = self.loss.by_edge(equal) - negated.by_edge(equal)
+        A = links_of(merge_pairs(m, edges.source, edges.target, savings, parallel=True)[0])
+        side = search_cut(A, Y, CUT_EFFORT, np.inf, self.run)
+        return np.where(side != 0, -1.0, 1.0).reshape(m, 1, 1)
+
+
+def _move_locally(cost: SparseCost, Q: Array, group: Group, run: Run) -> Array:
+    """Give each node its best element. The nodes of one colour share no edge, and move together."""
+    assert cost.order is not None
+    d = cost.d
+    Q = Q[cost.order]
+    for _ in range(DISCRETE_PASSES if group.discrete or d == 1 else SMOOTH_PASSES):
+        moved = False
+        for start, stop in pairwise(cost.colours.tolist()):
+            # With its neighbours held, a node's cost is a constant less 2⟨pull, Q⟩.
+            pull = -cost.multiply(Q.reshape(-1, d), start, stop).reshape(-1, d, d)
+            best = group.nearest(pull)
+            current = Q[start:stop]
+            gains = np.einsum("iab,iab->i", pull, best - current)
+            better = gains > LEAST_GAIN * cost.scale[start:stop]
+            current[better] = best[better]
+            moved |= bool(better.any())
+        if not run.comm.allreduce_max(moved) or run.stopped():
+            break
+    return Q[inverse_permutation(cost.order)]
+
+
+def _descend(cost: Cost, Q: Array, fraction: float, run: Run) -> Array:
+    """Run the trust region at rank d, until about `fraction` of the value is left to gain.
+
+    It moves continuously, so rotations stay rotations.
+    """
+    order = np.arange(len(Q)) if cost.order is None else cost.order
+    point = cost.at(Q[order].reshape(-1, cost.d))
+    # If the value is lost in the cost's rounding, the gradient still leads to the last digit.
+    target = fraction * max(point.value - cost.rounding(point), 0) + EPS**2 * cost.trace
+    point = trust_region(cost, point, target, run)[0]
+    return point.Y.reshape(Q.shape)[inverse_permutation(order)]

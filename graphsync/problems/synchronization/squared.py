@@ -1,4 +1,15 @@
-"""The squared loss as a linear cost, with all its digits kept for when the noise is low."""
+"""The squared loss as a linear cost.
+
+For orthogonal elements and X_uv = Q_u Q_vᵀ,
+
+    w‖H − X_uv‖² = w(‖H‖² + d) − 2w⟨H, X_uv⟩.
+
+So the cost matrix C has −wH in block (u, v) and its transpose in block (v, u). Each end of the edge
+takes half of the constant, as a multiple of the identity in its diagonal block.
+
+With little noise those two parts nearly cancel, and the rounding of C's entries to float64 can
+exceed the gap to be proven. `SquaredProblem.remainder` gives what that rounding has lost.
+"""
 
 from dataclasses import dataclass, field
 
@@ -8,75 +19,137 @@ import scipy.sparse as sp
 from graphsync.graphs.matrix_edges import Measurements
 from graphsync.kernels.compensated import add_products
 from graphsync.linalg.blockcsr import BlockCSR
+from graphsync.problems.synchronization.laplacian import LaplacianCost
 from graphsync.relaxation.embedding import Embedding
-from graphsync.relaxation.problem import LinearProblem
+from graphsync.relaxation.problem import LinearProblem, exact_trace
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.communicator import ONE_PROCESS, Communicator
-from graphsync.sdp.noise import explained
+from graphsync.runtime.threads import ONE_THREAD, ThreadPool
+from graphsync.sdp.cost import Cost
+from graphsync.sdp.noise import COARSEST, explained, resolution
 
-PIECE = 1 << 14  # edges at a time, so that temporaries stay in the cache
+# Edges are processed this many at a time, so that temporaries stay in the cache.
+CHUNK = 1 << 14
+# With exact data, the solver fits each measurement to this relative error or better.
+EXACT_FIT = 1e-9
+# With data rounded to some decimal, a residual may gather this many units of that decimal from the
+# other edges of its cycles.
+GATHERED_ROUNDINGS = 100
 
 
 def squared_residuals(edges: Measurements, Q: Array) -> Array:
-    """‖H Q_v − Q_u‖² for each edge u→v. The slices of Q may have any number of columns."""
+    """Return ‖H Q_v − Q_u‖² for each edge u→v. The slices of Q may have any number of columns."""
     squares = np.empty(len(edges.H))
-    for at in range(0, len(squares), PIECE):
-        e = slice(at, at + PIECE)
-        miss = edges.H[e] @ Q.take(edges.target[e], 0) - Q.take(edges.source[e], 0)
-        squares[e] = np.einsum("eab,eab->e", miss, miss)
+    for start in range(0, len(squares), CHUNK):
+        chunk = slice(start, start + CHUNK)
+        residuals = edges.H[chunk] @ Q.take(edges.target[chunk], 0) - Q.take(edges.source[chunk], 0)
+        squares[chunk] = np.einsum("eab,eab->e", residuals, residuals)
     return squares
 
 
-def noise_of(edges: Measurements, Q: Array, comm: Communicator = ONE_PROCESS) -> float:
-    """The squared loss that the measurements' last digits explain, given a minimiser Q."""
-    sizes, costs = 2 * edges.H.shape[1] * edges.weight, edges.weight * squared_residuals(edges, Q)
-    noise = explained(costs, sizes, float(sizes.sum()), edges.H)
-    return 0.0 if comm.allreduce_max(sizes.any() and not noise) else float(comm.allreduce(noise))
+def rounding_noise(edges: Measurements, squares: Array, comm: Communicator = ONE_PROCESS) -> float:
+    """Return the squared loss that the rounding of the measurements explains.
+
+    `squares` holds the squared residuals of an answer. The result is 0 unless every one of them is
+    explained by rounding, so that heavy edges cannot excuse a misfit of a light one.
+    """
+    sizes = 2 * edges.H.shape[1] * edges.weight  # about w(‖H‖² + ‖Q‖²)
+    costs = edges.weight * squares
+    data = edges.H.real
+    # Numbers with few digits, such as the 0 and 1 of a permutation, are taken to be exact.
+    last_digit = resolution(data)
+    fit = max(EXACT_FIT, GATHERED_ROUNDINGS * last_digit if last_digit <= 10 * COARSEST else 0)
+    noise = 0.0
+    if (costs <= fit**2 * sizes).all():
+        noise = explained(costs, sizes, float(sizes.sum()), data)
+    if comm.allreduce_max(sizes.any() and not noise):
+        return 0.0
+    return float(comm.allreduce(noise))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SquaredProblem(LinearProblem):
-    """w‖H − X_uv‖² = w(‖H‖² + d) − 2w⟨H, X_uv⟩ at rank d. Each end takes half the constant."""
+    """The relaxation of the squared loss on these `edges`."""
 
     edges: Measurements = field(kw_only=True)
 
     @classmethod
     def of(cls, edges: Measurements, embedding: Embedding | None) -> "SquaredProblem":
-        source, target, H, weight = edges.source, edges.target, edges.H, edges.weight
-        m, d = len(edges.nodes), H.shape[1]
-        half = weight * (np.einsum("eab,eab->e", H, H) + d) / (2 * d)
-        constant = np.bincount(source, half, m) + np.bincount(target, half, m)
-        blocks, diagonal = -weight[:, None, None] * H, constant[:, None, None] * np.eye(d)
-        linear = LinearProblem.from_edges(edges.nodes, source, target, blocks, False, diagonal)
-        parts = edges.nodes, False, linear.layout, linear.diagonal
-        return cls(*parts, embedding=embedding, cancelled=linear.cancelled, edges=edges)
+        m = len(edges.nodes)
+        d = edges.H.shape[1]
+        shares = edges.weight * (np.einsum("eab,eab->e", edges.H, edges.H) + d) / (2 * d)
+        constants = np.bincount(edges.source, shares, m) + np.bincount(edges.target, shares, m)
+        linear = LinearProblem.from_edges(
+            edges.nodes,
+            edges.source,
+            edges.target,
+            -edges.weight[:, None, None] * edges.H,
+            maximize=False,
+            diagonal=constants[:, None, None] * np.eye(d),
+        )
+        return cls(
+            edges.nodes,
+            maximize=False,
+            layout=linear.layout,
+            diagonal=linear.diagonal,
+            embedding=embedding,
+            cancelled=linear.cancelled,
+            edges=edges,
+        )
 
-    def remainder(self) -> sp.csr_array:
-        (count, d, _), m, edges = self.edges.H.shape, len(self.nodes), self.edges
-        H, weights = edges.H.ravel(), np.repeat(edges.weight, d * d)
-        rounded, lost = np.zeros((2, H.size))  # w·H is their sum, exactly
-        add_products(np.arange(H.size), weights, H, rounded, lost)
-
-        high, low = np.zeros((2, m, d, d))  # 2d times what the diagonal blocks lack
-
-        def add(nodes: Array, place: Array | int, a: Array, b: Array | float) -> None:
-            group = (nodes[:, None].astype(np.int64) * d * d + place).ravel()
-            b = np.ascontiguousarray(np.broadcast_to(b, a.shape), float)
-            add_products(group, a, b, high.ravel(), low.ravel())
-
-        for end in edges.source, edges.target:
-            add(end, 0, np.array(edges.weight), d)
-            for part in rounded, lost:
-                add(end, np.zeros(d * d, int), part, H)
-        high, low = high[:, :1, :1] * np.eye(d), low[:, :1, :1] * np.eye(d)
-        entries, loops = np.arange(d * d), edges.source == edges.target
-        add(np.arange(m), entries, self.diagonal.ravel(), -2 * d)
-        for part in rounded, lost:
-            for place in entries, entries.reshape(d, d).T.ravel():
-                add(edges.source[loops], place, part.reshape(count, -1)[loops].ravel(), -2 * d)
-        beside = BlockCSR.from_edges(m, edges.source, edges.target, -lost.reshape(count, d, d))
-        on = sp.bsr_array(((high + low) / (2 * d), np.arange(m), np.arange(m + 1)))
-        return sp.csr_array(beside.to_scipy()) + sp.csr_array(on)
+    def build_cost(self, comm: Communicator = ONE_PROCESS, pool: ThreadPool = ONE_THREAD) -> Cost:
+        if self.d == 1:  # signs have no twists to undo, and their factor needs many columns
+            return super().build_cost(comm, pool)
+        constant = exact_trace(self.diagonal, comm, toward=-1)
+        return LaplacianCost(self.layout, constant, None, comm, pool)
 
     def noise(self, Y: Array) -> float:
-        return noise_of(self.edges, Y.reshape(len(self.nodes), self.d, -1))
+        slices = Y.reshape(len(self.nodes), self.d, -1)
+        return rounding_noise(self.edges, squared_residuals(self.edges, slices))
+
+    def remainder(self) -> sp.csr_array:
+        """Return the exact C less the C that is stored, computed in twice the precision."""
+        edges = self.edges
+        m = len(self.nodes)
+        # Each entry of w·H is exactly rounded + lost.
+        rounded, lost = np.zeros((2, edges.H.size))
+        weights = np.repeat(edges.weight, self.d**2)
+        add_products(np.arange(edges.H.size), weights, edges.H.ravel(), rounded, lost)
+        products = rounded.reshape(edges.H.shape), lost.reshape(edges.H.shape)
+
+        off_diagonal = BlockCSR.from_edges(m, edges.source, edges.target, -products[1])
+        diagonal = sp.bsr_array((self._lost_on_diagonal(products), np.arange(m), np.arange(m + 1)))
+        return sp.csr_array(off_diagonal.to_scipy()) + sp.csr_array(diagonal)
+
+    def _lost_on_diagonal(self, products: tuple[Array, Array]) -> Array:
+        """Return the exact diagonal blocks less the stored ones. `products` add up to w·H."""
+        edges = self.edges
+        m = len(self.nodes)
+        d = self.d
+        # The sums are high + low. They are taken times 2d, so that nothing is divided before the
+        # terms have cancelled.
+        high, low = np.zeros((2, m, d, d))
+
+        def add(nodes: Array, places: Array | int, a: Array, b: Array | float) -> None:
+            """Add the products a·b to those places, counted by rows, in the blocks of `nodes`."""
+            targets = (nodes[:, None].astype(np.int64) * d * d + places).ravel()
+            b = np.array(np.broadcast_to(b, a.shape), float).ravel()
+            add_products(targets, np.array(a).ravel(), b, high.ravel(), low.ravel())
+
+        # The constants w(‖H‖² + d) are summed in each block's first entry, and then copied along
+        # its diagonal.
+        for ends in edges.source, edges.target:
+            add(ends, 0, edges.weight, d)
+            for part in products:
+                add(ends, np.zeros(d * d, int), part, edges.H)
+        high = high[:, :1, :1] * np.eye(d)
+        low = low[:, :1, :1] * np.eye(d)
+
+        places = np.arange(d * d)
+        add(np.arange(m), places, self.diagonal, -2 * d)
+        # A self-loop adds −w(H + Hᵀ) to its node's block.
+        loops = edges.source == edges.target
+        for part in products:
+            for order in places, places.reshape(d, d).T.ravel():
+                add(edges.source[loops], order, part[loops], -2 * d)
+        return (high + low) / (2 * d)

@@ -1,4 +1,4 @@
-"""From what the user passes to checked edge arrays."""
+"""Checking the input of `synchronize`, and converting it to arrays of measurements."""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -11,16 +11,18 @@ from graphsync.graphs.graph import is_networkx
 from graphsync.graphs.matrix_edges import Measurements
 from graphsync.problems.poses import WORLD, PoseGraph
 
-LARGEST = 1e60  # of a weight or an entry: the cost and its squares then stay within float64
+# The limit on a weight or an entry of a measurement. The cost and its square then fit float64.
+LARGEST = 1e60
 
 
 def checked_measurements(
     G: Any, group: str, weight: Hashable | None, measurement: Hashable
 ) -> Measurements:
+    """Return the measurements of any input that `synchronize` takes, once they suit the group."""
     if is_networkx(G):
         edges = Measurements.from_networkx(G, weight, measurement)
     elif isinstance(G, PoseGraph):
-        edges = relative_rotations(G)
+        edges = _relative_rotations(G)
     elif isinstance(G, tuple) and len(G) in (3, 4):
         edges = Measurements.from_arrays(*G)
     else:
@@ -28,17 +30,23 @@ def checked_measurements(
             f"a {type(G).__name__} cannot be synchronized. Pass a networkx graph, a PoseGraph, or "
             "a tuple of arrays (source, target, measurement) with weights as an optional fourth."
         )
+    if not is_networkx(G) and weight not in ("weight", None):
+        notice(
+            f"weight={weight!r} was ignored, since only a networkx graph has named attributes. The "
+            "input's own weights are used. To ignore those, pass weight=None."
+        )
     if weight is None:
         edges = replace(edges, weight=np.ones(len(edges.H)))
-    check_sizes(edges)
+    _check_sizes(edges)
     if len(edges.H):
-        check_group(edges, group)
+        _check_group(edges, group)
     return edges
 
 
-def relative_rotations(graph: PoseGraph) -> Measurements:
-    """R_uv ≈ R_uᵀ R_v, so the elements will be the transposes of the poses' rotations."""
-    edges, d = graph.edges, graph.dimension
+def _relative_rotations(graph: PoseGraph) -> Measurements:
+    """A pose graph measures R_uᵀ R_v, so the elements will be the transposes of its rotations."""
+    edges = graph.edges
+    d = graph.dimension
     if (edges.source == WORLD).any() or edges.offsets is not None or graph.fixed or graph.same:
         raise InputError(
             "the pose graph has priors, sensor offsets, or fixed or merged poses, which are not "
@@ -50,8 +58,9 @@ def relative_rotations(graph: PoseGraph) -> Measurements:
     return Measurements(nodes, edges.source, edges.target, rotations, edges.rotation_weight)
 
 
-def check_sizes(edges: Measurements) -> None:
-    for e in np.flatnonzero(edges.weight < 0).tolist():
+def _check_sizes(edges: Measurements) -> None:
+    if (edges.weight < 0).any():
+        e = int(np.argmax(edges.weight < 0))
         raise InputError(
             f"{edges.edge(e)} has the negative weight {edges.weight[e]:g}. A weight says how far a "
             "measurement is trusted; put a sign into the measurement."
@@ -61,7 +70,7 @@ def check_sizes(edges: Measurements) -> None:
         raise InputError(f"{edges.edge(e)} holds a number over {LARGEST:g}. Scale it down.")
 
 
-def check_group(edges: Measurements, group: str) -> None:
+def _check_group(edges: Measurements, group: str) -> None:
     d = edges.H.shape[1]
     if group in ("phase", "sign") and d > 1:
         raise InputError(

@@ -307,3 +307,37 @@ def test_bad_input_is_named(G, arguments, words):
 def test_angles_in_place_of_phases_get_a_notice():
     with pytest.warns(UserWarning, match="angles"):
         gs.synchronize(([0, 1], [1, 2], [0.3, -0.2]), "phase")
+
+
+@pytest.mark.parametrize("G", [spoiled(measurement=np.eye(2), weight=2), ([0], [1], [1.0], [2.0])])
+def test_a_misspelt_weight_gets_a_notice(G):
+    with pytest.warns(UserWarning, match="wieght"):
+        gs.synchronize(G, weight="wieght")
+
+
+@pytest.mark.parametrize(("group", "d"), [("SO", 3), ("phase", 1)])
+def test_heavy_exact_edges_do_not_excuse_noise_in_light_ones(group, d):
+    _, (i, j, H, _) = scene(group, 12, d, seed=1)
+    _, (_, _, noisy, _) = scene(group, 12, d, seed=1, noise=1e-7)
+    light = j >= 6
+    edges = i, j, np.where(light[:, None, None], noisy, H), np.where(light, 1, 1e20)
+    result = gs.synchronize(edges, group)
+    assert not result.optimal or result.value <= result.bound * (1 + 1e-6)
+    assert gs.synchronize((i, j, H, edges[3]), group).optimal
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+@pytest.mark.parametrize(("group", "d"), [("SO", 3), ("O", 2), ("permutation", 3), ("phase", 1)])
+def test_long_paths_take_few_steps(group, d, noise):
+    rng = np.random.default_rng(0)
+    truth = random_elements(group, 3001, d, rng)
+    # Two paths of 1,500 nodes with three chords each, and one node that only has an idle edge.
+    i = np.r_[np.arange(1499), np.arange(1500, 2999), 5, 90, 700, 1600, 1700, 2500, 0]
+    j = np.r_[i[:2998] + 1, 800, 1400, 1000, 2900, 2000, 2990, 3000]
+    H = truth[i] @ adjoint(truth[j]) + noise * rng.standard_normal((len(i), d, d))
+    edges = i, j, H, 1.0 * (j < 3000)
+    result = gs.synchronize(edges, group)
+    assert result.value == pytest.approx(loss_of(edges, result.elements.array), 1e-9, 1e-20)
+    assert result.value <= loss_of(edges, truth) * (1 + 1e-9) + 1e-20
+    assert result.optimal or group == "permutation"
+    assert len(result.relaxation.history) < 30
