@@ -178,3 +178,31 @@ def test_a_model_is_not_taken_for_a_graph(text, tmp_path):
 )
 def test_published_optima_of_qplib_are_found(file, best, data):
     assert gs.solve_qubo(gs.read_qubo(data / "qplib" / file), threads=1).value == best
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "answer", "value", "optimal"),
+    [
+        (QPLIB, [], "1\n1\n1\n", 2, False),
+        (QPLIB, ["--offset", "1"], "node,label\n3,1\n2,1\n1,0\n", 8, True),
+        (OPB, [], "x1,1\nx2,1\nx3,0\n", -1, True),
+        (BIQMAC, ["--qubo"], "0\n0\n0\n0\n", 0, False),
+        ("1 1 2\n1 2 1\n", ["--ising"], "1,-1\n2,+1\n", -3, True),
+    ],
+)
+def test_the_command_verifies_an_assignment(text, flags, answer, value, optimal, tmp_path, capsys):
+    (model := tmp_path / "model").write_text(text)
+    (path := tmp_path / "answer").write_text(answer)
+    assert main(["verify", str(model), str(path), "--json", *flags]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert (report["value"], report["optimal"]) == (value, optimal)
+
+
+@pytest.mark.parametrize("text", [QPLIB, OPB])
+def test_a_saved_result_with_an_offset_is_verified_and_checked(text, tmp_path):
+    (model := tmp_path / "model").write_text(text)
+    saved = str(tmp_path / "saved.npz")
+    assert main(["qubo", str(model), "--offset", "2.5", "-o", saved]) == 0
+    assert (
+        main(["verify", str(model), saved]) == main(["check", "--strict", str(model), saved]) == 0
+    )

@@ -8,20 +8,26 @@ from typing import Any
 from graphsync.cli.arguments import add_common, solver_options
 from graphsync.cli.commands.communities import VALUE_NAMES, add_modularity_flags, modularity_options
 from graphsync.cli.commands.poses import QUANTITIES, add_cost_flag
+from graphsync.cli.commands.qubo import add_model_flags, described, model_reading, pair_count
 from graphsync.cli.graph_input import add_graph_flags, graph_reading
 from graphsync.cli.pose_input import POSE_FORMATS, add_pose_flags, left_out, pose_reading
 from graphsync.cli.report import Report, short_name
 from graphsync.errors import InputError
 from graphsync.io.graphs.read import FORMATS
-from graphsync.io.labels import read_labels
+from graphsync.io.labels import read_label_texts, read_labels
 from graphsync.io.poses.files import read_poses
 from graphsync.io.problem_files import Kind, read_problem
-from graphsync.io.solution_file import is_solution_file, load_solution
+from graphsync.io.qubo import FORMATS as MODEL_FORMATS
+from graphsync.io.solution_file import is_solution_file, load_solution, load_start
+from graphsync.problems.cuts import Qubo
 from graphsync.problems.poses import PoseGraph
 from graphsync.problems.verify import verify
 from graphsync.tables.decoding import display_name
+from graphsync.tables.numerals import parse_numbers
 
 OUTPUTS = ()
+# "matrix" also names an adjacency matrix, so it does not imply a model.
+QUBO_FORMATS = tuple(format for format in MODEL_FORMATS if format != "matrix")
 
 
 @dataclass(frozen=True)
@@ -38,7 +44,7 @@ class Question:
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="a graph, pose graph or SDPA file")
+    parser.add_argument("file", metavar="FILE", help="a graph, pose graph, QUBO or SDPA file")
     parser.add_argument(
         "answer",
         metavar="ANSWER",
@@ -53,10 +59,16 @@ def add_arguments(parser: ArgumentParser) -> None:
         "by --directed, or by more than two labels",
     )
     add_modularity_flags(parser)
+    parser.add_argument(
+        "--qubo",
+        action="store_true",
+        help="FILE is a QUBO; implied by the next three flags, and for QPLIB, OPB and qbsolv files",
+    )
+    add_model_flags(parser)
     add_graph_flags(parser)
     add_cost_flag(parser)
     add_pose_flags(parser)
-    add_common(parser, None, None, (*FORMATS, "sdpa", "g2o"))
+    add_common(parser, None, None, (*FORMATS, "sdpa", "g2o", *QUBO_FORMATS))
     parser.set_defaults(default_of=parser.get_default)
 
 
@@ -65,19 +77,25 @@ def run(args: Namespace) -> Report:
     readings: dict[Kind, dict[str, Any]] = {
         "graph": graph_reading(args),
         "poses": pose_reading(args),
+        "qubo": model_reading(args),
     }
-    kind, problem = read_problem([args.file], readings, _named_kind(args.format))
+    kind, problem = read_problem([args.file], readings, _named_kind(args))
     if kind != "poses" and args.answer is None:
         raise InputError(
             f"{display_name(args.file)} holds no answer of its own. Name one: "
             "graphsync verify FILE ANSWER"
         )
-    question = _about_poses(args, problem) if kind == "poses" else _about_graph(args, kind, problem)
+    if kind == "poses":
+        question = _about_poses(args, problem)
+    elif kind == "qubo":
+        question = _about_model(args, problem)
+    else:
+        question = _about_graph(args, kind, problem)
     start = perf_counter()
     verdict = verify(problem, question.answer, **options, **question.options)
     return Report(
         subject=short_name(args.file),
-        nodes=len(problem.nodes),
+        nodes=len(problem.variables if kind == "qubo" else problem.nodes),
         edges=question.edges,
         quantity=question.quantity,
         maximize=question.maximize,
@@ -88,10 +106,15 @@ def run(args: Namespace) -> Report:
     )
 
 
-def _named_kind(format: str | None) -> Kind | None:
-    """The kind of problem that `--format` implies."""
+def _named_kind(args: Namespace) -> Kind | None:
+    """The kind of problem that the flags imply."""
+    format = args.format
+    if args.qubo or args.ising or args.maximize or args.offset:
+        return "qubo"
     if format is None:
         return None
+    if format.lower() in QUBO_FORMATS:
+        return "qubo"
     if format.lower() in ("poses", *POSE_FORMATS):
         return "poses"
     return "sdpa" if format.lower() == "sdpa" else "graph"
@@ -108,6 +131,24 @@ def _about_poses(args: Namespace, graph: PoseGraph) -> Question:
     return Question(
         answer, QUANTITIES[args.cost], len(graph.edges), False, options, caveats, extras
     )
+
+
+def _about_model(args: Namespace, model: Qubo) -> Question:
+    """For a QUBO or an Ising model. The labels are the values of its variables."""
+    answer: Any
+    if is_solution_file(args.answer):
+        answer = load_start(args.answer)
+    else:
+        texts = read_label_texts(args.answer, model.variables)
+        numbers = parse_numbers(texts).tolist()
+        # What is no value of a variable stays text, so that the error can quote it.
+        answer = [x if x in model.domain else text for x, text in zip(numbers, texts)]
+    maximize = args.maximize or model.maximize
+    options = {"maximize": maximize, "offset": args.offset}
+    convention = described(model, maximize)
+    caveats = {"read as": convention}
+    extras = {"convention": convention}
+    return Question(answer, "energy", pair_count(model), maximize, options, caveats, extras)
 
 
 def _about_graph(args: Namespace, kind: Kind, problem: Any) -> Question:

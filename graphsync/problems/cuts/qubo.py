@@ -12,7 +12,7 @@ then those of `max_cut`. The value that is judged is computed from the model its
 assignment that is returned.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -143,20 +143,36 @@ def solve_ising(
 
 
 def verify_qubo(
-    model: Qubo,
+    given: Any,
     candidate: Any,
+    spin: bool,
     maximize: bool = False,
     offset: float = 0.0,
     **options: Unpack[Options],
 ) -> Verdict:
-    """Return the verdict on an assignment from elsewhere."""
+    """Return the verdict on an assignment from elsewhere, for a QUBO or, with `spin`, for spins."""
     with open_run(**options) as run:
+        model = _as_spin_model(given) if spin else as_qubo(given)
+        if model.spin != spin:
+            objective = "ising" if model.spin else "qubo"
+            raise InputError(f"the model's variables do not fit. Give objective={objective!r}.")
         problem = AsCut.of(model, maximize, offset)
-        init = problem.start(run.options.init)[1]
-        side = problem.side_of(candidate)
-        with_anchor, opposite = model.domain
-        value = model.sum_of_terms(np.where(side[:-1], opposite, with_anchor))
-        return bounds_for(problem.objective, side, init, run).verdict(value, None, run)
+        assignment = problem.checked_assignment(candidate)
+        side = np.append(assignment == model.domain[1], False)
+        incumbent = bounds_for(problem.objective, side, problem.start(run.options.init)[1], run)
+        return incumbent.verdict(model.sum_of_terms(assignment), None, run)
+
+
+def _as_spin_model(given: Any) -> Qubo:
+    """Convert a whole model, the pair (h, J), or couplings J alone."""
+    if isinstance(given, Qubo) or hasattr(given, "vartype"):
+        return as_qubo(given)
+    if isinstance(given, tuple | list) and len(given) == 2:
+        # The second item is J, unless it is the second row of a 2×2 matrix.
+        is_row = not isinstance(given[1], Mapping) and np.ndim(given[1]) == 1
+        if not is_row or is_instance(given[1], "pandas", "Series"):
+            return as_ising(*given)
+    return as_ising(None, given)
 
 
 @dataclass(frozen=True)
@@ -207,8 +223,8 @@ class AsCut:
         )
         return None if labels is None else np.append(labels != 0, False), factor
 
-    def side_of(self, candidate: Any) -> Array:
-        """Translate an assignment that is to be judged, and must name exactly our variables."""
+    def checked_assignment(self, candidate: Any) -> Array:
+        """Return the values of an answer to be judged, which must have exactly our variables."""
         candidate = self._best_sample(candidate, "the assignment")
         if isinstance(candidate, Partition):
             candidate = candidate.membership
@@ -226,7 +242,7 @@ class AsCut:
                     f"the assignment has {value!r} for {variable!r}. Give it {with_anchor} or "
                     f"{opposite}."
                 )
-        return np.array([*(value == opposite for value in values), False])
+        return np.array([opposite if value == opposite else with_anchor for value in values], int)
 
     def _best_sample(self, given: Any, name: str) -> Any:
         """Return the best sample of a dimod `SampleSet`, or anything else as it is.
@@ -247,8 +263,7 @@ class AsCut:
 def _as_cut(model: Qubo, sign: int, offset: float) -> Objective:
     """State `sign` times the energy as the weight of a cut, plus a constant.
 
-    With δ for "is cut", sᵢsⱼ = 1 − 2δᵢⱼ and xᵢxⱼ = (xᵢ + xⱼ − δᵢⱼ)/2. A linear term is an edge to
-    the anchor, which is node n.
+    The module's docstring has the formulas. A linear term is an edge to node n, the anchor.
     """
     n = len(model.variables)
     c = sign * model.coefficients

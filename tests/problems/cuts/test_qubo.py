@@ -148,3 +148,29 @@ def test_labelled_coefficients_are_matched_by_their_labels():
 def test_a_whole_coefficient_that_is_rounded_gets_a_notice(Q):
     with pytest.warns(UserWarning, match="was rounded"):
         gs.solve_qubo(Q)
+
+
+@pytest.mark.parametrize("objective", ["qubo", "ising"])
+@pytest.mark.parametrize("maximize", [False, True])
+def test_verify_judges_every_assignment_by_its_own_energy(objective, maximize):
+    terms = random_terms("signed", 4, 1)
+    domain, model = (0, 1), terms
+    if objective == "ising":
+        J = {(u, v): c for (u, v), c in terms.items() if u != v}
+        domain, model = (-1, 1), ([terms[v, v] for v in range(4)], J)
+    best = (max if maximize else min)(energies(terms, 4, domain)) + 7
+    for values in itertools.product(domain, repeat=4):
+        x = dict(reversed(list(enumerate(values))))
+        verdict = gs.verify(model, x, objective, maximize=maximize, offset=7)
+        assert verdict.value == energy(terms, values) + 7 and verdict.bound == best
+        assert verdict.optimal == (verdict.value == best)
+
+
+def test_verify_takes_the_objective_from_a_result_and_refuses_other_values():
+    Q = np.array([[1, -5], [0, 2]])
+    result = gs.solve_qubo(Q, maximize=True, offset=3)
+    assert (gs.verify(Q, result).value, gs.verify(Q, result).optimal) == (5, True)
+    assert gs.verify([[0, 2], [0, 0]], [1, -1], "ising").optimal
+    for x, words in ([1, -1], "-1 for 1"), ([1], "2 variables"), ({0: 1, 2: 0}, "leaves out"):
+        with pytest.raises(gs.InputError, match=words):
+            gs.verify(Q, x, "qubo")
