@@ -1,7 +1,7 @@
 """The user's problem and the saved file as plain arrays, through the usual readers.
 
-This is all that the checker shares with the rest: it must see the same input, and computes nothing
-here. Each reader is imported when its kind of input appears.
+This module is the checker's only link to the rest of the package. The checker has to see the same
+input as the solver did, so it uses the same readers. Each reader is imported only when needed.
 """
 
 from collections.abc import Mapping
@@ -18,15 +18,16 @@ __all__ = ["InputError", "as_saved", "information", "kind_of", "load_claims", "r
 
 
 def kind_of(problem: Any) -> str:
-    """What a file that names no task bounds."""
+    """The kind of problem to assume for a file that does not say, as in format version 1."""
     if hasattr(problem, "pose_count"):
         return "poses"
     return "relaxation" if hasattr(problem, "build_cost") else "cut"
 
 
 def read(problem: Any, task: Mapping[str, Any]) -> Any:
-    """An object with `nodes`, and with the arrays that the checker names for that kind of task."""
-    kind, weight = task["kind"], task.get("weight", "weight")
+    """The user's `problem` as an object with `nodes` and arrays, for that kind of task."""
+    kind = task["kind"]
+    weight = task.get("weight", "weight")
     measurement = task.get("measurement", "measurement")
     if kind in ("cut", "modularity"):
         from graphsync.graphs.graph import as_graph
@@ -65,7 +66,8 @@ def information(edges: Any, convention: str) -> tuple[np.ndarray, np.ndarray]:
 
 def _linear(problem: Any) -> Any:
     """The real matrix C of a `Problem`, and the change of variable that led to it, if any."""
-    layout, d = problem.layout, problem.d
+    layout = problem.layout
+    d = problem.d
     rows = (d * layout.order[:, None].astype(np.int64) + np.arange(d)).ravel()
     entries = layout.matrix.to_scipy().tocoo()
     C = sp.csr_array(

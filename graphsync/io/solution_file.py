@@ -1,4 +1,7 @@
-"""A `Solution`, with its answer, as an `.npz` file: plain arrays and JSON, and never a pickle."""
+"""Saved results: `.npz` files of plain arrays and JSON. Loading one never unpickles anything.
+
+docs/checking.md lists the arrays.
+"""
 
 import json
 import os
@@ -22,18 +25,37 @@ from graphsync.tables.writing import whole_file
 # for every kind of proof. All versions stay readable.
 FORMAT_VERSION = 3
 NUMBERS = ("value", "bound", "gap", "seconds", "rounding", "noise")
+# The errors that a damaged archive can cause in zipfile, NumPy's parser and json.
 DAMAGE = (
-    *(ValueError, TypeError, LookupError, AttributeError, EOFError, OSError, OverflowError),
-    *(RuntimeError, MemoryError, SyntaxError, tokenize.TokenError, zipfile.BadZipFile, zlib.error),
+    ValueError,
+    TypeError,
+    LookupError,
+    AttributeError,
+    EOFError,
+    OSError,
+    OverflowError,
+    RuntimeError,
+    MemoryError,
+    SyntaxError,
+    tokenize.TokenError,
+    zipfile.BadZipFile,
+    zlib.error,
 )
 
 
 def save_solution(path: PathLike, solution: Any) -> None:
-    """Write a `Solution` or a result, for `load_solution`, `--init` and `check_proof`.
+    """Save a result with its proof, for `check_proof`, `load_solution` and `--init`.
 
-    Labels that are numbers, text or tuples of these are kept; any other is saved as its `str`.
+    Args:
+        path: The file to write. It is replaced only once the new one is complete.
+        solution: What a solving call returned. Node labels that are numbers, text or tuples of
+            these are kept, and any other label is saved as its `str`.
+
+    Example:
+        >>> save_solution("cut.npz", max_cut(G))
     """
-    result, solution = solution, getattr(solution, "relaxation", solution)
+    result = solution
+    solution = getattr(result, "relaxation", result)
     if not isinstance(solution, Solution):
         raise InputError(f"a {type(solution).__name__} is not a Solution. Pass a solve's result.")
     certificate = solution.certificate
@@ -61,6 +83,7 @@ def save_solution(path: PathLike, solution: Any) -> None:
 
 
 def _nodes(key: str, nodes: Sequence[Hashable]) -> dict[str, Any]:
+    """Node labels as an array of integers if they are that, and otherwise as JSON."""
     if all(type(node) is int and abs(node) < 2**63 for node in nodes):
         return {key: np.array(nodes, np.int64)}
     return {f"{key}_json": _as_json(list(nodes))}
@@ -91,25 +114,40 @@ def _answer_arrays(result: Any) -> dict[str, Any]:
 
 
 def load_solution(path: PathLike) -> Solution:
-    """Read what `save_solution` or `-o FILE.npz` wrote. Its bound is as saved, not proved anew."""
+    """Load the relaxation's `Solution` from a file that `save_solution` or `-o FILE.npz` wrote.
+
+    The bound is taken from the file as it stands. Use `check_proof` to verify it.
+
+    Example:
+        >>> better = max_cut(G, init=load_solution("cut.npz"), effort=10)
+    """
     with _opened(path) as arrays:
         return _solution(arrays)
 
 
 def load_start(path: PathLike) -> Solution | Partition:
-    """What `--init` goes on from: the relaxation, with the saved labels if there are any."""
+    """The start for `--init`: the saved relaxation, with the saved labels if there are any."""
     with _opened(path) as arrays:
         solution = _solution(arrays)
         if "answer" not in arrays or arrays["answer"].dtype.kind != "i":
             return solution
-        nodes, value = _saved_nodes(arrays, "answer_nodes"), float(arrays["answer_value"])
-        return Partition(nodes, arrays["answer"], value, np.inf, 1.0, False, 0.0, solution)
+        return Partition(
+            nodes=_saved_nodes(arrays, "answer_nodes"),
+            labels=arrays["answer"],
+            value=float(arrays["answer_value"]),
+            bound=np.inf,
+            gap=1.0,
+            optimal=False,
+            seconds=0.0,
+            relaxation=solution,
+        )
 
 
 def load_claims(path: PathLike) -> dict[str, Any]:
     """All arrays of a saved file, with `task`, `nodes`, `answer_nodes` and `dual` decoded."""
     with _opened(path) as arrays:
-        solution, claims = _solution(arrays), {key: arrays[key] for key in arrays}
+        solution = _solution(arrays)
+        claims = {key: arrays[key] for key in arrays}
         claims |= {"nodes": solution.nodes, "dual": solution.certificate.dual, "task": {}}
         if any(key.startswith(("task", "answer", "evidence_")) for key in arrays):
             claims["task"] = dict(json.loads(arrays["task"].tobytes()))
@@ -128,6 +166,7 @@ def as_saved(nodes: Sequence[Hashable]) -> Sequence[Hashable]:
 
 @contextmanager
 def _opened(path: PathLike) -> Iterator[Any]:
+    """The file's arrays. Any error of a damaged file, raised inside, becomes an `InputError`."""
     name = os.fsdecode(path)
     try:
         file = open(path, "rb")  # noqa: SIM115 (its errors differ from those of reading)
@@ -162,7 +201,8 @@ def is_solution_file(path: PathLike) -> bool:
 
 
 def _solution(arrays: Any) -> Solution:
-    factor, dual = arrays["factor"], arrays["dual"]
+    factor = arrays["factor"]
+    dual = arrays["dual"]
     if factor.ndim != 2 or factor.dtype.kind not in "fc" or not np.isfinite(factor).all():
         raise ValueError("the factor is not a finite matrix")
     if "dual_sizes" in arrays:
@@ -171,7 +211,8 @@ def _solution(arrays: Any) -> Solution:
         dual = [piece.reshape(d, d) for piece, d in zip(pieces, sizes.tolist())]
     numbers: dict[str, Any] = {key: float(arrays[key]) for key in NUMBERS if key in arrays}
     numbers = {key: None if np.isnan(number) else number for key, number in numbers.items()}
-    method, chance = str(arrays["certificate_method"]), float(arrays["failure_probability"])
+    method = str(arrays["certificate_method"])
+    chance = float(arrays["failure_probability"])
     return Solution(
         factor=factor,
         nodes=_saved_nodes(arrays, "nodes"),
