@@ -14,7 +14,7 @@ from graphsync.check.duality import (
     saved_relaxation,
 )
 from graphsync.check.lagrangian import WIDE, WIDE_EPS
-from graphsync.check.noise import LAST_DIGITS, fits_exactly
+from graphsync.check.noise import LAST_DIGITS, fits_exactly, last_digit
 from graphsync.check.replay import EPS, Array, Replay, require, total
 
 PROOFS = "relaxation", "sum of squares"
@@ -39,7 +39,10 @@ def check(replay: Replay, edges: Any) -> None:
     slack = cost(residuals + LAST_DIGITS * sizes) - value + FEASIBLE * value
     replay.confirm_value(value, error, slack)
     if replay.task["epsilon"] is None:  # the robust losses have no bound
-        replay.fits_exactly = fits_exactly(residuals, sizes, LAST_DIGITS * sizes, edges.weight)
+        digit = last_digit(np.r_[edges.H.real, edges.H.imag])
+        replay.fits_exactly = fits_exactly(
+            residuals, sizes, LAST_DIGITS * sizes, edges.weight, digit
+        )
         replay.scale = total(edges.weight * sizes**2)
         _check_relaxation(replay, edges)
         if replay.proof == "sum of squares":

@@ -7,11 +7,11 @@ import numpy as np
 from graphsync.check import inputs
 from graphsync.check.duality import FEASIBLE
 from graphsync.check.lagrangian import WIDE_EPS
-from graphsync.check.noise import LAST_DIGITS, fits_exactly
+from graphsync.check.noise import FITS, LAST_DIGITS, fits_exactly, last_digit
 from graphsync.check.poses import chi_squared, chordal, similarity
 from graphsync.check.poses.bound import AGREE, check_bound
 from graphsync.check.poses.frames import WORLD
-from graphsync.check.poses.rotations import dot, norm, times
+from graphsync.check.poses.rotations import dot, norm, times, transposed
 from graphsync.check.replay import EPS, Array, Replay, require
 
 PROOFS = "relaxation", "sum of squares", similarity.PROOF
@@ -114,11 +114,28 @@ def _check_value(replay: Replay, graph: Any, edges: Any, poses: Array) -> None:
     error = growth(32 * precision * (sizes + norm(e)[:, None])) + 16 * WIDE_EPS * size + EPS * value
     last_digits = LAST_DIGITS * (sizes + is_translation * 4 * _reach(graph, poses))
     # Before version 3, the value was computed before the poses were moved to the user's frame.
-    rounded = last_digits if replay.saved["format_version"] < 4 else LAST_DIGITS * sizes
+    rounded = last_digits if replay.saved["format_version"] < 3 else LAST_DIGITS * sizes
     replay.confirm_value(value, error, slack=AGREE * value + LAST_DIGITS * size + growth(rounded))
 
     # A robot that stands still has its errors in the units of its other steps.
     steps = sizes[:, is_translation]
     usual_step = np.median(steps[steps > 0]) if steps.any() else 0
     sizes = sizes + is_translation * usual_step
-    replay.fits_exactly = fits_exactly(abs(e), sizes, last_digits, np.einsum("eaa->ea", W))
+    if value <= FITS**2 * (np.einsum("eaa->ea", W) * (sizes + last_digits / FITS) ** 2).sum():
+        data = edges.measurement[:, :d, d] if usual_step else edges.measurement[:, :d, :d]
+        residuals, weights = _on_principal_axes(e, W, is_translation)
+        replay.fits_exactly = fits_exactly(residuals, sizes, last_digits, weights, last_digit(data))
+
+
+def _on_principal_axes(e: Array, W: Array, is_translation: Array) -> tuple[Array, Array]:
+    """The errors and the weights along the axes of each diagonal block of the information.
+
+    An axis that was not measured has no weight, and its error does not matter.
+    """
+    residuals = np.zeros(e.shape)
+    weights = np.zeros(e.shape)
+    for block in is_translation, ~is_translation:
+        values, axes = np.linalg.eigh(W[:, block][:, :, block])
+        residuals[:, block] = abs(times(transposed(axes), e[:, block]))
+        weights[:, block] = values * (values > LAST_DIGITS * values[:, -1:])
+    return residuals, weights

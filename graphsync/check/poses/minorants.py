@@ -120,7 +120,7 @@ def _misfit(m: Minorants, kind: str, e: Array) -> tuple[Array, Array]:
     if kind == QUATERNION:
         w = np.sqrt(1 - dot(phi, phi) / 4)
         return rotations.polynomial(phi, w, np.full(len(e), 0.5)), rho
-    identity = np.broadcast_to(np.eye(m.d), (len(e), m.d, m.d))
+    identity = np.broadcast_to(np.eye(m.d, dtype=e.dtype), (len(e), m.d, m.d))
     if kind == POLAR:
         length, along, across = chi_squared.ray(m.measured)
         angle = (dot(rho, across) / length)[:, None]
