@@ -1,7 +1,9 @@
-"""`maxcut --distributed` from a Matrix Market file to a gap of 1e-2, on several numbers of ranks.
+"""The command on several numbers of MPI ranks, from a Matrix Market file: its time and its memory.
 
-python benchmarks/ranks.py [--nodes N] [--ranks R ...] [--repeats K]
+python benchmarks/ranks.py [maxcut] [communities] [--nodes N] [--ranks R ...] [--repeats K]
 
+`maxcut` solves the relaxation to a gap of 1e-2. `communities` runs with its defaults on
+`gallery.towns`, with ten edges for each node, and starts with a row for one process without MPI.
 Times include start-up. With one repeat they include compiling too, unless an earlier run did that.
 """
 
@@ -22,46 +24,67 @@ from units import timed
 RANK = """
 import sys
 from graphsync.cli.main import main
-from mpi4py import MPI
 assert main(sys.argv[1:]) == 0
 words = open("/proc/self/status").read().split()
-if peak := MPI.COMM_WORLD.reduce(int(words[words.index("VmHWM:") + 1]), MPI.MAX):
+peak = int(words[words.index("VmHWM:") + 1])
+if "--distributed" in sys.argv:
+    from mpi4py import MPI
+    peak = MPI.COMM_WORLD.reduce(peak, MPI.MAX)
+if peak:
     print(peak)
 """
-GRAPHS = {
-    "spin glass": lambda nodes: gallery.spin_glass(round(nodes**0.5), 0),
-    "random": lambda nodes: gallery.random_graph(nodes, 5 * nodes, 0),
+# For each command: its flags, its default number of nodes, and its graphs.
+JOBS = {
+    "maxcut": (
+        ["--tol", "1e-2"],
+        500_000,
+        {
+            "spin glass": lambda nodes: gallery.spin_glass(round(nodes**0.5), 0),
+            "random": lambda nodes: gallery.random_graph(nodes, 5 * nodes, 0),
+        },
+    ),
+    "communities": ([], 1_000_000, {"towns": lambda nodes: gallery.towns(nodes, 10 * nodes, 0)}),
 }
 
 
-def run(path, ranks, repeats):
-    """(seconds in all, seconds of the solve, the cut, the peak GB of the largest rank)"""
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    command = [mpiexec, "-n", str(ranks), sys.executable, "-c", RANK, "maxcut", path]
-    command += ["--distributed", "--tol", "1e-2", "--threads", "1", "--json"]
+def run(arguments, ranks, repeats):
+    """The seconds in all, the command's report, and the peak GB of the largest rank."""
+    command = [sys.executable, "-c", RANK, *arguments, "--threads", "1", "--json"]
+    if ranks:
+        mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+        command = [mpiexec, "-n", str(ranks), *command, "--distributed"]
     seconds, out = timed(lambda: subprocess.check_output(command, text=True), repeats)
     report, peak = map(json.loads, out.splitlines())
     assert report["relaxation"]["status"] == "converged"
-    return seconds, report["seconds"], report["value"], peak * 1024 / 1e9
+    return seconds, report, peak * 1024 / 1e9
 
 
-def main(nodes, ranks, repeats):
-    titles = "graph", "edges", "ranks", "seconds", "of them solving", "cut", "GB a rank"
-    print("|", " | ".join(titles), "|\n" + "| --- " * len(titles) + "|")
-    for name, make in GRAPHS.items():
-        with tempfile.TemporaryDirectory() as folder:
-            scipy.io.mmwrite(path := f"{folder}/graph.mtx", A := make(nodes), symmetry="symmetric")
-            for count in ranks:
-                whole, solving, cut, peak = run(path, count, repeats)
-                figures = f"{whole:.1f} | {solving:.1f} | {cut:,.0f} | {peak:.2f}"
-                print(f"| {name} | {A.nnz // 2:,} | {count} | {figures} |", flush=True)
+def main(jobs, nodes, ranks, repeats):
+    titles = "graph", "edges", "ranks", "seconds", "of them solving", "value", "GB a rank"
+    for job in jobs:
+        flags, usual_nodes, graphs = JOBS[job]
+        print(f"\n{job}\n|", " | ".join(titles), "|\n" + "| --- " * len(titles) + "|")
+        for name, make in graphs.items():
+            with tempfile.TemporaryDirectory() as folder:
+                A = make(nodes or usual_nodes)
+                path = f"{folder}/graph.mtx"
+                scipy.io.mmwrite(path, A, symmetry="symmetric")
+                for count in ranks or ([1, 2, 4] if job == "maxcut" else [0, 2, 4]):
+                    whole, report, peak = run([job, path, *flags], count, repeats)
+                    cells = f"{A.nnz // 2:,}", f"{count or 'no MPI'}", f"{whole:.1f}"
+                    cells += f"{report['seconds']:.1f}", f"{report['value']:,.7g}", f"{peak:.2f}"
+                    print(f"| {name} |", " | ".join(cells), "|", flush=True)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--nodes", type=int, default=500_000)
-    parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2, 4])
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("jobs", nargs="*", metavar="COMMAND", default=list(JOBS))
+    parser.add_argument("--nodes", type=int)
+    parser.add_argument("--ranks", type=int, nargs="+", help="0 is one process without MPI")
     parser.add_argument("--repeats", type=int, default=2)
+    args = parser.parse_args()
+    if unknown := set(args.jobs) - set(JOBS):
+        parser.error(f"{min(unknown)} is no command; choose from {', '.join(JOBS)}")
     if not find_spec("mpi4py"):
         parser.error('this needs MPI; run pip install ".[mpi]" mpich')
-    main(**vars(parser.parse_args()))
+    main(**vars(args))

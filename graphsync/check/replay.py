@@ -126,6 +126,8 @@ class Replay:
 
     def order(self, key: str, nodes: Sequence[Hashable]) -> Array:
         """For each of the input's `nodes`, its position in the saved list of nodes `key`."""
+        if list(nodes) == list(self.saved[key]):  # the usual case, and far quicker
+            return np.arange(len(nodes))
         position = {node: k for k, node in enumerate(self.saved[key])}
         wanted = inputs.as_saved(nodes)
         same = set(wanted) == set(position) and len(self.saved[key]) == len(wanted)

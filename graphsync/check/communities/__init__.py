@@ -35,7 +35,8 @@ def check(replay: Replay, graph: Graph) -> None:
     labels = np.unique(saved_labels, return_inverse=True)[1]
     limits.require_met(labels)
     value = objective.value(labels)
-    set_rule_for_optimal(replay, objective, value)
+    if replay.saved.get("answer_optimal"):
+        set_rule_for_optimal(replay, objective, value)
     replay.confirm_value(value)
 
     check_relaxation(replay, objective, limits, graph.nodes)

@@ -28,7 +28,7 @@ def check_counting(replay: Replay, objective: Objective, limits: Limits) -> None
 
     # In an undirected graph, c groups pay at least 1/c of the repulsion, by Cauchy-Schwarz.
     if not objective.directed:
-        positive = objective.per_weight * int(objective.weights[objective.weights > 0].sum())
+        positive = objective.per_weight * objective.positive_weight
         least_paid = objective.repulsion.strength / limits.most_groups
         balanced = objective.constant + positive - least_paid + objective.attraction.strength
         if balanced <= bound + margin:

@@ -48,6 +48,8 @@ class Objective:
     """The objective that a saved task names, on the input graph.
 
     Attributes:
+        positive_weight: The sum of the positive ones of the whole-number `weights`.
+        negative_weight: The absolute sum of the negative ones.
         repulsion: The term of the null model whose factor is not negative.
         attraction: The term whose factor is not positive. It is zero without negative weights.
         size: The sum of the absolute values of all edges and terms, which bounds every value.
@@ -66,16 +68,18 @@ class Objective:
         entries = sp.coo_array(graph.arcs if self.directed else graph.adjacency)
         self.rows = entries.row
         self.columns = entries.col
-        copies = np.where((self.rows == self.columns) & (not self.directed), 2, 1)
-        whole, unit = as_whole_numbers(entries.data)
-        self.weights = copies * whole
+        doubled = (self.rows == self.columns) & (not self.directed)
+        self.weights, unit = as_whole_numbers(entries.data)
+        self.weights[doubled] *= 2
+        self.positive_weight = int(self.weights[entries.data > 0].sum())
+        self.negative_weight = -int(self.weights[entries.data < 0].sum())
 
-        total_weight = int(abs(self.weights).sum())
+        total_weight = self.positive_weight + self.negative_weight
         self.constant = Fraction()
         if name == "modularity":
             self.per_weight = Fraction(1, total_weight or 1)
-            self.repulsion = self._degree_term(1, resolution)
-            self.attraction = self._degree_term(-1, resolution)
+            self.repulsion = self._degree_term(entries.data > 0, resolution)
+            self.attraction = self._degree_term(entries.data < 0, -resolution)
         else:
             orders = 1 if self.directed else 2  # in which a pair of nodes stands in the sum
             ones = np.ones(self.n, object)
@@ -89,18 +93,17 @@ class Objective:
         # Dividing by a power of two first is exact, and keeps the numbers within float64.
         exponent = math.frexp(abs(entries.data).max(initial=0))[1]
         factor = float(self.per_weight / unit * Fraction(2) ** exponent)
-        scaled = copies * np.ldexp(entries.data, -exponent) * factor
+        scaled = np.ldexp(entries.data, doubled - exponent) * factor
         self.A = sp.csr_array((scaled, (self.rows, self.columns)), entries.shape)
         self.sources = shares(self.repulsion.out)
         self.targets = shares(self.repulsion.into)
 
-    def _degree_term(self, sign: int, resolution: Fraction) -> Term:
-        """The null model of the weights that have this sign."""
-        chosen = sign * self.weights > 0
-        weights = sign * self.weights[chosen]
-        out = sums_by_label(weights, self.rows[chosen], self.n)
-        into = sums_by_label(weights, self.columns[chosen], self.n) if self.directed else out
-        return Term(sign * resolution * self.per_weight / (int(out.sum()) or 1), out, into)
+    def _degree_term(self, chosen: Array, resolution: Fraction) -> Term:
+        """The null model of the `chosen` weights, which all have the sign of `resolution`."""
+        weights = self.weights[chosen]
+        out = abs(sums_by_label(weights, self.rows[chosen], self.n))
+        into = abs(sums_by_label(weights, self.columns[chosen], self.n)) if self.directed else out
+        return Term(resolution * self.per_weight / (int(out.sum()) or 1), out, into)
 
     def value(self, labels: Array) -> Fraction:
         """The value of a partition whose labels are between 0 and n."""
@@ -109,7 +112,7 @@ class Objective:
         for term in self.repulsion, self.attraction:
             if term.factor:
                 out = sums_by_label(term.out, labels, self.n + 1)
-                into = sums_by_label(term.into, labels, self.n + 1)
+                into = sums_by_label(term.into, labels, self.n + 1) if self.directed else out
                 value -= term.factor * int(out @ into)
         return value
 
@@ -144,7 +147,8 @@ def as_whole_numbers(numbers: Array) -> tuple[Array, Fraction]:
     mantissas, exponents = np.frexp(numbers)
     lowest = int(exponents.min())
     digits = np.ldexp(mantissas, 53).astype(np.int64).astype(object)
-    return digits << (exponents - lowest).astype(object), Fraction(2) ** (lowest - 53)
+    digits <<= exponents - lowest
+    return digits, Fraction(2) ** (lowest - 53)
 
 
 def sums_by_label(numbers: Array, labels: Array, count: int) -> Array:

@@ -48,7 +48,7 @@ def stated(objective: Objective, c: int) -> tuple[sp.csr_array, Array]:
     if c == 1:
         constant = float(objective.value(np.zeros(objective.n, int)))
     else:
-        all_edges = objective.per_weight * int(objective.weights.sum())
+        all_edges = objective.per_weight * (objective.positive_weight - objective.negative_weight)
         others = objective.constant + objective.attraction.strength
         # With m and d for the sum and the difference of sources and targets, the repulsion is
         # (m mᵀ − d dᵀ)/4. The entries of d add up to 0, so d dᵀ adds at most ‖d‖₁²/2 to a value.
