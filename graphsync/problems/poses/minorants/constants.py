@@ -176,7 +176,7 @@ def _is_covered(
 ) -> bool:
     """Whether the minorant meets the conditions under which its bounds were derived."""
     angle = norm(phi)
-    if kappa < 0 or (residual != LOGARITHM and dot(a, a) > 0):
+    if not (kappa >= 0 and (residual == LOGARITHM or dot(a, a) == 0)):
         return False
     if residual == POLAR:
         arc = dot(rho, perpendicular(measured)) / dot(measured, measured)

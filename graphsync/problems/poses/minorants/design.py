@@ -113,8 +113,7 @@ def _balance(v: Any, spare: Any) -> float:
     """η for the product ‖δφ‖·|v·δφ|, such that (v·δφ)²/(4η) takes under half of `spare`."""
     if dot(v, v) == 0:
         return 0.0
-    padding = norm(v) + SINGULAR * norm(spare)
-    return dot(v, definite_inverse(spare + padding * identity_like(spare)) @ v) / 1.8
+    return dot(v, definite_inverse(spare + norm(v) * identity_like(spare)) @ v) / 1.8
 
 
 @inlined
@@ -163,7 +162,8 @@ def _angle_split(
     """
     eye = identity_like(capped)
     coefficients = rotation_at(LOGARITHM, phi)
-    K = capped - weakest * eye
+    # A little of the weakest axis stays in K, so that rounding cannot make it indefinite.
+    K = capped - (weakest - DIAGONAL_ROOM * norm(marginal)) * eye
     K = (1 - _share(0.5 * sqrt(abs(dot(phi, K @ phi)) / weakest))) * K
     rest = torque - anisotropic_gradient(K, zeros_like(phi), phi, coefficients)
     y = rest - weakest * (definite_inverse(marginal - K) @ rest)
@@ -221,6 +221,7 @@ def _rotation_term(
         if dot(identity_like(K), identity_like(K)) == 3:
             used += norm(g) * norm(phi) / 12
     v = slope / 2 * y
+    spare = spare + room * identity_like(spare)  # which rounding may have left indefinite
     z_balance = _balance(z, spare) + room
     y_balance = _balance(v, spare) + room
     left = left - K - 0.25 / z_balance * (z @ z.T) - 0.25 / y_balance * (v @ v.T)
@@ -278,7 +279,8 @@ def design(d: int) -> Kernel:
 
             # Singular blocks are lifted to be definite, and the lift is taken back further down.
             weight = least_eigenvalue(on_shift)
-            is_linear = residual != LOGARITHM and not weight > SINGULAR * norm(on_shift)
+            is_plain = residual != LOGARITHM and residual != POLAR
+            is_linear = is_plain and not weight > SINGULAR * norm(on_shift)
             lift = NEGATIVE_WEIGHT * norm(on_shift) - 2 * min(weight, 0.0) if is_linear else 0.0
             covariance = eye
             marginal = capped = on_turn
