@@ -15,10 +15,15 @@ from graphsync.problems.poses.minorants import solve as minorants
 from graphsync.problems.poses.valuation import Valuation, chordal_valuation
 from graphsync.results.solution import OPTIMAL_GAP
 from graphsync.results.verdict import Bound, Goal, Verdict
-from graphsync.runtime.arrays import Array
+from graphsync.runtime.arrays import EPS, Array
 from graphsync.runtime.run import Run, as_ended
 
 COSTS = ("chordal", "chi2")
+# A gap this wide rarely comes from honest noise.
+WIDE_GAP = 0.01
+# The same where position fixes count only by their weakest axis, which leaves gaps of a few percent
+# on clean data.
+WIDE_PARTIAL_GAP = 0.1
 
 
 class Solved(NamedTuple):
@@ -48,11 +53,6 @@ class GraphCost(ABC):
     def valuation(self, poses: Array) -> Valuation:
         """The cost of one pose for each of the graph's nodes."""
 
-    @property
-    def expects_tightness(self) -> bool:
-        """Whether honest measurements would leave no wide gap. With ranges they usually do."""
-        return self.terms.range_weight is None
-
     def bound_for_graph(self, bound: float) -> float:
         """A bound on this cost, from that of a relaxation that `solve` returned."""
         return bound
@@ -81,11 +81,14 @@ class GraphCost(ABC):
         is_range = np.isin(self.rows, self.reduction.graph.edges.ranges().rows)
         return evidence | {"springs": springs[is_range]}
 
-    def tell_why_not_optimal(self, verdict: Verdict) -> None:
-        """Give a notice if something other than the answer is likely to be the cause of the gap."""
+    def tell_why_not_optimal(self, verdict: Verdict, poses: Array, suggest_robust: bool) -> None:
+        """Give a notice that names the likely cause of the gap at the solver's own `poses`."""
         relaxation = verdict.relaxation
-        # Where a gap is expected anyway, a stall matters only if it makes up most of that gap.
-        least = OPTIMAL_GAP if self.expects_tightness else (verdict.gap or 0.0) / 2
+        excess = verdict.value - relaxation.value
+        # With ranges a wide gap is normal, and a stall matters only if it makes up most of it.
+        has_ranges = self.terms.range_weight is not None
+        least = (verdict.gap or 0.0) / 2 if has_ranges else OPTIMAL_GAP
+        spacing = EPS * np.abs(poses[:, :-1, -1]).max()
         if relaxation.status == "stalled" and (relaxation.gap or 0.0) > least:
             notice(
                 "float64 has too few digits to prove these poses optimal. The bound is true, and "
@@ -94,6 +97,19 @@ class GraphCost(ABC):
                 "It helps to fix a pose (with_fixed) in place of a hard prior, and to lower the "
                 "largest weights."
             )
+        elif OPTIMAL_GAP * verdict.value < excess < spacing**2 * self.terms.position_weight.sum():
+            notice(
+                "float64 has too few digits for these poses: rounding their coordinates, which are "
+                "large for such stiff weights, raises their cost. Move the origin near the map, or "
+                "lower the largest weights"
+            )
+        elif suggest_robust and not has_ranges and relaxation.status == "converged":
+            is_partial = self.reduction.graph.edges.partial()[self.rows].any()
+            if excess > (WIDE_PARTIAL_GAP if is_partial else WIDE_GAP) * verdict.value:
+                notice(
+                    f"a gap of {verdict.gap:.0%} is often caused by false measurements, which bend "
+                    "the map. Try robust=True (--robust)"
+                )
 
 
 class ChordalCost(GraphCost):
@@ -129,11 +145,7 @@ class Chi2Cost(GraphCost):
     def valuation(self, poses: Array) -> Valuation:
         return minorants.evaluated(self.chi_squared, poses)[1]
 
-    @property
-    def expects_tightness(self) -> bool:
-        return super().expects_tightness and not self.loose
-
-    def tell_why_not_optimal(self, verdict: Verdict) -> None:
+    def tell_why_not_optimal(self, verdict: Verdict, poses: Array, suggest_robust: bool) -> None:
         if self.loose:
             notice(
                 f"the bound is loose because {self.loose} measurements have singular or indefinite "
@@ -142,7 +154,7 @@ class Chi2Cost(GraphCost):
                 "well be the best"
             )
         else:
-            super().tell_why_not_optimal(verdict)
+            super().tell_why_not_optimal(verdict, poses, suggest_robust)
 
 
 def cost_class(cost: object, rotations_only: bool) -> type[GraphCost]:

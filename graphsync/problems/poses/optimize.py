@@ -24,11 +24,6 @@ from graphsync.runtime.run import Run, open_run
 # when a refinement follows it.
 ROBUST_TIME = 0.7
 CERTIFIED_TIME = 0.7
-# A gap this wide rarely comes from honest noise.
-WIDE_GAP = 0.01
-# The same where the chordal cost holds position fixes only by their weakest axis, which leaves gaps
-# of a few percent on clean data.
-WIDE_PARTIAL_GAP = 0.1
 
 
 class Returned(NamedTuple):
@@ -124,9 +119,7 @@ def optimize_poses(
         task |= {"weight": weight, "measurement": measurement, "rejected": rejected.tolist()}
         verdict = objective.judge(solved.valuation, solved.relaxed, run, task)
         if not verdict.optimal:
-            objective.tell_why_not_optimal(verdict)
-            if not robust and objective.expects_tightness:
-                _suggest_robust(verdict, WIDE_PARTIAL_GAP if returned.partial else WIDE_GAP)
+            objective.tell_why_not_optimal(verdict, solved.poses, not robust)
         return _result(graph, returned, solved.poses, rejected, verdict, run)
 
 
@@ -164,15 +157,6 @@ def _refines(asked: bool | None, partial: int) -> bool:
             "and cost='chi2' (--cost chi2) gives a verdict on all of them"
         )
     return bool(partial if asked is None else asked)
-
-
-def _suggest_robust(verdict: Verdict, wide: float) -> None:
-    relaxation = verdict.relaxation
-    if relaxation.status == "converged" and relaxation.value < (1 - wide) * verdict.value:
-        notice(
-            f"a gap of {verdict.gap:.0%} is often caused by false measurements, which bend the "
-            "map. Try robust=True (--robust)"
-        )
 
 
 def _result(

@@ -62,7 +62,7 @@ def verify_poses(
             verdict = _judged_again(objective, poses, valuation, solved, verdict, run)
         own = objective.judge(solved.valuation, solved.relaxed, run)
         if not (verdict.optimal or own.optimal):
-            objective.tell_why_not_optimal(own)
+            objective.tell_why_not_optimal(own, solved.poses, False)
         return verdict
 
 

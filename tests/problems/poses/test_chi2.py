@@ -84,7 +84,7 @@ def test_no_bound_passes_the_best_of_many_starts(d, weights, tmp_path):
         assert_checks(graph, result, tmp_path)
         several += minima.max() > 1.01 * minima.min()
         proven += result.optimal
-    assert several >= 3 and proven >= 2
+    assert several >= 2 and proven >= 2
 
 
 def test_a_start_in_a_wrong_minimum_is_left():

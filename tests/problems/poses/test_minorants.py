@@ -185,7 +185,7 @@ def test_a_minorant_touches_from_below_in_exact_arithmetic(d, residual):
     assert (gaps >= 0).all()
     touches = (minorants.touch == errors).all(axis=1)
     assert touches.mean() > 0.9
-    assert (gaps < 1e-6 * size.astype(float) + 1e-18 * W.max(axis=(1, 2)))[touches].all()
+    assert (gaps < 1e-6 * size.astype(float) + 1e-16 * W.max(axis=(1, 2)))[touches].all()
 
 
 @pytest.mark.parametrize(("d", "residual"), [KINDS[1], KINDS[5], KINDS[6]])

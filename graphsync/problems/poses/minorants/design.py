@@ -62,7 +62,7 @@ SPARE = 0.002
 # The share of the information's diagonal that is left for the rounding of the test, and the same
 # for the whole rotation block, whose terms go through more operations.
 DIAGONAL_ROOM = 2e-13
-ROTATION_ROOM = 1e-11
+ROTATION_ROOM = 3e-12
 # The least and the largest share of a weight that is given up to pay for a cross term.
 LEAST_SHARE, LARGEST_SHARE = 0.003, 0.5
 # Information under this fraction of its block's norm counts as singular.
@@ -222,8 +222,8 @@ def _rotation_term(
             used += norm(g) * norm(phi) / 12
     v = slope / 2 * y
     spare = spare + room * identity_like(spare)  # which rounding may have left indefinite
-    z_balance = _balance(z, spare) + room
-    y_balance = _balance(v, spare) + room
+    z_balance = _balance(z, spare) + room / 10
+    y_balance = _balance(v, spare) + room / 10
     left = left - K - 0.25 / z_balance * (z @ z.T) - 0.25 / y_balance * (v @ v.T)
     used += z_balance + y_balance
     h = least_eigenvalue(left) - used
@@ -285,6 +285,7 @@ def design(d: int) -> Kernel:
             covariance = eye
             marginal = capped = on_turn
             weakest = scale = 1.0
+            raised = 0.0
             a = zeros(d, 1)
             if is_coupled:
                 covariance = definite_inverse(on_shift + lift * eye)
@@ -326,6 +327,8 @@ def design(d: int) -> Kernel:
                     left = left - rest.T @ definite_inverse(on_shift - needed * eye) @ rest
                 torque = part(pull, d, 0, r, 1) - lever(a).T @ part(pull, 0, 0, d, 1)
                 torque = 2.0 * (torque - by_phi.T @ force)
+                if residual == QUATERNION:  # whose K may be singular, and so needs no lift
+                    capped = capped - raised * identity_like(capped)
                 N, R, c, g, z_balance, y_balance = _rotation_term(
                     residual, phi, torque, scale * marginal, scale * capped, scale * weakest, left
                 )
