@@ -3,9 +3,9 @@
 python benchmarks/chi2.py [--only NAME ...] [--city POSES]
 
 Both sides start from a graph in memory, and use GTSAM's residual. GTSAM starts from the file's
-vertices, and proves nothing. It gets the faster of its two sparse Cholesky solvers, and of two initial
-dampings, among the settings that reach our χ² to 1e-4. `--city` solves one generated drive with
-anisotropic information instead, and reports the time and the peak memory.
+vertices, and proves nothing. It gets the faster of its two sparse Cholesky solvers, and of two
+initial dampings, among the settings that reach our χ² to 1e-4. `--city` solves one generated drive
+with anisotropic information instead, and reports the time and the peak memory.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""A verdict is about the poses that are returned or given, and rounding never excuses a real error."""
+"""A verdict is about the poses as returned or given, and rounding excuses no real error."""
 
 from decimal import Decimal
 
