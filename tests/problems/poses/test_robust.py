@@ -12,6 +12,7 @@ from pose_scenes import array_cost, drive, pose, random_pose
 import graphsync as gs
 from graphsync.errors import InputWarning
 from graphsync.problems.poses.certified.anchoring import Reduction
+from graphsync.problems.poses.outliers.inlier_fit import Fitter
 from graphsync.problems.poses.outliers.studentized import studentize
 from graphsync.runtime.run import open_run
 
@@ -67,14 +68,15 @@ def test_a_lone_false_loop_does_not_shut_true_ones_out(data, seed):
 def test_the_studentized_residual_is_the_cost_that_an_edge_adds(d):
     arrays, _ = drive(d, 30, 0)
     graph, loops = gs.PoseGraph.from_arrays(*arrays), range(29, len(arrays[0]))
-    whole, terms, everything = gs.optimize_poses(graph), Reduction(graph).terms, arrays[0] >= 0
-    for edge in loops[::3]:
-        kept = np.arange(len(everything)) != edge
-        without = gs.optimize_poses(gs.PoseGraph.from_arrays(*(a[kept] for a in arrays)))
-        for rows, result in ((everything, whole), (kept, without)):
-            with open_run() as run:
-                seen = studentize(terms, rows, result.poses.array, run)
-            assert seen.size[edge] == pytest.approx(whole.value - without.value, rel=0.45)
+    everything = np.ones(len(graph.edges), bool)
+    with open_run() as run:
+        fitter = Fitter.of(Reduction(graph), run)
+        whole = fitter.fit(everything)
+        for edge in loops[::3]:
+            without = fitter.fit(np.arange(len(everything)) != edge)
+            for fit in whole, without:
+                size = studentize(fitter, fit).size[edge]
+                assert size == pytest.approx(whole.value - without.value, rel=0.45)
 
 
 def test_false_sightings_and_false_loops_between_robots_are_rejected():

@@ -1,199 +1,252 @@
-"""Weights that are plainly not inverse variances, replaced by weights that fit the data.
+"""Replacing weights that are plainly not inverse variances by weights that fit the data.
 
-The noise is measured on the edges that close cycles and are most likely true. No step depends on
-the scale of the weights, so any multiple of them ends with the same choice of edges.
+Many files have identity matrices for information, or none. So the noise is measured on the
+*calibration edges*: those that close a cycle and are most likely true. They are fitted together
+with the odometry, those that do not fit are dropped, and that is repeated until the variance
+settles. If it is far from the stated one, the weights of translation and of rotation are each
+scaled to it.
+
+No step depends on the scale of the weights, so any multiple of them gives the same outliers. The
+scaled weights serve only to judge the edges.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from graphsync.errors import notice
-from graphsync.problems.poses.certified.anchoring import Terms
-from graphsync.problems.poses.graph.edges import WORLD
-from graphsync.problems.poses.graph.graph import PoseGraph
-from graphsync.problems.poses.graph.odometry import odometry
-from graphsync.problems.poses.outliers.inlier_fit import Choice, Fitter
-from graphsync.problems.poses.outliers.pairwise_consistency import disagreement
-from graphsync.problems.poses.outliers.partial_priors import unweighed
-from graphsync.problems.poses.outliers.studentized import (
+from graphsync.problems.poses.graph.kinds import Kind
+from graphsync.problems.poses.outliers.acceptance import (
     CHI_SQUARED_99,
-    ENOUGH,
-    GROSS,
     TAIL,
-    degrees_of_freedom,
-    evidence,
-    kinds,
-    studentize,
-    variances,
+    group_variances,
+    log_likelihood_ratio,
 )
+from graphsync.problems.poses.outliers.inlier_fit import Fit, Fitter
+from graphsync.problems.poses.outliers.pairwise_consistency import (
+    RESOLUTION,
+    Drive,
+    first_of_each_pair,
+)
+from graphsync.problems.poses.outliers.studentized import Studentized, studentize
+from graphsync.runtime.arrays import Array
 
-# The weights are believed if the real variance over the stated one lies in this range. Otherwise
-# they are scaled to make it TYPICAL, which leaves room for the heavy tails of real errors.
-LOWEST, TYPICAL, HIGHEST = 0.01, 0.1, 4.0
-# Noise under this angle, or this fraction of an edge's length, may be the rounding of exact data.
-RESOLUTION = 1e-4
-# A few edges that all miss may all be false. It takes this many to show that the noise is larger.
-WITNESSES = 4
-# An estimate within this factor of the last one has settled. That usually takes two rounds, and
-# five where many of the edges are false.
-SETTLED, MOST_ESTIMATES = 0.7, 8
+# The weights are believed if the real variance over the stated one lies between these two.
+LOWEST_VARIANCE, HIGHEST_VARIANCE = 0.01, 4.0
+# Otherwise they are scaled to make that ratio this, which leaves room for heavy tails.
+SCALED_VARIANCE = 0.1
+# A few edges that all miss may all be false. It takes this many to show what the noise is.
+FEWEST_EDGES = 4
+# Edges show noise, and are not just false, if that explains each of their axes this much better.
+CONVINCING = 10
+# An estimate has settled if it is within this factor of the previous one.
+SETTLED_RATIO = 0.7
+# That usually takes two rounds, and five where many of the edges are false.
+MOST_ESTIMATES = 8
+# A loop is no calibration edge if it agrees with its neighbours this much worse than the best do.
+POOR_AGREEMENT = 100
+# If no loop has a neighbour, at most so many are used, since false ones would fill the factor.
+MOST_LONE_LOOPS = 200
+# The error of an odometry step that is assumed if nothing else shows it: an angle, and a fraction
+# of the step's length.
+USUAL_DRIFT = 0.02
+
 # The order in which noise is measured, with the words for the weights of translation and rotation.
-SENSORS = (
+LOOPS, SIGHTINGS, RANGES, PRIORS = range(4)
+SENSOR_NAMES = (
     ("translation", "rotation"),
     ("sightings", "sightings"),
+    ("ranges", "ranges"),
     ("position priors", "rotation priors"),
 )
 
 
 class Estimate(NamedTuple):
-    """A fit, the witnesses in it, and for each edge the real variance over the stated."""
+    """A fit, its residuals, its calibration edges, and each edge's variance over the stated."""
 
-    fit: Choice
-    sample: np.ndarray
-    variance: np.ndarray
+    fit: Fit
+    residuals: Studentized
+    sample: Array
+    variance: Array
+
+    @property
+    def highest_variance(self) -> float:
+        return float(self.variance[self.sample].max())
 
 
-class Survey(NamedTuple):
-    """Measures the noise of the `witnesses`, in fits that also hold the `accepted` edges."""
+class NoiseEstimator(NamedTuple):
+    """Measures the noise of the `calibration` edges, in fits that also hold the `accepted` ones."""
 
-    fitter: Fitter
-    accepted: np.ndarray
-    witnesses: np.ndarray
-    kind: np.ndarray
+    accepted: Array
+    calibration: Array
+    group: Array
 
-    def estimate(self, terms: Terms, last: Estimate | None) -> Estimate | None:
-        """Fit the witnesses that the last estimate found to be within its noise."""
-        kept, k = self.witnesses, degrees_of_freedom(terms)
-        if last is not None and last.fit.seen is not None:
-            kept = kept & (last.fit.seen.size <= CHI_SQUARED_99[k] * last.variance)
-        fit = self.fitter._replace(terms=terms).solved(self.accepted | kept, last and last.fit)
-        seen = studentize(terms, fit.kept, fit.poses, self.fitter.run)
-        if seen is None or not (sample := kept & seen.checked).any():
+    def estimate(self, fitter: Fitter, last: Estimate | None) -> Estimate | None:
+        """Fit the calibration edges that the last estimate found to be within its noise."""
+        kept, freedom = self.calibration, fitter.shapes.freedom
+        if last is not None:
+            kept = kept & (last.residuals.size <= CHI_SQUARED_99[freedom] * last.variance)
+        fit = fitter.fit(self.accepted | kept, last.fit if last else None)
+        residuals = studentize(fitter, fit)
+        if residuals is None or not (sample := kept & residuals.checked).any():
             return None
-        return Estimate(fit._replace(seen=seen), sample, variances(seen.size, k, sample, self.kind))
+        variance = group_variances(residuals.size, freedom, sample, self.group)
+        return Estimate(fit, residuals, sample, variance)
 
-    def settled(self, terms: Terms) -> Estimate | None:
-        """The estimate once leaving out false witnesses no longer lowers it."""
-        found, variance = None, np.inf
-        for _ in range(MOST_ESTIMATES if self.witnesses.any() else 0):
-            found, before = self.estimate(terms, found) or found, variance
-            if found is None or (variance := found.variance[found.sample].max()) > SETTLED * before:
+    def settled(self, fitter: Fitter) -> Estimate | None:
+        """The estimate, once dropping the edges that do not fit no longer lowers it."""
+        found = self.estimate(fitter, None)
+        for _ in range(MOST_ESTIMATES):
+            if found is None or (again := self.estimate(fitter, found)) is None:
+                break
+            before, found = found, again
+            if found.highest_variance > SETTLED_RATIO * before.highest_variance:
                 break
         return found
 
-    def rescaled(self, terms: Terms, rows: np.ndarray, found: Estimate) -> tuple[Terms, Estimate]:
-        """Scale the weights of `rows` to their noise, for translation and for rotation apart."""
-        factors, floors = np.ones(2), _floors(terms, rows & (self.accepted | self.witnesses))
-        counts = degrees_of_freedom(terms, apart=True)
+    def scale_factors(
+        self, fitter: Fitter, rows: Array, found: Estimate, least: Array
+    ) -> tuple[Array, Estimate]:
+        """By how much to multiply the information of `rows` on translation and on rotation.
+
+        `least` has the lowest variances that are believed. Also returns the last estimate.
+        """
+        freedoms = fitter.shapes.parts
+        factors = np.ones(2)
         for _ in range(MOST_ESTIMATES):
-            assert found.fit.seen is not None
-            # Where errors are of many sizes, ever fewer witnesses would show ever less noise.
-            # Odometry is never left out, so it stops that.
-            sample = found.sample | (self.accepted & rows & found.fit.seen.checked)
-            parts = [
-                variances(size, count, sample & (count > 0), self.kind)[sample].max()
-                for size, count in zip(found.fit.seen.parts.T, counts.T)
-            ]
-            before, factors = factors, TYPICAL / np.maximum(parts / factors, floors)
-            factors[~counts[sample].any(axis=0)] = np.nan
-            # A part that could not be measured follows the other.
-            factors = np.nan_to_num(np.where(np.isnan(factors), factors[::-1], factors), nan=1)
-            if np.minimum(factors / before, before / factors).min() > SETTLED:
+            # Where errors are of many sizes, ever fewer calibration edges would show ever less
+            # noise. Odometry is never dropped, so including it stops that.
+            sample = found.sample | (self.accepted & rows & found.residuals.checked)
+            variances = _part_variances(fitter, found, sample, self.group)[sample].max(axis=0)
+            before = factors
+            factors = SCALED_VARIANCE / np.maximum(variances / factors, least)
+            factors[~freedoms[sample].any(axis=0)] = np.nan
+            factors = _completed(factors)
+            if np.minimum(factors / before, before / factors).min() > SETTLED_RATIO:
                 break
-            if (again := self.estimate(_weighted(terms, rows, factors), found)) is None:
+            if (again := self.estimate(_scaled(fitter, rows, factors), found)) is None:
                 break
             found = again
-        return _weighted(terms, rows, factors), found
+        return factors, found
 
 
-def calibrated(graph: PoseGraph, fitter: Fitter) -> Terms:
-    """The fitter's terms, with other weights and a notice if theirs are plainly wrong.
+class Calibration(NamedTuple):
+    """For each sensor, the factors for its information on translation and on rotation.
+
+    `descriptions` has the factors that were measured, in words.
+    """
+
+    factors: Array
+    descriptions: list[str]
+
+    def applied_to(self, fitter: Fitter) -> Fitter:
+        return fitter.scaled(self.factors[_sensors(fitter)])
+
+
+def calibrate(stated: Fitter, drive: Drive, exact: Array, group: Array) -> Calibration:
+    """Measure the noise of each sensor, without the `exact` edges.
 
     Loops come first and alone, since with equal weights the noise of GPS would hide theirs. A
     factor also applies to the sensors that are not measured yet, which keeps their balance.
     """
-    stated = terms = fitter.terms
-    edges, accepted, kind = graph.edges, odometry(graph), kinds(graph, stated)
-    closing = ~accepted & (degrees_of_freedom(stated) > 0) & ~unweighed(edges)
-    witnesses, unmeasured = _witnesses(graph, fitter, closing), np.ones(len(edges), bool)
-    sensor = np.where(edges.source == WORLD, 2, edges.filled("positional"))
-    factors: list[str] = []
-    for index, names in enumerate(SENSORS):
-        # The witnesses of a sensor that had too few join those of the next.
-        survey = Survey(fitter, accepted, witnesses & unmeasured & (sensor <= index), kind)
-        if not (witnesses & (sensor == index)).any() or (found := survey.settled(terms)) is None:
+    sensor = _sensors(stated)
+    accepted = drive.is_odometry & ~exact
+    candidates = _calibration_edges(stated, drive, ~drive.is_odometry & ~exact)
+    calibration = Calibration(np.ones((len(SENSOR_NAMES), 2)), [])
+    first = LOOPS  # the first sensor that is not measured yet
+    is_drift_unknown = bool(exact.any())
+    for last in np.unique(sensor[candidates]).tolist():
+        # If a sensor had too few calibration edges, they are used again with the next sensor's.
+        fitter, unmeasured = calibration.applied_to(stated), sensor >= first
+        estimator = NoiseEstimator(accepted, candidates & unmeasured & (sensor <= last), group)
+        if (found := estimator.settled(fitter)) is None:
             continue
-        enough = found.sample.sum() >= WITNESSES
-        quieter = found.variance[found.sample].max() < LOWEST and (enough or unmeasured.all())
+        is_enough = found.sample.sum() >= FEWEST_EDGES
+        is_convincing = is_enough and _shows_noise(fitter, found, group)
+        if is_drift_unknown and not is_convincing:
+            continue
+        is_drift_unknown = False
+        is_quieter = found.highest_variance < LOWEST_VARIANCE and (is_enough or first == LOOPS)
+        is_noisier = found.highest_variance > HIGHEST_VARIANCE and is_convincing
         # Weights that are wrong for one sensor do not tell its balance with the next either.
-        if factors or quieter or (enough and _is_noisier(terms, found)):
-            terms, found = survey.rescaled(terms, unmeasured, found)
-            names = SENSORS[0] if unmeasured.all() else names
-            factors += _in_words(stated, terms, survey.witnesses | (accepted & unmeasured), names)
-        elif not enough:
+        if calibration.descriptions or is_quieter or is_noisier:
+            rows = unmeasured & (accepted | estimator.calibration)
+            least = _relative_variances(fitter, rows, drive, RESOLUTION)
+            factors, found = estimator.scale_factors(fitter, unmeasured, found, least)
+            calibration.factors[first:] *= factors
+            ratios = calibration.factors[last] / SCALED_VARIANCE
+            names = SENSOR_NAMES[LOOPS if first == LOOPS else last]
+            for ratio, name, precision in zip(ratios, names, _precisions(fitter, rows)):
+                if precision > 0:
+                    calibration.descriptions.append(f"{ratio:.2g} times those of {name}")
+        elif not is_enough:
             continue
-        accepted, unmeasured = found.fit.kept, unmeasured & (sensor > index)
-    if factors:
-        notice(
-            "the weights are far from the noise that the edges show: inverse variances would be "
-            f"{' and '.join(factors)}. Outliers were judged by the noise in the data; the cost "
-            "still uses the weights as given"
-        )
-    return terms
+        accepted, first = found.fit.kept, last + 1
+
+    if is_drift_unknown:
+        # The odometry may be exact, or the exact edges may be made from it. Assume the usual drift,
+        # unless the stated noise is about that small already.
+        variances = _relative_variances(stated, accepted, drive, USUAL_DRIFT)
+        is_loose = variances < LOWEST_VARIANCE
+        calibration.factors[LOOPS, is_loose] = SCALED_VARIANCE / variances[is_loose]
+    return calibration
 
 
-def _in_words(stated: Terms, terms: Terms, rows: np.ndarray, names: tuple[str, str]) -> list[str]:
-    """The inverse variances of `rows` as multiples of their stated weights."""
-    before, after = (
-        (some.translation_weight[rows].sum(), some.rotation_weight[rows].sum())
-        for some in (stated, terms)
-    )
-    return [
-        f"{new / old / TYPICAL:.2g} times those of {name}"
-        for old, new, name in zip(before, after, names)
-        if old > 0
+def _sensors(fitter: Fitter) -> Array:
+    edges = fitter.residuals.edges
+    conditions = [edges.absolute, edges.kind == Kind.RANGE, edges.positional]
+    return np.select(conditions, [PRIORS, RANGES, SIGHTINGS], LOOPS)
+
+
+def _calibration_edges(fitter: Fitter, drive: Drive, among: Array) -> Array:
+    """These edges, without the loops that agree with their neighbours far worse than others do."""
+    # A loop that is listed twice would confirm itself.
+    chosen = among & (fitter.shapes.freedom > 0) & ~drive.is_relative_pose
+    chosen[first_of_each_pair(drive.earlier, drive.later, among & drive.is_relative_pose)] = True
+    cycles = drive.cycles(fitter.terms, chosen)
+    miss = cycles.least_chi2()
+    paired = miss[np.isfinite(miss) & ~drive.agrees_exactly()]
+    if len(paired) >= FEWEST_EDGES:
+        return chosen & ~(cycles.is_tested & (miss > POOR_AGREEMENT * np.quantile(paired, TAIL)))
+    loops = np.flatnonzero(cycles.is_tested)
+    chosen[np.delete(loops, slice(None, None, len(loops) // MOST_LONE_LOOPS + 1))] = False
+    return chosen
+
+
+def _part_variances(fitter: Fitter, found: Estimate, sample: Array, group: Array) -> Array:
+    """Each edge's real variances of translation and of rotation over the stated, in two columns."""
+    columns = [
+        group_variances(size, freedom, sample & (freedom > 0), group)
+        for size, freedom in zip(found.residuals.parts.T, fitter.shapes.parts.T)
     ]
+    return np.column_stack(columns)
 
 
-def _is_noisier(terms: Terms, found: Estimate) -> bool:
-    """Whether the edges miss by more than stated, yet on each axis by far less than false ones."""
-    fit, sample, variance = found
-    assert fit.seen is not None
-    each = (
-        evidence(terms, fit.poses, fit.seen, variance)[sample] / degrees_of_freedom(terms)[sample]
-    )
-    return bool(variance[sample].max() > HIGHEST and np.median(each) > np.log(GROSS))
+def _shows_noise(fitter: Fitter, found: Estimate, group: Array) -> bool:
+    """Whether the calibration edges miss by far less, on the mean axis, than false edges would."""
+    freedom = fitter.shapes.freedom.clip(1)
+    logarithms = np.log(_part_variances(fitter, found, found.sample, group))
+    variance = np.exp((logarithms * fitter.shapes.parts).sum(axis=1) / freedom)
+    ratio = log_likelihood_ratio(freedom, variance, found.residuals.log_chance)
+    return bool(np.median(ratio[found.sample] / freedom[found.sample]) > np.log(CONVINCING))
 
 
-def _witnesses(graph: PoseGraph, fitter: Fitter, closing: np.ndarray) -> np.ndarray:
-    """The `closing` edges, less the loops that agree far worse with a neighbour than others do."""
-    terms = fitter.terms
-    # An edge that is listed twice would confirm itself.
-    ends = np.sort([terms.source, terms.target], axis=0)
-    first = np.zeros(len(closing), bool)
-    first[np.unique(ends[0] * fitter.size + ends[1], return_index=True)[1]] = True
-    closing = closing & (first | (graph.edges.source < 0))
-    miss = disagreement(graph, terms, closing)
-    paired, loops = miss[np.isfinite(miss)], np.flatnonzero(~np.isnan(miss))
-    if len(paired) >= WITNESSES:
-        return closing & ~(miss > GROSS**2 * np.quantile(paired, TAIL))
-    # No loop is known to be better than another. A sample of them cannot fill the factor.
-    closing[np.delete(loops, slice(None, None, len(loops) // (GROSS * ENOUGH) + 1))] = False
-    return closing
+def _precisions(fitter: Fitter, rows: Array) -> Array:
+    """The median information of these rows on one axis of translation and of rotation, or NaN."""
+    roots, d = fitter.residuals.roots[rows], fitter.residuals.d
+    diagonal = np.einsum("eab,eab->eb", roots, roots)
+    parts = diagonal[:, :d], diagonal[:, d:]
+    return np.array([np.median(part[part > 0]) if part.any() else np.nan for part in parts])
 
 
-def _floors(terms: Terms, rows: np.ndarray) -> np.ndarray:
-    """The least variances of translation and rotation, over those that `rows` state."""
-    squares = (terms.measurement[terms.source != 0, :-1, -1] ** 2).sum(axis=1)
-    square, tau, kappa = (
-        np.median(part[part > 0]) if part.any() else np.nan
-        for part in (squares, terms.translation_weight[rows], terms.rotation_weight[rows])
-    )
-    return RESOLUTION**2 * np.array([square * tau, kappa])
+def _relative_variances(fitter: Fitter, rows: Array, drive: Drive, error: float) -> Array:
+    """The variances of translation and rotation over the stated ones, for a relative `error`."""
+    return error**2 * np.array([drive.step_length() ** 2 or np.nan, 1]) * _precisions(fitter, rows)
 
 
-def _weighted(terms: Terms, rows: np.ndarray, factors: np.ndarray) -> Terms:
-    shift, turn = np.where(rows, factors[:, None], 1)
-    tau, kappa = shift * terms.translation_weight, turn * terms.rotation_weight
-    return terms._replace(rotation_weight=kappa, translation_weight=tau)
+def _completed(factors: Array) -> Array:
+    """If the factor for translation or rotation is NaN, it follows the other; if both are, one."""
+    return np.nan_to_num(np.where(np.isnan(factors), factors[::-1], factors), nan=1)
+
+
+def _scaled(fitter: Fitter, rows: Array, factors: Array) -> Fitter:
+    return fitter.scaled(np.where(rows[:, None], factors, 1.0))

@@ -1,89 +1,135 @@
-"""A choice of edges, and the poses that fit it best. None of this is proven."""
+"""The poses that best fit a set of inliers. These are local minima of χ², with no proof."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from graphsync.linalg.cholesky.ordering import Analysis
-from graphsync.problems.poses.certified.anchoring import Terms
-from graphsync.problems.poses.certified.cost import plan
-from graphsync.problems.poses.certified.solve import certified_poses, local_poses
-from graphsync.problems.poses.outliers.studentized import Studentized
+from graphsync.linalg.cholesky.analysis import Analysis
+from graphsync.problems.poses.certified.anchoring import Reduction, Terms
+from graphsync.problems.poses.least_squares.chi_squared import ChiSquared
+from graphsync.problems.poses.least_squares.descent import descend
+from graphsync.problems.poses.least_squares.refine import initial_poses, minimise
+from graphsync.problems.poses.least_squares.residuals import Residuals
+from graphsync.problems.poses.outliers.acceptance import Shapes
+from graphsync.runtime.arrays import Array
 from graphsync.runtime.run import Run
 
-# The search compares costs that differ by one edge in thousands.
-ACCURACY = 1e-5
-# Every search for a choice ends by itself long before this.
-MOST_ROUNDS = 100
+# The search compares values of χ² that differ by one edge in thousands.
+TOLERANCE = 1e-5
+# This is enough for a fit that only has to tell small errors from large ones.
+ROUGH_TOLERANCE = 1e-3
+# A fit that is still descending after so many factorizations holds a gross outlier. Its exact value
+# is then of no interest.
+MOST_FACTORS = 10
 
 
-class Choice(NamedTuple):
-    """The edges kept, their best poses and cost, and after a search its residuals and limits."""
+class Fit(NamedTuple):
+    """The edges that are `kept`, a pose for each node of the graph, and χ² of those edges."""
 
-    kept: np.ndarray
-    poses: np.ndarray
+    kept: Array
+    poses: Array
     value: float
-    seen: Studentized | None = None
-    limit: np.ndarray | None = None
 
-    @property
-    def rotations(self) -> np.ndarray:
-        return self.poses[:, :-1, :-1]
-
-    def truncated(self, limit: np.ndarray) -> float:
+    def truncated(self, limit: Array) -> float:
         """The cost in which each rejected edge pays its limit."""
         return self.value + float(limit[~self.kept].sum())
 
 
-class Fitter(NamedTuple):
-    """Solves for subsets of `terms`, which join `size` nodes."""
+class Fitter:
+    """Fits subsets of a graph's edges, with weights that may differ from the graph's own.
 
-    terms: Terms
-    size: int
-    run: Run
+    Attributes:
+        residuals: The errors of all edges, with these weights.
+        terms: The same weights in the chordal cost, which provides the starting poses.
+        guess: Poses that are known to be about right, or None.
+    """
 
-    @property
-    def d(self) -> int:
-        return self.terms.measurement.shape[1] - 1
+    def __init__(
+        self,
+        reduction: Reduction,
+        residuals: Residuals,
+        terms: Terms,
+        run: Run,
+        guess: Array | None,
+    ) -> None:
+        self.reduction = reduction
+        self.residuals = residuals
+        self.terms = terms
+        self.run = run
+        self.guess = guess
+        self.shapes = Shapes.of(residuals.roots, residuals.d)
 
-    def plan(self, kept: np.ndarray) -> Analysis:
-        return plan(self.size, self.terms.source[kept], self.terms.target[kept], self.d)
+    @classmethod
+    def of(cls, reduction: Reduction, run: Run, guess: Array | None = None) -> "Fitter":
+        """A fitter with the graph's own weights."""
+        residuals = Residuals.of(reduction.graph.edges, reduction.graph.weights)
+        if reduction.rotations_only:
+            residuals.roots[:, :, : residuals.d] = 0
+        return cls(reduction, residuals, reduction.terms, run, guess)
 
-    def descended(self, kept: np.ndarray, start: Choice) -> Choice:
-        """The local minimum that is next to `start`."""
-        self.run.progress.report("rejecting outliers")
-        some = self.terms.take(kept)
-        answer = local_poses(self.plan(kept), some, self.run, start.rotations, ACCURACY)
-        return Choice(kept, answer.poses, answer.value)
+    def scaled(self, factors: Array) -> "Fitter":
+        """A fitter with each edge's information on translation and on rotation multiplied.
 
-    def solved(
-        self, kept: np.ndarray, earlier: Choice | None = None, analysis: Analysis | None = None
-    ) -> Choice:
-        """A minimum that does not inherit the faults of `earlier`.
-
-        A false loop can leave a whole turn wound into the map, which descent never undoes and the
-        chordal start does. That start ignores sightings and position fixes, so a graph that has
-        any climbs the staircase instead.
+        `factors` has those two columns.
         """
-        some = self.terms.take(kept)
-        if (some.translation_weight[some.rotation_weight == 0] > 0).any():
-            return self.climbed(kept, earlier, analysis)
-        self.run.progress.report("rejecting outliers")
-        answer = local_poses(analysis or self.plan(kept), some, self.run, None, ACCURACY)
-        return Choice(kept, answer.poses, answer.value)
-
-    def climbed(
-        self, kept: np.ndarray, earlier: Choice | None = None, analysis: Analysis | None = None
-    ) -> Choice:
-        """A few steps of the staircase, which are enough to leave most local minima."""
-        self.run.progress.report("rejecting outliers")
-        options = self.run.options._replace(tol=ACCURACY**0.5, max_rank=2 * self.d + 1)
-        answer, _ = certified_poses(
-            analysis or self.plan(kept),
-            self.terms.take(kept),
-            range(self.size),
-            replace(self.run, options=options),
-            earlier and earlier.rotations,
+        old = self.residuals
+        by_axis = np.sqrt(factors).repeat([old.d, old.k - old.d], axis=1)
+        residuals = Residuals(old.edges, old.residual, old.roots * by_axis[:, None, :])
+        terms = self.terms._replace(
+            translation_weight=self.terms.translation_weight * factors[:, 0],
+            rotation_weight=self.terms.rotation_weight * factors[:, 1],
         )
-        return Choice(kept, answer.poses, answer.value)
+        return Fitter(self.reduction, residuals, terms, self.run, self.guess)
+
+    def cost(
+        self, kept: Array, weights: Array | None = None, analysis: Analysis | None = None
+    ) -> ChiSquared:
+        """χ² of the kept edges, each times its entry of `weights` if those are given."""
+        rows = np.flatnonzero(kept)
+        terms = self.terms.take(rows)
+        if weights is not None:
+            weights = weights[rows]
+            terms = terms.scaled(weights)
+        return ChiSquared(self.reduction, rows, analysis, self.residuals.take(rows, weights), terms)
+
+    def fit(self, kept: Array, earlier: Fit | None = None) -> Fit:
+        """The fit of these edges, with the help of an `earlier` fit of similar ones."""
+        if not kept.any():
+            d = self.residuals.d
+            return Fit(kept, np.tile(np.eye(d + 1), (len(self.reduction.graph.nodes), 1, 1)), 0.0)
+        if earlier is None:
+            cost, guess = self.cost(kept), self.guess
+            # The chordal start uses only whole poses. Other kinds need the slower, general start.
+            if guess is None and (self.shapes.freedom[kept] < self.residuals.k).any():
+                guess = (
+                    None
+                    if self.reduction.rotations_only
+                    else minimise(cost, None, self.run, ROUGH_TOLERANCE)[0]
+                )
+            return self.minimum(kept, cost, guess, afresh=True)
+        afresh = self.could_unwind(earlier.kept & ~kept)
+        return self.minimum(kept, self.cost(kept), earlier.poses, afresh)
+
+    def could_unwind(self, dropped: Array) -> bool:
+        """Whether a descent may miss the new minimum once these edges are dropped or weakened.
+
+        A false loop can leave a whole turn wound into the map, which no descent undoes.
+        """
+        return bool((self.shapes.freedom > self.shapes.translation)[dropped].any())
+
+    def minimum(
+        self,
+        kept: Array,
+        cost: ChiSquared,
+        poses: Array | None,
+        afresh: bool,
+        tolerance: float = TOLERANCE,
+    ) -> Fit:
+        """A minimum of `cost` that is no worse than `poses`. `afresh` tries a new start first."""
+        self.run.progress.report("rejecting outliers")
+        if afresh or poses is None:
+            found = descend(cost, initial_poses(cost, self.run), self.run, tolerance, MOST_FACTORS)
+            if poses is None or found.value <= cost.value(poses) * (1 + tolerance):
+                return Fit(kept, found.poses, found.value)
+        found = descend(cost, poses, self.run, tolerance, MOST_FACTORS)
+        return Fit(kept, found.poses, found.value)

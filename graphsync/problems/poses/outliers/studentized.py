@@ -1,204 +1,158 @@
-"""How much each edge disagrees with all the others that are kept, and how much it may.
+"""How much each edge disagrees with all the other edges that are kept.
 
-A false loop in a loose part of the map bends the map until its own residual is small. What gives
-it away is the cost with it, less the cost without it. To first order that is its squared
-studentized residual uᵀC⁻¹u, for its whitened residual u and the covariance C that u would have if
-every edge were as noisy as its weights say. C is sampled by solving for random noise.
+A false loop in a loose part of the map bends the map until its own error is small. What gives it
+away is χ² with it, minus χ² without it. To first order, that is its squared studentized residual
+uᵀC⁻¹u. Here u is its whitened error after the fit, and C is the covariance that u would have if
+every edge were as noisy as its information says.
+
+C is estimated by sampling: random noise is put on all edges, and fitted by the linear model. That
+takes a fixed number of solves with one Cholesky factor, however many edges there are.
 """
 
-from math import lgamma, log, pi
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from graphsync.linalg.cholesky.factor import damping_ladder
-from graphsync.problems.poses.certified.anchoring import Terms
-from graphsync.problems.poses.graph.edges import WORLD, Edges
-from graphsync.problems.poses.graph.graph import PoseGraph
-from graphsync.problems.poses.graph.kinds import RESIDUALS, Kind
-from graphsync.problems.poses.graph.lie_group import freedom, homogeneous
-from graphsync.problems.poses.graph.odometry import odometry
-from graphsync.problems.poses.least_squares.normal_equations import LEAST_DAMPING, NormalEquations
-from graphsync.problems.poses.least_squares.residuals import Residuals
-from graphsync.runtime.run import Run
+from graphsync.problems.poses.graph.lie_group import adjoint, inverse
+from graphsync.problems.poses.least_squares.normal_equations import LEAST_DAMPING
+from graphsync.problems.poses.outliers.acceptance import map_size
+from graphsync.problems.poses.outliers.inlier_fit import Fit, Fitter
+from graphsync.runtime.arrays import Array
 
-# The 99% points of χ², by degrees of freedom.
-CHI_SQUARED_99 = np.array([1.0, 6.635, 9.210, 11.345, 13.277, 15.086, 16.812])
-
-# Batches of 16 samples bound the memory, and six of them give a residual's size to about 15%.
-SAMPLES = 6, 16
-
-# As multiples of the 99% point: a residual under the first always fits, and honest noise passes the
-# second a few times in a million.
-ALWAYS, NEVER = 0.03, 2.5
-# The fraction of a sample that counts as its tail, and the factor by which an error is gross.
-TAIL, GROSS = 0.1, 10
-# Real errors have heavy tails, like Student's t with this many degrees of freedom. With 5, false
-# loops begin to pass.
-STUDENT = 8
-# Fewer edges than this say little about the shape of their noise.
-ENOUGH = 20
+# Noise is sampled in batches, which bounds the memory. All samples give a size to about 15%.
+BATCHES, BATCH_WIDTH = 6, 16
+# An edge on no cycle has an error of exactly zero. Rounding leaves it less variance than this.
+UNCHECKED_VARIANCE = 1e-7
+# This fraction of its trace is added to C, whose other directions may belong to no cycle.
+RIDGE = 1e-9
 
 
-class Suspects(NamedTuple):
-    """Which edges may be rejected, which are loops that no neighbour confirms, and their kinds."""
+class Runs(NamedTuple):
+    """For each edge, the first edge of its run (see `Cycles.runs`), and its later end."""
 
-    edges: np.ndarray
-    unconfirmed: np.ndarray
-    kind: np.ndarray
+    first: Array
+    later: Array
 
 
 class Studentized(NamedTuple):
-    """Each edge's residual against all the other edges that are kept.
+    """Each edge's error against all the other edges that are kept.
 
     Attributes:
         size: uᵀC⁻¹u.
-        parts: The like for translation and for rotation alone, in two columns.
-        vagueness: log √det of the whitened covariance that the other edges give it.
-        checked: Whether it closes a cycle. If not, its size is zero whatever it measures.
+        run_share: For a kept loop in a run, the size of the whole run over its number of loops.
+        parts: The same for translation and for rotation alone, in two columns.
+        log_chance: The argument of `NoiseModel.limits`.
+        checked: Whether the edge lies on a cycle. If not, its size is zero whatever it measures.
     """
 
-    size: np.ndarray
-    parts: np.ndarray
-    vagueness: np.ndarray
-    checked: np.ndarray
+    size: Array
+    run_share: Array
+    parts: Array
+    log_chance: Array
+    checked: Array
 
 
-def degrees_of_freedom(terms: Terms, apart: bool = False) -> np.ndarray:
-    """Of each edge; or if `apart`, of its translation and its rotation, in two columns."""
-    d = terms.measurement.shape[1] - 1
-    counts = d * (terms.translation_weight > 0), (freedom(d) - d) * (terms.rotation_weight > 0)
-    return np.column_stack(counts) if apart else counts[0] + counts[1]
-
-
-def kinds(graph: PoseGraph, terms: Terms) -> np.ndarray:
-    """A number for each edge that tells odometry, loops, sightings, priors and fixes apart."""
-    return 4 * degrees_of_freedom(terms) + 2 * (graph.edges.source == WORLD) + odometry(graph)
-
-
-def _precisions(terms: Terms) -> np.ndarray:
-    """1/σ for each entry of each edge's twist; κ‖R − I‖² is about 2κθ²."""
-    d = terms.measurement.shape[1] - 1
-    weights = np.column_stack([terms.translation_weight, 2 * terms.rotation_weight])
-    return np.sqrt(weights).repeat([d, freedom(d) - d], axis=1)
-
-
-def _jacobian(blocks: np.ndarray, ends: np.ndarray, m: int) -> sp.csr_array:
-    """The matrix with two k×k `blocks` for each edge, in the columns of its `ends`."""
-    (count, _, k, _), starts = blocks.shape, np.arange(0, ends.size + 1, 2)
-    J = sp.bsr_array((blocks.reshape(-1, k, k), ends.ravel(), starts), (count * k, m * k)).tocsr()
-    J.eliminate_zeros()
-    return J
-
-
-def studentize(terms: Terms, kept: np.ndarray, poses: np.ndarray, run: Run) -> Studentized | None:
-    """From `poses` that are optimal for the `kept` edges. None if the run stops first."""
-    offsets = None
-    if terms.lever is not None:
-        offsets = np.stack([homogeneous(None, arm * terms.lever) for arm in (0, 1)], axis=1)
-    kind = np.where(terms.rotation_weight == 0, Kind.POSITION, Kind.POSE)
-    precision = _precisions(terms)[:, :, None]
-    count, k = precision.shape[:2]
-    edges = Edges(*terms[:5], kind, offsets=offsets)
-    residuals = Residuals(edges, RESIDUALS[kind], precision * np.eye(k))
-    kept = kept & precision.any(axis=(1, 2))
-    if not kept.any():
+def studentize(fitter: Fitter, fit: Fit, runs: Runs | None = None) -> Studentized | None:
+    """The studentized residuals of all edges, kept or not. None if the run stops first."""
+    stopped, residuals, d = fitter.run.stopped, fitter.residuals, fitter.residuals.d
+    used = fit.kept & (fitter.shapes.freedom > 0)
+    if not used.any():
         return None
-    equations = NormalEquations(len(poses), terms.source[kept], terms.target[kept], k)
-    errors, blocks = residuals.linearised(poses, equations.variable)
-    equations.linearise(blocks[kept])
-    factor = equations.factor(damping_ladder(LEAST_DAMPING, 1), run.stopped)
+    cost = fitter.cost(used)
+    cost.linearise(fit.poses)
+    factor = cost.equations.factor(damping_ladder(LEAST_DAMPING, 1), stopped, fitter.run.pool)
     if not factor.definite:
         return None
+    errors, blocks = residuals.linearised(fit.poses, cost.variable)
+    count, k = errors.shape
+    ends = np.column_stack([fitter.terms.source, fitter.terms.target])
+    jacobian = _as_sparse(blocks, ends, fitter.reduction.size)
+    used_transposed = _as_sparse(blocks * used[:, None, None, None], ends, fitter.reduction.size).T
 
-    ends = np.column_stack([terms.source, terms.target])
-    pulling = blocks * (kept & (terms.source != terms.target))[:, None, None, None]
-    J, pulls = _jacobian(blocks, ends, len(poses)), _jacobian(pulling, ends, len(poses)).T
-
-    def after_fit(noise: np.ndarray) -> np.ndarray:
-        """What is left of these errors once the kept edges' are fitted. Overwrites them."""
+    def after_fit(noise: Array) -> Array:
+        """What is left of these errors once those of the kept edges are fitted. Overwrites them."""
         columns = noise.reshape(count * k, -1)
-        columns -= J @ factor.solve(pulls @ columns)
+        columns -= jacobian @ factor.solve(used_transposed @ columns)
         return columns.reshape(noise.shape)
 
-    # The same noise in every call, so that sampling error cannot move an edge to and fro.
-    rng, covariance = np.random.default_rng(run.options.seed), np.zeros((count, k, k))
-    batches, width = SAMPLES
-    for _ in range(batches):
-        if run.stopped():
+    # Every call uses the same noise, so that sampling error cannot move an edge to and fro.
+    rng = np.random.default_rng(fitter.run.options.seed)
+    covariance = np.zeros((count, k, k))
+    run, to_forces = _forces_on_runs(fitter, fit, blocks, runs)
+    run_covariance = np.zeros((run.max() + 1, k, k))
+    for _ in range(BATCHES):
+        if stopped():
             return None
-        sample = after_fit(rng.random((count, k, width)) - 0.5)  # of variance 1/12
+        sample = after_fit(rng.random((count, k, BATCH_WIDTH)) - 0.5)
         covariance += np.einsum("eac,ebc->eab", sample, sample)
-    covariance *= 12 / (batches * width)
-    # Nothing checks a bridge, so that its residual and its covariance are both zero.
-    measured, d = precision[:, :, 0] > 0, poses.shape[1] - 1
-    checked = (np.einsum("eii->ei", covariance) * measured).sum(axis=1) > 1e-7
-    checked &= equations.root[terms.source] == equations.root[terms.target]
-    covariance += 1e-9 * np.einsum("eii->e", covariance).clip(1)[:, None, None] * np.eye(k)
-    residual = after_fit(errors[:, :, None]) * checked[:, None, None]
-    size = (residual * np.linalg.solve(covariance, residual)).sum(axis=(1, 2))
-    parts = np.add.reduceat(residual[:, :, 0] ** 2 / np.einsum("eii->ei", covariance), [0, d], 1)
-    vagueness = np.where(kept, -0.5, 0.5) * np.linalg.slogdet(covariance)[1]
-    return Studentized(size, parts, vagueness, checked)
+        forces = (to_forces @ sample.reshape(count * k, -1)).reshape(-1, k, BATCH_WIDTH)
+        run_covariance += np.einsum("eac,ebc->eab", forces, forces)
+    to_mean = 12 / (BATCHES * BATCH_WIDTH)  # the uniform noise has the variance 1/12
+    covariance *= to_mean
+    run_covariance *= to_mean
+
+    # The rows that an edge does not measure hold pure noise, which must not count.
+    is_measured = np.abs(residuals.roots).sum(axis=2) > 0
+    covariance = np.where(is_measured[:, :, None] & is_measured[:, None, :], covariance, np.eye(k))
+    checked = (np.einsum("eaa->ea", covariance) * is_measured).sum(axis=1) > UNCHECKED_VARIANCE
+    root = cost.equations.root
+    checked &= root[ends[:, 0]] == root[ends[:, 1]]
+
+    error = after_fit(errors[:, :, None]) * checked[:, None, None]
+    size = _quadratic_forms(error, covariance)
+    # Multiplying by the transposed root gives one entry for each axis of translation and rotation.
+    force = np.einsum("eab,ea->eb", residuals.roots, error[:, :, 0])
+    force_variance = np.einsum("eab,eab->eb", residuals.roots, covariance @ residuals.roots)
+    parts = np.add.reduceat(force**2 / np.where(force_variance > 0, force_variance, 1), [0, d], 1)
+    # For a kept edge, C is the inverse of what it would be if the edge were left out.
+    log_spread = np.where(fit.kept, -0.5, 0.5) * np.linalg.slogdet(covariance)[1]
+    log_volume = fitter.shapes.log_volume(d, map_size(fit.poses[:, :d, d]))
+    run_size = _quadratic_forms((to_forces @ error.ravel()).reshape(-1, k, 1), run_covariance)
+    run_share = np.zeros(count)
+    run_share[run >= 0] = (run_size / np.bincount(run[run >= 0]))[run[run >= 0]]
+    return Studentized(size, run_share, parts, log_spread - log_volume, checked)
 
 
-def variances(size: np.ndarray, k: np.ndarray, sample: np.ndarray, kind: np.ndarray) -> np.ndarray:
-    """For each edge, the real variance over the stated, by the median of its kind in `sample`.
+def _quadratic_forms(vectors: Array, covariances: Array) -> Array:
+    """uᵀC⁻¹u for each column u and matrix C. The ridge is added to the matrices in place."""
+    traces = np.einsum("eaa->e", covariances)
+    np.einsum("eaa->ea", covariances)[:] += RIDGE * traces.clip(1)[:, None]
+    return (vectors * np.linalg.solve(covariances, vectors)).sum(axis=(1, 2))
 
-    Each sensor has its own noise. A kind with few edges takes that of the noisiest.
+
+def _forces_on_runs(
+    fitter: Fitter, fit: Fit, blocks: Array, runs: Runs | None
+) -> tuple[Array, sp.csr_array]:
+    """Number the runs of several kept loops, and map whitened errors to the net force on each.
+
+    Returns each edge's run, or −1, and that map as a matrix. A force is the derivative of the run's
+    χ² by a rigid motion of all its later ends.
     """
-    ratio = (size / (k - 2 / 3).clip(0.455)).clip(1e-200)  # over the median of χ²
-    found = np.zeros(len(size))
-    for one in np.flatnonzero(np.bincount(kind[sample]) >= ENOUGH):
-        found[kind == one] = np.median(ratio[sample & (kind == one)])
-    rest = np.median(ratio[sample]) if sample.any() else 1e-200
-    return np.where(found > 0, found, max(found.max(), rest))
-
-
-def evidence(
-    terms: Terms, poses: np.ndarray, seen: Studentized, variance: np.ndarray
-) -> np.ndarray:
-    """The log of how much likelier a perfect fit is for a true edge than for a false one.
-
-    A false edge is taken to end anywhere on the map, at any heading.
-    """
-    d, k = poses.shape[1] - 1, degrees_of_freedom(terms)
-    extents = np.sqrt(12 * np.linalg.eigvalsh(np.cov(poses[:, :d, d].T)).clip(1e-60))
-    extents = extents.clip(extents.max() / GROSS)  # a false edge can leave a flat map
-    room = np.log(extents).sum() * (terms.translation_weight > 0)
-    room += log(2 * pi if d == 2 else 8 * pi**2) * (terms.rotation_weight > 0)
-    precision = _precisions(terms)
-    room += np.log(np.where(precision > 0, precision, 1)).sum(axis=1)
-    gammas = np.array([lgamma((STUDENT + n) / 2) - lgamma(STUDENT / 2) for n in range(7)])
-    return room + gammas[k] - k / 2 * np.log(STUDENT * pi * variance) - seen.vagueness
-
-
-def limits(
-    terms: Terms, suspects: Suspects, kept: np.ndarray, poses: np.ndarray, seen: Studentized
-) -> np.ndarray:
-    """For each edge, the size of residual at which it is as likely false as true."""
-    k = degrees_of_freedom(terms)
-    nominal, sample = CHI_SQUARED_99[k], suspects.edges & kept & (k > 0) & seen.checked
-    if sample.sum() < ENOUGH:
-        return NEVER * nominal
-    most = nominal * max(NEVER, GROSS * np.quantile((seen.size / nominal)[sample], 1 - TAIL))
-    variance = variances(seen.size, k, sample, suspects.kind)
-    # The odds of being true, as counted; lower for loops that no neighbour confirms, if those
-    # are false more often.
-    gross = suspects.edges & (seen.size > np.minimum(most, GROSS * variance * nominal))
-    overall, alone = (
-        log(((sample & rows).sum() + 1) / ((gross & rows).sum() + 1))
-        for rows in (suspects.edges, suspects.unconfirmed)
+    count, _, k, _ = blocks.shape
+    run = np.full(count, -1)
+    if runs is None:
+        return run, sp.csr_array((0, count * k))
+    members = np.bincount(runs.first[fit.kept], minlength=count)[runs.first]
+    rows = np.flatnonzero(fit.kept & (members > 1))
+    first, run[rows] = np.unique(runs.first[rows], return_inverse=True)
+    later = runs.later[rows]
+    side = (later == fitter.residuals.edges.target[rows]).astype(int)
+    # The motion is a twist of the first loop's later end. The adjoint carries it to the others.
+    carried = adjoint(inverse(fit.poses[later]) @ fit.poses[runs.later[runs.first[rows]]])
+    starts = np.append(0, np.cumsum(run >= 0))
+    matrix = sp.bsr_array(
+        (blocks[rows, side] @ carried, run[rows], starts), (count * k, len(first) * k)
     )
-    odds = np.where(suspects.unconfirmed, min(alone, overall), overall)
-    odds += evidence(terms, poses, seen, variance)
-    even = STUDENT * variance * np.expm1((2 * odds / (STUDENT + k)).clip(max=300))
-    # A heavy tail is taken for noise, unless many false loops confirm each other. A front end that
-    # mistakes one corridor for another also mistakes the place along it, and those fill the tail.
-    confirmed, stated = suspects.edges & ~suspects.unconfirmed, nominal * variance.clip(1)
-    within = suspects.edges & (seen.size <= most)
-    aliased = (confirmed & ~within).sum() > TAIL * confirmed.sum()
-    if aliased and (within & (seen.size > stated)).sum() > TAIL * within.sum():
-        most = np.minimum(most, stated)
-    return np.minimum(even, most).clip(ALWAYS * nominal)
+    return run, matrix.tocsr().T
+
+
+def _as_sparse(blocks: Array, ends: Array, m: int) -> sp.csr_array:
+    """The matrix with two k×k `blocks` for each edge, in the columns of its `ends`."""
+    count, _, k, _ = blocks.shape
+    starts = np.arange(0, ends.size + 1, 2)
+    matrix = sp.bsr_array((blocks.reshape(-1, k, k), ends.ravel(), starts), (count * k, m * k))
+    compressed = matrix.tocsr()
+    compressed.eliminate_zeros()
+    return compressed
