@@ -1,6 +1,7 @@
 """Random pose graphs with every kind of measurement, and their costs by plain loops."""
 
 from dataclasses import dataclass, field
+from itertools import accumulate
 
 import networkx as nx
 import numpy as np
@@ -274,3 +275,14 @@ def monocular(d, poses, seed, noise=0.01):
     target = np.r_[k[1:], k[: poses // 2 : 3] + poses // 2]
     errors = similarity_exponentials(rng.normal(0, noise, (len(source), 3 * d - 2)))
     return (source, target, np.linalg.solve(truth[source], truth[target]) @ errors), truth
+
+
+def windowed(poses, window, seed):
+    """Two planar laps with true loops. Each pose is tied to its last few by the same odometry."""
+    (i, j, steps, _, _), _ = drive(2, poses, seed, noise=0.003, laps=2)
+    reckoned = np.array(list(accumulate(steps[: poses - 1], np.matmul, initial=np.eye(3))))
+    earlier, later = np.nonzero(np.triu(np.tri(poses, k=window), 1))
+    loops = slice(poses - 1, None, 5)
+    steps = np.r_[np.linalg.solve(reckoned[earlier], reckoned[later]), steps[loops]]
+    weights = np.full(len(steps), 0.5 / 0.003**2), np.full(len(steps), 0.015**-2)
+    return np.r_[earlier, i[loops]], np.r_[later, j[loops]], steps, *weights

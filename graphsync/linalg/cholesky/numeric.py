@@ -226,7 +226,7 @@ class SparseFactor:
         rows.pivots[:short] = self.pivots[..., :b].transpose(0, 2, 1)
         if self.paneled:
             stored = short, self.lines, self.P
-            updates.unpacking(b, self.lanes)(tuple(fill), stored, self.inverse, *rows[1:])
+            updates.unpacking(b)(fill, stored, self.inverse, *rows[1:])
         return rows
 
 

@@ -1,10 +1,11 @@
-"""Updating, applying and inverting a block Cholesky factor U whose rows can grow.
+"""Updating and applying a block Cholesky factor U whose rows can grow.
 
-`linalg.row_factor.RowFactor` explains the arrays. Blocks are b×b, and vectors have b entries for
-each node.
+`updatable.RowFactor` explains the method and the arrays, which the kernels get as the tuple `rows`.
+Blocks are b×b, and a vector has b entries for each node. A *row of the problem* is a pair of blocks
+J at two nodes, its `ends`. An end of −1 has no block.
 """
 
-from functools import cache, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,26 +13,51 @@ from llvmlite import ir
 from numba import njit, types
 
 from graphsync.kernels import tiles
-from graphsync.kernels.jit import Kernel, kernel, summing_kernel
+from graphsync.kernels.jit import Kernel, kernel, subroutine, summing_kernel, variants
+from graphsync.kernels.types import f64_1d, f64_2d, f64_3d, f64_4d, i32_1d, i64_1d, i64_2d, u32_1d
+from graphsync.linalg.cholesky.kernels.layout import BLOCK_TYPES, Fill, lanes
 from graphsync.runtime.arrays import Array
 
-LANES = 4  # numbers in one vector
-SPARE = 8  # a row that has to move gets room for this many more blocks, and for a quarter more
-LEAF_DAMPING = 1e-6  # of a new node's pivot, for directions that its first row does not measure
+LANES = 4  # float64 numbers in one vector register, on most processors
+# A row that outgrows its place is moved, and gets room for a quarter more blocks and this many.
+SPARE_BLOCKS = 4
+# The entries of `counters`: the first free block of the pool, and how often U or y has changed.
+POOL_END, VERSION = 0, 1
+# The block sizes of poses in 2D and 3D.
+POSE_SIZES = 3, 6
+
+# place, start, length, inverse, nodes and U
+Rows = tuple[i64_1d, i64_1d, i64_1d, f64_3d, i32_1d, f64_3d]
+# y, x, solved, counters, and as scratch a list of nodes and b + 1 vectors
+Solution = tuple[f64_2d, f64_2d, i64_1d, i64_1d, i64_1d, f64_2d]
+# room, and as scratch W, a list of nodes, the reflections, two blocks and one vector
+Work = tuple[i64_1d, f64_3d, i64_1d, f64_2d, f64_3d, f64_1d]
 
 
-@cache
-def unpacking(b: int, V: int) -> Kernel:
-    """Copy the panels of `kernels.panels`, in strips of V columns, to rows of blocks."""
+@variants([(b,) for b, dtype in BLOCK_TYPES if dtype == "float64"])
+def unpacking(b: int) -> Kernel:
+    """The kernel that copies the float64 panels of `panels.py` to rows of blocks.
+
+    The blocks go to `U` and their columns to `nodes`, after those of the short rows. Each step's
+    pivot goes to `pivots`, with the `reciprocals` on its diagonal.
+    """
+    V = lanes("float64")
 
     @kernel
     def unpack(
-        fill: tuple[Array, ...], stored: Any, reciprocals: Array, nodes: Array, U: Array, own: Array
+        fill: Fill,
+        stored: tuple[int, i64_1d, f64_1d],
+        reciprocals: f64_1d,
+        nodes: u32_1d,
+        U: f64_3d,
+        pivots: f64_3d,
     ) -> None:
-        (order, _, firsts, starts, later, _, _), (short, lines, P) = fill, stored
+        order, _, firsts, starts, later, _, _ = fill
+        short, lines, P = stored
         r = np.int64(starts[short])
         for unit in range(short, len(firsts) - 1):
-            first, start = np.int64(firsts[unit]), np.int64(starts[unit])
+            first = np.int64(firsts[unit])
+            start = np.int64(starts[unit])
             steps = np.int64(firsts[unit + 1]) - first
             for k in range(steps):
                 for j in range(k, steps + np.int64(starts[unit + 1]) - start):
@@ -42,9 +68,9 @@ def unpacking(b: int, V: int) -> Kernel:
                             if j > k:
                                 U[r, a, c] = P[at + a * V]
                             elif a < c:
-                                own[first + k, a, c] = P[at + a * V]
+                                pivots[first + k, a, c] = P[at + a * V]
                         if j == k:
-                            own[first + k, c, c] = reciprocals[(first + k) * b + c]
+                            pivots[first + k, c, c] = reciprocals[(first + k) * b + c]
                     if j > k:
                         nodes[r] = order[first + j] if j < steps else later[start + j - steps]
                         r += 1
@@ -52,57 +78,112 @@ def unpacking(b: int, V: int) -> Kernel:
     return unpack
 
 
-@cache
-def solution(b: int) -> Kernel:
-    """Write −(UᵀU)⁻¹g to x, and return gᵀ(UᵀU)⁻¹g. `order` is the order of elimination."""
+@variants(b=POSE_SIZES)
+def forward_substitution(b: int) -> Kernel:
+    """The kernel that overwrites y with U⁻ᵀy, and returns its squared norm."""
 
     @summing_kernel
-    def solve(order: Array, rows: tuple[Array, ...], g: Array, x: Array) -> float:
-        _, start, length, _, inverse, nodes, U = rows
-        form, y = 0.0, np.empty(b)
+    def substitute(order: i64_1d, rows: Rows, y: f64_2d) -> float:
+        _, start, length, inverse, nodes, U = rows
+        squared_norm = 0.0
         for v in order:
-            tiles.store(x, v, tiles.scaled(-1.0, tiles.load(g, v, 1, b)))
-        for v in order:
-            solved = tiles.zeros(x, 1, b)
+            solved = tiles.zeros(y, 1, b)
             for a in range(b):
-                solved = tiles.add_scaled(solved, x[v, a], tiles.load(inverse, v * b + a, 1, b))
-            tiles.store(x, v, solved)
-            tiles.store(y, 0, solved)
-            form += tiles.inner(solved, solved)
+                solved = tiles.add_scaled(solved, y[v, a], tiles.load(inverse, v * b + a, 1, b))
+            tiles.store(y, v, solved)
+            squared_norm += tiles.inner(solved, solved)
             for r in range(start[v], start[v] + length[v]):
-                later = tiles.load(x, nodes[r], 1, b)
+                later = tiles.load(y, nodes[r], 1, b)
                 for a in range(b):
-                    later = tiles.add_scaled(later, -y[a], tiles.load(U, r * b + a, 1, b))
-                tiles.store(x, nodes[r], later)
-        sums = np.empty((b, b))
-        for v in order[::-1]:
-            products = tiles.zeros(x, b, b)
-            for r in range(start[v], start[v] + length[v]):
-                later = tiles.load(x, nodes[r], 1, b)
-                products = add_by_column(products, tiles.load(U, r, b, b), later)
-            tiles.store(sums, 0, products)
-            for a in range(b):
-                y[a] = x[v, a]
-                for c in range(b):
-                    y[a] -= sums[a, c]
-            for a in range(b):
-                x[v, a] = tiles.inner(tiles.load(inverse, v * b + a, 1, b), tiles.load(y, 0, 1, b))
-        return form
+                    later = tiles.add_scaled(later, -y[v, a], tiles.load(U, r * b + a, 1, b))
+                tiles.store(y, nodes[r], later)
+        return squared_norm
 
-    return solve
+    return substitute
 
 
-@tiles.operation
-def add_by_column(_: object, A: tiles.Tile, Z: tiles.Tile, x: tiles.Tile) -> object:
-    """A + Z·diag(x), for a tile x of one row."""
+@variants(b=POSE_SIZES)
+def back_substitution(b: int) -> Kernel:
+    """The kernel that computes x = U⁻¹y at the `wanted` nodes and at their ancestors.
 
-    def body(code: tiles.Code, A: list, Z: list, x: list) -> list:
-        times = code.builder.fmul
-        return code.plus(
-            A, [[times(z, w, flags=tiles.FUSE) for z, w in zip(row, x[0])] for row in Z]
-        )
+    `solved[v]` is the version of the factor for which x[v] was last computed, so that no node is
+    solved twice. Negative entries of `wanted` are skipped.
+    """
 
-    return tiles.emits(A(A, Z, x), body)
+    @summing_kernel
+    def substitute(wanted: i64_1d, rows: Rows, solution: Solution) -> None:
+        _, start, length, inverse, nodes, U = rows
+        y, x, solved, counters, path, products = solution
+        for v in wanted:
+            depth = 0
+            while v >= 0 and solved[v] != counters[VERSION]:
+                path[depth] = v
+                depth += 1
+                v = nodes[start[v]] if length[v] else -1
+            for level in range(depth - 1, -1, -1):
+                v = path[level]
+                sums = tiles.zeros(x, b, b)
+                for r in range(start[v], start[v] + length[v]):
+                    later = tiles.load(x, nodes[r], 1, b)
+                    sums = tiles.add_lanewise(sums, tiles.load(U, r, b, b), later)
+                tiles.store(products, 0, sums)
+                for a in range(b):
+                    products[b, a] = y[v, a]
+                    for c in range(b):
+                        products[b, a] -= products[a, c]
+                rest = tiles.load(products, b, 1, b)
+                for a in range(b):
+                    x[v, a] = tiles.inner(tiles.load(inverse, v * b + a, 1, b), rest)
+                solved[v] = counters[VERSION]
+
+    return substitute
+
+
+@variants(b=POSE_SIZES)
+def propagation(b: int) -> Kernel:
+    """The kernel that writes J(UᵀU)⁻¹Jᵀ to `out`, for each row J of the problem.
+
+    That matrix is ZZᵀ for Z = JU⁻¹, and Z is zero outside the paths from the row's ends to the
+    root. `W` is scratch, with one block for each node. It comes and goes filled with zeros.
+    """
+
+    @kernel
+    def propagate(rows: Rows, ends: i64_2d, J: f64_4d, W: f64_3d, out: f64_3d) -> int:
+        place, start, length, inverse, nodes, U = rows
+        visits = 0
+        none = tiles.zeros(W, b, b)
+        for n in range(len(ends)):
+            tiles.store(out, n, none)
+            for end in range(2):
+                if ends[n, end] >= 0:
+                    tiles.store(W, ends[n, end], tiles.load(J, 2 * n + end, b, b))
+            v, other = _earlier_first(place, ends[n, 0], ends[n, 1])
+            while v >= 0:
+                Z = tiles.add_product(none, tiles.load_block(W, v, b), tiles.load(inverse, v, b, b))
+                tiles.store(W, v, Z)
+                block = tiles.load_block(W, v, b)
+                tiles.store(W, v, none)
+                mirror = tiles.as_tile(tiles.transposed(block))
+                tiles.store(out, n, tiles.add_product(tiles.load(out, n, b, b), block, mirror))
+                for r in range(start[v], start[v] + length[v]):
+                    later = tiles.load(W, nodes[r], b, b)
+                    later = tiles.subtract_product(later, block, tiles.load(U, r, b, b))
+                    tiles.store(W, nodes[r], later)
+                visits += length[v] + 1
+                v, other = _earlier_first(place, nodes[start[v]] if length[v] else -1, other)
+        return visits
+
+    return propagate
+
+
+@subroutine
+def _earlier_first(place: Array, u: int, v: int) -> tuple[np.int64, np.int64]:
+    """Two nodes in the order of their elimination. A missing or repeated node comes last, as −1."""
+    if u == v or v < 0:
+        return np.int64(u), np.int64(-1)
+    if u < 0 or place[v] < place[u]:
+        return np.int64(v), np.int64(u)
+    return np.int64(u), np.int64(v)
 
 
 @tiles.operation
@@ -154,154 +235,136 @@ def reflect(_: Any, H: Any, U: Any, r: Any, W: Any, v: Any, b: Any) -> Any:
 
 
 @njit(inline="always")
-def new_pivot(inverse: Array, W: Array, v: int, H: Array, G: Array, b: int) -> None:
-    """Find the reflections H that take W[v] into the pivot of row v, and update its inverse.
+def _reflect_pivot(inverse: Array, W: Array, y: Array, v: int, scratch: tuple, b: int) -> None:
+    """Find the Householder reflections that merge W[v] into the pivot P of row v, and apply them.
 
-    They turn [I; W·inverse] into [C; 0], and the new pivot is C·pivot. G is scratch, two blocks.
+    They turn [I; W·P⁻¹] into [C; 0] with a triangular C, so the new pivot is C·P. Its inverse
+    replaces `inverse[v]`, and the reflections are left in H for the rest of the row. They are also
+    applied to the right-hand side, which is y[v] on top of `side`.
     """
-    none = tiles.zeros(G, b, b)
-    scaled = tiles.add_product(none, tiles.load_block(W, v, b), tiles.load(inverse, v, b, b))
-    tiles.store(G, 1, scaled)
-    tiles.store(G, 1, tiles.as_tile(tiles.transposed(tiles.load_block(G, 1, b))))
+    H, G, side = scratch
+    # The rows of G[0] are the columns of P⁻¹, and those of G[1] the columns of W·P⁻¹.
+    mirror = tiles.transposed(tiles.load_block(inverse, v, b))
+    transposed_W = tiles.as_tile(tiles.transposed(tiles.load_block(W, v, b)))
+    tiles.store(G, 0, tiles.as_tile(mirror))
+    tiles.store(G, 1, tiles.add_product(tiles.zeros(G, b, b), mirror, transposed_W))
+    lower_side = tiles.load(side, 0, 1, b)
     for a in range(b):
         column = tiles.load(G, b + a, 1, b)
         norm = np.sqrt(1 + tiles.inner(column, column))
-        shrink = 1 / (1 + norm)
+        reciprocal = 1 / norm
+        u = tiles.scaled(1 / (1 + norm), column)
         for k in range(b):
-            H[a, k] = shrink * G[1, a, k]
-        H[a, b] = (1 + norm) / norm
+            H[a, k] = G[1, a, k] / (1 + norm)
+        H[a, b] = 1 + reciprocal
+        own = tiles.scaled(-reciprocal, tiles.load(G, a, 1, b))
+        tiles.store(G, a, own)
         for c in range(a + 1, b):
             later = tiles.load(G, b + c, 1, b)
-            along = tiles.inner(column, later) * (shrink / norm)
-            tiles.store(G, b + c, tiles.add_scaled(later, -along, column))
-    tiles.store(G, 0, none)
-    tiles.store(G, 1, none)
-    for a in range(b):
-        G[0, a, a] = 1
-    reflect(H, G, 0, G, 1, b)  # which leaves C⁻ᵀ on top
-    turned = tiles.as_tile(tiles.transposed(tiles.load_block(G, 0, b)))
-    tiles.store(inverse, v, tiles.add_product(none, tiles.load_block(inverse, v, b), turned))
+            along = tiles.inner(column, later) * reciprocal  # this is −C[a, c]
+            tiles.store(G, b + c, tiles.add_scaled(later, -along, u))
+            tiles.store(G, c, tiles.add_scaled(tiles.load(G, c, 1, b), along, own))
+        along = H[a, b] * (y[v, a] + tiles.inner(u, lower_side))
+        y[v, a] -= along
+        lower_side = tiles.add_scaled(lower_side, -along, u)
+    tiles.store(side, 0, lower_side)
+    tiles.store(inverse, v, tiles.as_tile(tiles.transposed(tiles.load_block(G, 0, b))))
 
 
-@cache
+@subroutine
+def _room_for(blocks: int, earlier_blocks: int) -> int:
+    """The space for a row that has to move. Most rows are filled once and never grow again."""
+    return blocks + blocks // 4 + SPARE_BLOCKS if earlier_blocks else blocks
+
+
+@subroutine
+def _pool_needed(rows: Rows, room: Array, i: int, j: int) -> int:
+    """An upper bound on the space that a new row between the nodes i and j takes from the pool."""
+    place, start, length, _, nodes, _ = rows
+    needed = 0
+    v, other = _earlier_first(place, i, j)
+    # Once the two paths have met, the rows hold each other's columns already.
+    while other >= 0:
+        most = length[v] + length[other] + 1
+        if most > room[v]:
+            needed += _room_for(most, length[v])
+        v, other = _earlier_first(place, nodes[start[v]] if length[v] else -1, other)
+    return needed
+
+
+@variants(b=POSE_SIZES)
 def update(b: int) -> Kernel:
-    """Add WᵀW to UᵀU for each row W that has the two `blocks[k]` at the nodes `ends[k]`.
+    """The kernel that adds rows to the least-squares problem; see `RowFactor.add_rows`.
 
-    Only the rows on the path from those nodes to the root change (Davis and Hager, 1999), and
-    `visits[k]` gets the number of their blocks. `leaves[k]`, unless zero, is an end that is new and
-    that W determines. Returns False if the pool is full, which spoils the factor.
+    It returns how many rows it added, and how many blocks of U it visited. It stops before a row
+    that might not fit in the pool, so the factor is always left whole.
     """
 
     @kernel
     def add_rows(
-        rows: tuple[Array, ...],
-        work: tuple[Array, ...],
-        ends: Array,
-        blocks: Array,
-        leaves: Array,
-        visits: Array,
-    ) -> bool:
-        place, start, length, room, inverse, nodes, U = rows
-        order, counts, W, reach, merged, H, G = work
-        row, size, leaf = -1, 0, 0
-        while size or row + 1 < len(ends):
-            if not size:
-                row += 1
-                i, j, leaf, visits[row] = ends[row, 0], ends[row, 1], leaves[row], 0
-                tail, head = (
-                    tiles.load(blocks, 2 * row, b, b),
-                    tiles.load(blocks, 2 * row + 1, b, b),
-                )
-                tiles.store(W, i, tail)
-                tiles.store(W, j, head if i != j else tiles.add_scaled(head, 1.0, tail))
-                if leaf:
-                    counts[2] -= 1
-                    order[counts[2]], place[leaf] = leaf, counts[2] - len(order)
-                    norm = np.sqrt(tiles.inner(tail, tail) + tiles.inner(head, head))
-                    tiles.store(inverse, leaf, tiles.zeros(W, b, b))
+        rows: Rows,
+        solution: Solution,
+        work: Work,
+        ends: i64_2d,
+        J: f64_4d,
+        errors: f64_2d,
+        increases: f64_1d,
+    ) -> tuple[int, int]:
+        place, start, length, inverse, nodes, U = rows
+        y, x, _, counters, columns, _ = solution
+        room, W, merged, H, G, side = work
+        none = tiles.zeros(W, b, b)
+        visits = 0
+        for n in range(len(ends)):
+            if counters[POOL_END] + _pool_needed(rows, room, ends[n, 0], ends[n, 1]) > len(nodes):
+                return n, visits
+            counters[VERSION] += 1
+            for a in range(b):
+                side[a] = -errors[n, a]
+            for end in range(2):
+                v = ends[n, end]
+                if v >= 0:
+                    tiles.store(W, v, tiles.load(J, 2 * n + end, b, b))
                     for a in range(b):
-                        inverse[leaf, a, a] = 1 / (LEAF_DAMPING * norm) if norm else 1.0
-                reach[0], reach[1] = (i, j) if place[i] < place[j] else (j, i)
-                size = 1 if i == j else 2
-            v = reach[0]
-            first, old = start[v], length[v]
-            # The row and W end with the union of their patterns.
-            a, c, new = 0, 1, 0
-            while a < old or c < size:
-                mine = a < old and (c == size or place[nodes[first + a]] <= place[reach[c]])
-                merged[new] = nodes[first + a] if mine else reach[c]
-                if c < size and reach[c] == merged[new]:
-                    c += 1
-                else:
-                    tiles.store(W, merged[new], tiles.zeros(W, b, b))
-                a, new = a + mine, new + 1
-            if new > room[v]:
-                start[v], room[v] = counts[1], new + (0 if leaf else SPARE + new // 4)
-                counts[1] += room[v]
-                if counts[1] > len(nodes):
-                    return False
-            new_pivot(inverse, W, v, H, G, b)
-            a = old - 1
-            for k in range(new - 1, -1, -1):
-                node, r = merged[k], start[v] + k
-                if a >= 0 and nodes[first + a] == node:
-                    if first + a != r:
-                        tiles.store(U, r, tiles.load(U, first + a, b, b))
-                    a -= 1
-                else:
-                    tiles.store(U, r, tiles.zeros(U, b, b))
-                nodes[r] = node
-                reflect(H, U, r, W, node, b)
-            length[v], counts[0], visits[row] = new, counts[0] + new - old, visits[row] + new + 1
-            reach, merged, size = merged, reach, 0 if leaf else new
-        return True
+                        for c in range(b):
+                            side[a] += J[n, end, a, c] * x[v, c]
+            # What is left of the new row has blocks in W at the first `size` of `columns`.
+            columns[0], columns[1] = _earlier_first(place, ends[n, 0], ends[n, 1])
+            size = (columns[0] >= 0) + (columns[1] >= 0)
+            while size:
+                v = columns[0]
+                first, old = start[v], length[v]
+                # Both row v of U and the new row end with the union of their columns.
+                a, c, new = 0, 1, 0
+                while a < old or c < size:
+                    own = a < old and (c == size or place[nodes[first + a]] <= place[columns[c]])
+                    merged[new] = nodes[first + a] if own else columns[c]
+                    c += c < size and columns[c] == merged[new]
+                    a += own
+                    new += 1
+                if new > room[v]:
+                    start[v] = counters[POOL_END]
+                    room[v] = _room_for(new, old)
+                    counters[POOL_END] += room[v]
+                _reflect_pivot(inverse, W, y, v, (H, G, side), b)
+                tiles.store(W, v, none)
+                # Go from the right, so that a row which grows in place overwrites nothing.
+                a = old - 1
+                for k in range(new - 1, -1, -1):
+                    node, r = merged[k], start[v] + k
+                    if a >= 0 and nodes[first + a] == node:
+                        if first + a != r:
+                            tiles.store(U, r, tiles.load(U, first + a, b, b))
+                        a -= 1
+                    else:
+                        tiles.store(U, r, none)
+                    nodes[r] = node
+                    reflect(H, U, r, W, node, b)
+                length[v] = size = new
+                visits += new + 1
+                columns, merged = merged, columns
+            remainder = tiles.load(side, 0, 1, b)
+            increases[n] = tiles.inner(remainder, remainder)
+        return len(ends), visits
 
     return add_rows
-
-
-@cache
-def inversion(b: int) -> Kernel:
-    """The entries of (UᵀU)⁻¹ on the pattern of U, by Takahashi's recurrence, for the rows `order`.
-
-    Those run from the root down, and include their own ancestors. `own` gets the diagonal blocks
-    and `cross` the others. `where` is scratch, −1 for each node.
-    """
-
-    @kernel
-    def invert(
-        order: Array, rows: tuple[Array, ...], own: Array, cross: Array, where: Array
-    ) -> None:
-        _, start, length, _, inverse, nodes, U = rows
-        for v in order:
-            first, last, none = start[v], start[v] + length[v], tiles.zeros(U, b, b)
-            for r in range(first, last):
-                where[nodes[r]] = r
-                tiles.store(cross, r, none)
-            # First cross[r] becomes Σₗ U[v, l]·Σ[l, node r]. Each stored Σ[l, j] serves twice.
-            for r in range(first, last):
-                l, block = nodes[r], tiles.load_block(U, r, b)
-                total = tiles.add_product(
-                    tiles.load(cross, r, b, b), block, tiles.load(own, l, b, b)
-                )
-                for q in range(start[l], start[l] + length[l]):
-                    s = where[nodes[q]]
-                    if s >= 0:
-                        more = tiles.add_product(
-                            tiles.load(cross, s, b, b), block, tiles.load(cross, q, b, b)
-                        )
-                        tiles.store(cross, s, more)
-                        mirror = tiles.as_tile(tiles.transposed(tiles.load_block(cross, q, b)))
-                        total = tiles.add_product(total, tiles.load_block(U, s, b), mirror)
-                tiles.store(cross, r, total)
-            pivot = tiles.load_block(inverse, v, b)
-            total = tiles.as_tile(tiles.transposed(pivot))
-            for r in range(first, last):
-                where[nodes[r]] = -1
-                tiles.store(
-                    cross, r, tiles.subtract_product(none, pivot, tiles.load(cross, r, b, b))
-                )
-                mirror = tiles.as_tile(tiles.transposed(tiles.load_block(cross, r, b)))
-                total = tiles.subtract_product(total, tiles.load_block(U, r, b), mirror)
-            tiles.store(own, v, tiles.add_product(none, pivot, total))
-
-    return invert

@@ -1,61 +1,141 @@
-"""A pose graph that grows while a robot drives, with its estimate kept at the minimum."""
+"""`IncrementalPoses`: a pose graph that grows while a robot drives."""
 
-import warnings
-from collections.abc import Hashable, Iterable
-from dataclasses import replace
+from collections.abc import Hashable
 from time import perf_counter
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Self, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from graphsync.errors import InputError, InputWarning, notice
+from graphsync.errors import InputError, notice
 from graphsync.graphs.node_ids import NodeMap
-from graphsync.problems.poses.graph.graph import PoseGraph
+from graphsync.problems.poses.certified.anchoring import Reduction
+from graphsync.problems.poses.costs import cost_class
+from graphsync.problems.poses.graph.edges import WORLD
+from graphsync.problems.poses.graph.graph import PoseGraph, as_pose_graph
 from graphsync.problems.poses.graph.information import check_convention
-from graphsync.problems.poses.incremental.edges import LiveEdges
+from graphsync.problems.poses.graph.placement import Answer, node_poses
+from graphsync.problems.poses.graph.validation import floats
+from graphsync.problems.poses.incremental import measurements as forms
+from graphsync.problems.poses.incremental import storage
+from graphsync.problems.poses.incremental.arrivals import LiveTrust
+from graphsync.problems.poses.incremental.live_map import LiveMap, Snapshot
+from graphsync.problems.poses.incremental.measurements import Measurements, Noise, Role
+from graphsync.problems.poses.incremental.screening import Screening, Unscreened
 from graphsync.problems.poses.incremental.solver import LiveSolver
 from graphsync.problems.poses.least_squares.covariances import Marginals
 from graphsync.problems.poses.optimize import optimize_poses
-from graphsync.problems.poses.result import PoseResult, placed
+from graphsync.problems.poses.outliers.reject import reject_outliers
+from graphsync.problems.poses.outliers.trust import Trust, Trusted
+from graphsync.problems.poses.result import PoseResult
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.clock import Clock
-from graphsync.runtime.options import Options, check
+from graphsync.runtime.options import Options, check, check_flags, for_one_process
+from graphsync.runtime.run import open_run
 
-# A loop that turns its ends further than this, as trace(I − R)/2 = 1 − cos(60°), may have to go the
-# other way round. A descent cannot find that out, so the graph is solved afresh.
-SHARP_TURN = 0.5
+Ends = tuple[Hashable, Hashable]
+
+
+class Update(NamedTuple):
+    """What one call of `IncrementalPoses.update` did.
+
+    Attributes:
+        chi2: χ² of the estimate, over all measurements that are in use.
+        accepted: The measurements that came into use, as (u, v), with u = None for a prior or a
+        fix.
+            With `robust`, that includes earlier ones that had been held out.
+        rejected: The measurements that are newly held out, whether they are new or were in use.
+    """
+
+    chi2: float
+    accepted: list[Ends]
+    rejected: list[Ends]
 
 
 class IncrementalPoses:
-    """Add measurements, call `update`, and read the estimate; `certify` proves it optimal.
+    """A map that takes measurements one at a time, and keeps its estimate at the minimum of χ².
 
-    The cost is that of `optimize_poses`. The estimate is in the frame of the priors and position
-    fixes, or without them has the first pose at the origin. A measurement that joins nothing yet is
-    held until it does. A call that raises `InputError` changes nothing.
+    χ² uses each measurement's full information matrix. The estimate is in the frame of the priors
+    and position fixes; without them, the first pose is the origin. A measurement that is not yet
+    connected to the map waits until it is. A call that raises `InputError` changes nothing.
 
     Args:
-        weights: The convention that turns information matrices into weights.
-        options: The common options, for `certify`. `time_limit` also ends the descent of `update`.
+        weights: The convention for information matrices: "se-sync", "gtsam" or "g2o".
+        robust: Test each measurement that is not trusted, and hold it out if it does not fit.
+        trusted: The measurements that `robust` must keep, as for `optimize_poses`. Bools refer to
+            the measurements in the order in which they are added.
+        options: The common options, for `certify`. `time_limit` also applies to each `update`.
+
+    Example:
+        >>> step = np.array([[1, 0, 2.0], [0, 1, 0], [0, 0, 1]])  # two metres ahead
+        >>> live = IncrementalPoses()
+        >>> live.add_edge(0, 1, step, information=np.diag([400.0, 400, 2500]))
+        >>> live.update().accepted
+        [(0, 1)]
+        >>> live.pose(1)[:2, 2]
+        array([2., 0.])
     """
 
-    def __init__(self, *, weights: str = "se-sync", **options: Unpack[Options]) -> None:
+    def __init__(
+        self,
+        *,
+        weights: str = "se-sync",
+        robust: bool = False,
+        trusted: Trusted = None,
+        **options: Unpack[Options],
+    ) -> None:
         check(options)
-        self._options, self._edges = options, LiveEdges(check_convention(weights))
-        self._broken = False  # an update did not end, or an edge was removed
-        self._origin = 0  # the first pose, which a removal must not change
-        self._start_over()
-
-    def _start_over(self) -> None:
-        """Forget all but the measurements."""
-        self._solver: LiveSolver | None = None
+        check_flags(robust=robust)
+        if trusted is not None and not robust:
+            raise InputError(
+                "trusted only matters with robust=True. Set that, or leave trusted out"
+            )
+        self._options = for_one_process(options, "a pose graph")
+        self._measurements = Measurements(check_convention(weights))
+        self._screening = Screening(LiveTrust(Trust.of(trusted), [])) if robust else Unscreened()
+        self._map = LiveMap(self._measurements, self._options)
         self._marginals: Marginals | None = None
-        self._placed: dict[int, None] = {}  # the nodes that are joined, in that order
-        self._waiting: dict[int, dict[int, None]] = {}  # for each other node, its held edges
-        self._seen = self._fixes = 0
-        self._lone_prior: list[int] = []  # a first prior only sets the frame, so it is kept aside
-        self._doubtful = False  # whether a descent from the estimate may miss the optimum
-        self._unsettled = False  # whether the time limit ended the last descent
+        # Set while an update is under way, and after a removal.
+        self._must_rebuild = False
+
+    @classmethod
+    def from_graph(
+        cls,
+        graph: PoseGraph,
+        poses: Answer | None = None,
+        *,
+        robust: bool = False,
+        trusted: Trusted = None,
+        **options: Unpack[Options],
+    ) -> Self:
+        """A live map that goes on from a whole graph, such as one that was saved earlier.
+
+        Args:
+            graph: A `PoseGraph` or a networkx graph. It must not have ranges or similarities.
+            poses: Where to start: a result, a mapping from node to pose, or an array of poses. The
+                default is the graph's own vertices, if it has any. A map with no prior stays in the
+                frame of these poses. The edges that a result rejected are held out.
+            robust: As for the constructor; so are `trusted` and `options`.
+
+        Returns:
+            A map that is already updated.
+        """
+        graph = as_pose_graph(graph)
+        live = cls(weights=graph.weights, robust=robust, trusted=trusted, **options)
+        live._measurements.add_graph(graph)
+        start = graph.estimate if poses is None else node_poses(graph, poses)
+        held_out = poses.rejected if isinstance(poses, PoseResult) else np.empty(0, np.int64)
+        if (trust := live._screening.trust) is not None:
+            trust.is_suspect = trust.trust.untrusted(graph).tolist()
+            if not isinstance(poses, PoseResult) or not len(held_out):
+                with open_run(**live._options) as run:
+                    held_out = np.flatnonzero(~reject_outliers(Reduction(graph), trusted, run).kept)
+        live._map.restore(Snapshot.of_whole_graph(live._measurements.count, start, held_out))
+        live.update()
+        misfit = live._screening.misfit(live._map, live._solver().rows.tolist(), 0.0)
+        if misfit is not None and not robust:
+            live._screening.report_misfit(live._measurements.named(misfit))
+        return live
 
     def add_edge(
         self,
@@ -68,9 +148,19 @@ class IncrementalPoses:
         information: ArrayLike | None = None,
         offset: ArrayLike | None = None,
     ) -> None:
-        """The homogeneous pose of v in the frame of u, as in `PoseGraph.from_arrays`."""
-        weights = rotation_weight, translation_weight
-        self._edges.add("edge", (u, v), measurement, weights, information, offset)
+        """Add odometry or a loop closure, as in `PoseGraph.from_arrays`.
+
+        Args:
+            u: The id of the source. An id may be any hashable value but None.
+            v: The id of the target.
+            measurement: The pose of v in the frame of u, as a homogeneous 3×3 or 4×4 matrix.
+            rotation_weight: κ, which is 1/(2σ²) for an error of σ radians. The default is 1.
+            translation_weight: τ, which is 1/σ². The default is 1.
+            information: In place of the weights, the inverse covariance, translation first.
+            offset: The pose on the robot of the sensor that made the measurement.
+        """
+        noise = Noise(rotation_weight, translation_weight, information, offset)
+        self._measurements.add(forms.EDGE, (u, v), measurement, noise)
 
     def add_prior(
         self,
@@ -82,9 +172,9 @@ class IncrementalPoses:
         information: ArrayLike | None = None,
         offset: ArrayLike | None = None,
     ) -> None:
-        """A measurement of a whole pose in the world, as in `PoseGraph.with_priors`."""
-        weights = rotation_weight, translation_weight
-        self._edges.add("prior", (None, node), pose, weights, information, offset)
+        """Add a measurement of a whole pose in the world. The arguments are as for `add_edge`."""
+        noise = Noise(rotation_weight, translation_weight, information, offset)
+        self._measurements.add(forms.PRIOR, (None, node), pose, noise)
 
     def add_position(
         self,
@@ -95,8 +185,12 @@ class IncrementalPoses:
         information: ArrayLike | None = None,
         offset: ArrayLike | None = None,
     ) -> None:
-        """A position fix in the world, such as GPS, as in `PoseGraph.with_positions`."""
-        self._edges.add("position", (None, node), point, (0, weight), information, offset)
+        """Add a position fix in the world, such as GPS, from an antenna at `offset` on the node.
+
+        `weight` is 1/σ². `information` may be singular, as for GPS with no height.
+        """
+        noise = Noise(0, weight, information, offset)
+        self._measurements.add(forms.POSITION, (None, node), point, noise)
 
     def add_landmark(
         self,
@@ -108,210 +202,191 @@ class IncrementalPoses:
         information: ArrayLike | None = None,
         offset: ArrayLike | None = None,
     ) -> None:
-        """A sighting of `landmark` at `point` in the frame of `node`; see `with_landmarks`."""
-        self._edges.add("sighting", (node, landmark), point, (0, weight), information, offset)
+        """Add a sighting of `landmark` at `point`, in the frame of a sensor at `offset` on `node`.
+
+        `weight` is 1/σ². Landmarks need ids that no pose has.
+        """
+        noise = Noise(0, weight, information, offset)
+        self._measurements.add(forms.SIGHTING, (node, landmark), point, noise)
+
+    def fix(self, node: Hashable, pose: ArrayLike) -> None:
+        """Hold a node exactly at this homogeneous pose, or a landmark at this position.
+
+        The next `update` applies it. A later `fix` of the same node moves it, and
+        `remove_edge(None, node)` undoes the latest one.
+        """
+        values = floats(pose, "pose")
+        form = forms.FIXED_POINT if values.ndim == 1 else forms.FIXED_POSE
+        self._measurements.add(form, (None, node), values, Noise(0.0, 0.0))
 
     def remove_edge(self, u: Hashable, v: Hashable) -> None:
-        """Remove the latest edge or sighting between u and v; u is None for a prior or a fix.
+        """Remove the latest measurement between u and v; u is None for a prior or a fix.
 
-        The next `update` solves the graph afresh. Nodes that it cuts off are held until they are
-        joined again.
+        The next `update` solves the graph afresh. Nodes that are cut off have no estimate until
+        they are connected again.
         """
-        row = self._edges.between(u, v)[-1]
-        self._broken = True
-        self._edges.removed[row] = True
+        row = self._measurements.latest_between(u, v)
+        self._must_rebuild = True
+        self._measurements.removed[row] = True
 
-    def update(self) -> None:
-        """Take in what was added or removed. If Ctrl-C ends it, the next call makes up for that."""
-        afresh, self._broken = self._broken, True
-        if afresh:
-            self._start_over()
-        edges, loops = self._edges, self._unsettled
-        if afresh and self._origin and edges.is_pose(self._origin, by_removed=False):
-            self._begin(self._origin)
-        while self._seen < edges.count:
-            self._marginals = None
-            if not edges.removed[self._seen]:
-                loops |= self._join(self._seen)
-            self._seen += 1
-        if (solver := self._solver) is not None and (loops or afresh):
-            clock = Clock(perf_counter(), self._options.get("time_limit"))
-            if afresh or self._doubtful or not solver.settle(clock):
-                with warnings.catch_warnings():  # `certify` gives the notices of a solve
-                    warnings.simplefilter("ignore", InputWarning)
-                    self._solve(progress=False, init=None, tol=None)
-            self._unsettled = clock.remaining() < 0
-        self._broken = self._doubtful = False
+    def update(self) -> Update:
+        """Take in what was added or removed, and move the estimate to the minimum of χ².
+
+        If Ctrl-C ends the call, every pose can still be read, and the next call completes the work.
+
+        Returns:
+            An `Update`, with `chi2` and the lists `accepted` and `rejected`.
+        """
+        clock = Clock(perf_counter(), self._options.get("time_limit"), self._options.get("stop"))
+        live_map = self._map
+        if self._must_rebuild or live_map.is_provisional:
+            # The old map stays in place, for reading, until the new one is complete.
+            live_map = LiveMap(self._measurements, self._options)
+            live_map.restore(self._map.snapshot())
+        self._must_rebuild = True
+        self._marginals = None
+        outcome = self._screening.take_in(live_map, clock)
+        self._map = live_map
+        self._must_rebuild = False
+
+        named = self._measurements.named
+        if outcome.misfit is not None:
+            self._screening.report_misfit(named(outcome.misfit))
+        return Update(
+            live_map.solver.chi2 if live_map.solver else 0.0,
+            [named(row) for row in outcome.accepted],
+            [named(row) for row in outcome.rejected],
+        )
 
     def pose(self, node: Hashable) -> Array:
         """The estimate as of the last `update`: a homogeneous matrix, or a landmark's position."""
-        v = self._number(node)
-        pose = self._estimate().in_world(v)
-        return pose[:-1, -1].copy() if self._edges.is_landmark[v] else pose
+        solver, v = self._find(node)
+        pose = solver.poses(np.array([v]))[v]
+        is_landmark = self._measurements.roles[v] is Role.LANDMARK
+        return pose[:-1, -1].copy() if is_landmark else pose.copy()
 
     @property
     def poses(self) -> NodeMap:
-        """A copy of all poses that are joined, as a mapping; `poses.array` stacks them."""
-        return self._mapping(False)
+        """A copy of all poses that have an estimate, as a mapping; `poses.array` stacks them."""
+        return self._mapping(landmarks=False)
 
     @property
     def landmarks(self) -> NodeMap:
-        """The same for the landmarks' positions."""
-        return self._mapping(True)
+        """The same for the positions of the landmarks."""
+        return self._mapping(landmarks=True)
+
+    @property
+    def outliers(self) -> list[Ends]:
+        """The measurements that are held out now, as (u, v), the oldest first."""
+        removed = self._measurements.removed
+        rows = sorted(row for row in self._map.held_out if not removed[row])
+        return [self._measurements.named(row) for row in rows]
 
     @property
     def graph(self) -> PoseGraph:
-        """The measurements that are joined, with the estimate as the graph's own."""
-        return self._graph()[0]
+        """The measurements that are in use, with the estimate as the graph's own vertices."""
+        self._solver()
+        return self._map.graph()[0]
 
     def covariance(self, node: Hashable) -> Array:
-        """The node's marginal covariance, as from `pose_covariances`.
+        """The marginal covariance of one node, with the conventions of `pose_covariances`.
 
-        The first call after a change factors the full information matrix of the whole graph.
+        It comes from the factor that the map already has, so it is cheap enough for every step.
+
+        Returns:
+            For a pose, the covariance of δ in T·exp(δ): in its own frame, translation first. For a
+            landmark, that of its position in the world. A direction that nothing measures has
+            infinite variance.
         """
-        self._number(node)
+        solver, v = self._find(node)
+        # After an interrupted update the factor may lack some rows.
+        covariance = None if self._must_rebuild else solver.covariance(v)
+        if covariance is not None:
+            size = solver.d if self._measurements.roles[v] is Role.LANDMARK else solver.k
+            return covariance[:size, :size].copy()
         if self._marginals is None:
             graph = self.graph
             assert graph.estimate is not None
             self._marginals = Marginals(graph, graph.estimate)
-        return self._marginals.of([node])[node]
+            if self._marginals.is_regular and not self._must_rebuild:
+                solver.set_determined()
+        label = self._measurements.labels[v]
+        return self._marginals.of([label])[label]
 
-    def certify(self) -> PoseResult:
-        """Update, run the staircase from the estimate, and go on from its answer."""
+    def certify(self, cost: str = "chordal") -> PoseResult:
+        """Update, then solve the measurements that are in use with a proof of optimality.
+
+        If that finds a better minimum than the estimate was in, the map goes on from there.
+
+        Args:
+            cost: "chi2" proves the minimum of χ², which the live estimate follows. The default
+                proves that of the simplified cost, as `optimize_poses` does.
+
+        Returns:
+            The `PoseResult` of `optimize_poses` for `graph`.
+        """
+        cost_class(cost, False)  # an unknown cost is refused before anything changes
         self.update()
-        start = self.poses
-        if held := [v for v, rows in self._waiting.items() if rows]:
+        graph = self.graph
+        if unplaced := self._map.joining.unplaced():
             notice(
-                f"{len(held)} nodes, such as {self._edges.labels[held[0]]!r}, are not joined to "
-                "the rest, so the result leaves them and their measurements out"
+                f"{len(unplaced)} nodes, such as {self._measurements.labels[unplaced[0]]!r}, are "
+                "not joined to the rest, so the result leaves them and their measurements out"
             )
-        self._broken = True
-        result = self._solve(init=start)
-        self._broken = False
+        options = self._options | {"init": self}
+        result = optimize_poses(graph, refine=False, cost=cost, **options)
+        self._must_rebuild = True
+        self._marginals = None
+        self._map.minimise(Clock(perf_counter(), None), node_poses(graph, result))
+        self._must_rebuild = False
         return result
 
     def __repr__(self) -> str:
-        joined, added = len(self._placed), self._edges.count
-        return f"IncrementalPoses({joined:,} nodes joined, {added:,} edges added)"
+        joined = len(self._map.solver.nodes) if self._map.solver else 0
+        return (
+            f"IncrementalPoses({joined:,} nodes joined, {self._measurements.count:,} edges added)"
+        )
 
-    def _begin(self, origin: int) -> None:
-        self._solver, self._origin = LiveSolver(self._edges, origin), origin
-        self._placed[origin] = None
+    def __getstate__(self) -> dict[str, Any]:
+        """The measurements and the estimate. The factor is made again when it is next needed."""
+        return storage.saved(self._map, self._screening.trust)
 
-    def _join(self, first: int) -> bool:
-        """Use this edge if it joins the graph, and then all held ones that can follow it.
-
-        Returns whether any of them closed a loop.
-        """
-        edges, known, stack, loops = self._edges, self._placed, [first], False
-        taken: set[int] = set()
-        while stack:
-            e = stack.pop()
-            if e in taken:  # it waited for both of its ends
-                continue
-            i, j = edges.ends[e].tolist()
-            positional = bool(edges.positional[e])
-            if self._solver is None and not positional:
-                self._begin(i or j)
-                stack += self._waiting.pop(i or j, ())
-            solver = self._solver
-            # The world joins the graph with its first prior or fix.
-            has_i = i in known if i else j in known or bool(self._fixes)
-            leaf = j if has_i and j not in known else i if i and not has_i else 0
-            # A position gives a pose no heading. So a lone pose waits for its odometry, and only
-            # one that has some, as another robot's does, is placed with a heading still to find.
-            guessed = positional and bool(leaf) and not (i and leaf == j)
-            can_place = not guessed or not edges.positional[list(self._held(leaf))].all()
-            if solver is None or not (has_i or j in known) or (leaf and not can_place):
-                for v in {i, j}:
-                    if v and v not in known:
-                        if not positional:
-                            stack += [k for k in self._held(v) if edges.positional[k]]
-                        self._waiting.setdefault(v, {})[e] = None
-                continue
-            for v in i, j:
-                self._waiting.get(v, {}).pop(e, None)
-            solver.reserve(len(edges.labels))
-            taken.add(e)
-            if not i:
-                self._fixes += 1
-                if self._fixes == 1:  # the priors and fixes of held nodes now join them
-                    stack += [
-                        k for v in self._waiting for k in self._held(v) if not edges.ends[k, 0]
-                    ]
-                if self._fixes == 1 and edges.weights[e].all():
-                    self._lone_prior.append(e)
-                    solver.anchor_by(e)
-                    continue
-                if solver.held:
-                    solver.stop_floating()
-                if self._lone_prior:
-                    solver.take(self._lone_prior.pop(), 0)
-            solver.take(e, leaf)
-            if leaf:
-                known[leaf] = None
-                self._doubtful |= guessed
-                stack += self._waiting.pop(leaf, ())
-            else:
-                loops = True
-                self._doubtful |= self._may_mislead(solver, e, i, j)
-        return loops
-
-    def _held(self, v: int) -> Iterable[int]:
-        return self._waiting.get(v, ())
-
-    def _may_mislead(self, solver: LiveSolver, e: int, i: int, j: int) -> bool:
-        """Whether this loop calls for a solve afresh: it sets the frame, or turns sharply."""
-        d, poses = solver.d, solver.poses
-        # While there are few fixes, the next may turn the whole map. Their number doubles between
-        # two solves, which keeps the mean cost of a step constant.
-        if not i and (self._fixes & (self._fixes - 1) == 0 or self._fixes <= d):
-            return True
-        if self._edges.positional[e]:
-            return False
-        agreement = np.vdot(poses[j, :d, :d], poses[i, :d, :d] @ self._edges.terms[e, :d, :d])
-        return bool(d - agreement > 2 * SHARP_TURN)
-
-    def _solve(self, **changes: Any) -> PoseResult:
-        """Solve the whole graph, and go on from the answer unless the estimate is better."""
-        (graph, nodes), solver = self._graph(), self._estimate()
-        options: Any = {**self._options, **changes}
-        result = optimize_poses(graph, refine=False, **options)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._measurements, snapshot, trust, self._options = storage.loaded(state)
+        self._screening = Unscreened() if trust is None else Screening(trust)
+        self._map = LiveMap(self._measurements, self._options)
+        self._map.restore(snapshot, is_doubtful=bool(self._measurements.removed.any()))
         self._marginals = None
-        if result.optimal or result.value < solver.exact_cost():
-            solver.restart(nodes, placed(graph, result))
-        if result.relaxation.status == "interrupted" and changes.get("progress") is False:
-            raise KeyboardInterrupt
-        return result
+        self._must_rebuild = False
 
-    def _graph(self) -> tuple[PoseGraph, Array]:
-        solver = self._estimate()
-        nodes = np.fromiter(self._placed, np.int64, len(self._placed))
-        rows = np.sort(np.append(solver.rows[: solver.count], np.array(self._lone_prior, int)))
-        graph, nodes = self._edges.graph(nodes, rows)
-        estimate = solver.in_world(nodes)
-        estimate[graph.pose_count :, :-1, :-1] = np.eye(solver.d)
-        return replace(graph, estimate=estimate), nodes
-
-    def _estimate(self) -> LiveSolver:
-        if self._solver is None:
+    def _solver(self) -> LiveSolver:
+        if self._map.solver is None:
             raise InputError("there is no estimate yet. Add an edge or a prior, and call update()")
-        return self._solver
+        return self._map.solver
 
-    def _number(self, node: Hashable) -> int:
+    def _find(self, node: Hashable) -> tuple[LiveSolver, int]:
+        """The solver, and the number of a node that has an estimate."""
         try:
-            v = self._edges.number[node]
+            v = self._measurements.number[node]
         except (KeyError, TypeError):
-            raise InputError(f"the graph has no node {node!r}. Correct the id") from None
-        if v not in self._placed:
+            v = WORLD
+        if v == WORLD:
+            raise InputError(f"the graph has no node {node!r}. Correct the id")
+        solver = self._map.solver
+        if solver is None or not solver.has(v):
             raise InputError(
                 f"node {node!r} has no estimate yet. Call update(), once edges join it to the rest"
             )
-        return v
+        return solver, v
 
     def _mapping(self, landmarks: bool) -> NodeMap:
-        edges = self._edges
-        nodes = [v for v in self._placed if edges.is_landmark[v] == landmarks]
-        poses = self._solver.in_world(nodes) if self._solver else np.empty((0, 3, 3))
-        labels = tuple(edges.labels[v] for v in nodes)
+        measurements, solver = self._measurements, self._map.solver
+        nodes: list[int] = []
+        poses = np.empty((0, 3, 3))
+        if solver is not None:
+            roles = measurements.roles
+            nodes = [v for v in solver.nodes.tolist() if (roles[v] is Role.LANDMARK) == landmarks]
+            index = np.array(nodes, np.int64)
+            poses = solver.poses(index)[index]
+        labels = tuple(measurements.labels[v] for v in nodes)
         return NodeMap(labels, poses[:, :-1, -1].copy() if landmarks else poses)

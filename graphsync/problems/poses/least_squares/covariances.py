@@ -123,6 +123,15 @@ class Marginals:
         for _ in range(SAMPLES):
             self.due_to_damping += self.factor.damping / SAMPLES * self._response(self.factor) ** 2
 
+    @property
+    def is_regular(self) -> bool:
+        """Whether the measurements leave no direction of any node free."""
+        graph = self.graph
+        slots = np.arange(len(graph.nodes)) if self.slot is None else self.slot
+        is_free = self.due_to_damping[slots] > 0
+        is_free[graph.pose_count :, graph.dimension :] = False  # a landmark has no rotation
+        return not is_free[~self.held[slots]].any()
+
     def _response(self, factor: Cholesky) -> Array:
         """The twists that a random force causes. The softest modes dominate them."""
         return solved(factor, self._scale * self._rng.standard_normal(self._scale.shape))
