@@ -52,12 +52,12 @@ class ReplicaGraph:
 
     def __init__(self, A: sp.csr_array, like: "ReplicaGraph | None" = None) -> None:
         largest = max(A.data.max(), -A.data.min())
-        loads, norms = row_norms(A, largest)
+        loads, norms = _row_norms(A, largest)
         weights, multiple = _integer_weights(A.data, largest, loads.max())
         if A.shape[0] < NARROW_TYPES_FROM:
             weights = weights.astype(np.int32)
         self.unit = float(largest / multiple)
-        self.heavy, self.light = typical_sizes(norms[norms > 0] * multiple)
+        self.heavy, self.light = _typical_sizes(norms[norms > 0] * multiple)
         if like is not None:
             self.heavy = like.heavy / self.unit
             self.light = min(self.light, like.light / self.unit)
@@ -73,19 +73,10 @@ class ReplicaGraph:
         indices[: stored.nnz] = stored.indices
         self.arrays = stored.indptr.astype(np.uint64), indices, stored.data
 
-    def relative_loss(self, losses: Array) -> float:
-        """Compare what single flips lose at a local optimum with what they lose in a spin glass.
-
-        The ratio is near 1 for most graphs. It is far smaller with penalties for constraints, whose
-        large weights mostly cancel at each node.
-        """
-        losses = losses[losses > 0] / self.unit
-        return typical_sizes(losses)[0] / (USUAL_LOSS * self.heavy) if len(losses) else 1.0
-
-    def cool_to(self, relative_loss: float) -> None:
-        """Lower the temperatures if single flips lose far less than the norms suggest."""
-        if relative_loss < COOLED_BELOW:
-            self.heavy *= relative_loss
+    def cool_to(self, loss: float) -> None:
+        """Lower the temperatures if the `relative_loss` of single flips is unusually small."""
+        if loss < COOLED_BELOW:
+            self.heavy *= loss
             self.light = min(self.light, self.heavy)
 
     def replicas(self) -> Array:
@@ -146,6 +137,22 @@ class ReplicaGraph:
         return clusters, between
 
 
+def relative_loss(A: sp.csr_array, side: Array) -> float:
+    """Compare the losses of single flips at the local optimum `side` with those in a spin glass.
+
+    The ratio is near 1 for most graphs. It is far smaller with penalties for constraints, whose
+    large weights mostly cancel at each node.
+    """
+    largest = max(A.data.max(), -A.data.min())
+    norms = _row_norms(A, largest)[1]
+    spins = np.where(side != 0, -1.0, 1.0)
+    losses = -spins * (A @ spins) / largest
+    if not (losses > 0).any():
+        return 1.0
+    typical_norm = _typical_sizes(norms[norms > 0])[0]
+    return _typical_sizes(losses[losses > 0])[0] / (USUAL_LOSS * typical_norm)
+
+
 def numbered_components(n: int, i: Array, j: Array, where: Array) -> tuple[int, Array]:
     """Return the number of components that the chosen edges form, and each node's component."""
     roots = components(n, i, j, where)
@@ -163,7 +170,7 @@ def sweeps_for_equal_work(sweeps: float, original_visits: int, smaller_visits: i
     return sweeps * min(original_visits / smaller_visits, MOST_EXTRA_SWEEPS)
 
 
-def typical_sizes(sizes: Array) -> tuple[float, float]:
+def _typical_sizes(sizes: Array) -> tuple[float, float]:
     """Return the mean of the sizes without their outliers, and a size typical of the smaller ones.
 
     The two are equal unless the sizes are widely spread. Both are rounded to float32, so that
@@ -174,7 +181,7 @@ def typical_sizes(sizes: Array) -> tuple[float, float]:
     return float(np.float32(mean)), float(np.float32(min(mean, 1.25 * quartile)))
 
 
-def row_norms(A: sp.csr_array, largest: float) -> tuple[Array, Array]:
+def _row_norms(A: sp.csr_array, largest: float) -> tuple[Array, Array]:
     """Return the 1-norms and the 2-norms of the rows of A / largest."""
     sizes = np.abs(A.data)
     sizes /= largest

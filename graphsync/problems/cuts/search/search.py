@@ -11,6 +11,7 @@ Here a cut is an int8 array with 0 or −1 for each node's side.
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial, reduce
 from typing import TypeVar
 
@@ -24,7 +25,12 @@ from graphsync.problems.cuts.reductions import Reduction, reducible_fraction
 from graphsync.problems.cuts.search.annealing import Annealer, Candidate, crossed
 from graphsync.problems.cuts.search.chains import ChainAnnealer
 from graphsync.problems.cuts.search.kernels import flips
-from graphsync.problems.cuts.search.replica_graph import ReplicaGraph, sweeps_for_equal_work, visits
+from graphsync.problems.cuts.search.replica_graph import (
+    ReplicaGraph,
+    relative_loss,
+    sweeps_for_equal_work,
+    visits,
+)
 from graphsync.problems.cuts.search.scales import (
     are_unequal,
     with_heavy_edges_held,
@@ -34,7 +40,7 @@ from graphsync.problems.cuts.search.schedule import Schedule
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.run import Run, seconds_left
 
-__all__ = ["are_unequal", "has_penalties", "polished", "search_cut"]
+__all__ = ["are_unequal", "polished", "search_cut"]
 
 # The work of annealing by single flips at effort 1, in visits to edges, within the next two limits.
 VISITS = 200_000_000
@@ -55,11 +61,12 @@ MOST_SEARCHED_NODES = 4_000_000
 REDUCED_FROM_EFFORT = 4
 REDUCIBLE_FRACTION = 0.2
 
-# A graph has penalties if its `ReplicaGraph.relative_loss` is under this. That is from 0.04 to 0.3
-# for models with constraints, and from 0.65 up for the graphs of Gset.
+# A graph has penalties if its `relative_loss` is under this. That is from 0.04 to 0.3 for models
+# with constraints, and from 0.65 up for the graphs of Gset.
 PENALTIES_BELOW = 0.5
-# With penalties, single flips get this share of a time limit, and ejection chains get the rest.
-SINGLE_FLIP_TIME = 0.2
+# With penalties, single flips get this share of a time limit. They still win on some models, such
+# as set partitioning.
+SINGLE_FLIP_TIME = 0.3
 # Without a relaxation, the replicas start from a random factor with this many columns.
 RANDOM_RANK = 8
 
@@ -92,20 +99,13 @@ def search_cut(
         return np.zeros(A.shape[0], np.int8)
     if Y is None:
         Y = run.rng.standard_normal((A.shape[0], RANDOM_RANK))
-    if are_unequal(A.data):
-        return _search_each_scale(A, Y, effort, enough, run, start)
-    may_reduce = effort >= REDUCED_FROM_EFFORT and A.nnz // 2 <= MOST_EDGES
-    if may_reduce and reducible_fraction(A) >= REDUCIBLE_FRACTION:
-        return _search_reduced(A, Y, effort, enough, run, start)
-    return _anneal(A, Y, effort, enough, run, start)
-
-
-def has_penalties(A: sp.csr_array) -> bool:
-    """Return whether the weights behave as penalties for constraints do."""
-    if not A.nnz:
-        return False
-    start = np.random.default_rng(0).random(A.shape[0]) < 0.5
-    return _relative_loss(A, ReplicaGraph(A), start) < PENALTIES_BELOW
+    enough -= flips.ROUNDING_NOISE * abs(enough) if math.isfinite(enough) else 0
+    task = Task.of(A, Y, effort, enough, start)
+    if task.relative_loss >= PENALTIES_BELOW:
+        return _by_single_flips(task, run)
+    with run.clock.until(run.clock.after(SINGLE_FLIP_TIME)):
+        side = _by_single_flips(task, run)
+    return side if task.weight(side) >= enough else _by_chains(task, side, run)
 
 
 def polished(A: sp.csr_array, labels: Array) -> Array:
@@ -122,35 +122,66 @@ def polished(A: sp.csr_array, labels: Array) -> Array:
     return side
 
 
-def _anneal(
-    A: sp.csr_array, Y: Array, effort: float, enough: float, run: Run, start: Array | None
-) -> Array:
-    """Anneal by single flips, and then by ejection chains if the graph has penalties."""
-    graph = ReplicaGraph(A)
-    relative_loss = _relative_loss(A, graph, Y[:, 0] > 0)
-    graph.cool_to(relative_loss)
-    searches = min(run.pool.threads, MOST_SEARCHES, max(1, MOST_SEARCHED_NODES // len(Y)))
-    sweeps = math.ceil(effort * min(max(VISITS / graph.visits, FEWEST_SWEEPS), MOST_SWEEPS))
-    enough -= flips.ROUNDING_NOISE * abs(enough) if math.isfinite(enough) else 0
+@dataclass(frozen=True)
+class Task:
+    """A graph to search, with the other arguments of `search_cut` and its `relative_loss`."""
 
-    def by_single_flips(rng: np.random.Generator, remaining: Callable[[], float]) -> Candidate:
-        sides = graph.roundings(Y, rng)
-        if start is not None:
-            sides[:, 0] = _as_side(start)
-        return Schedule(Annealer(graph, rng, remaining), sides, enough / graph.unit).search(sweeps)
+    A: sp.csr_array
+    Y: Array
+    effort: float
+    enough: float
+    start: Array | None
+    relative_loss: float
 
-    uses_chains = relative_loss < PENALTIES_BELOW
-    with run.clock.until(run.clock.after(SINGLE_FLIP_TIME if uses_chains else 1)):
-        found = _on_threads(by_single_flips, searches if graph.visits >= THREADED_FROM else 1, run)
-    best = reduce(partial(crossed, graph), found)
-    side = polished(A, best.side if best.value > 0 else np.zeros_like(best.side))
-    if not uses_chains or _weight(A, side) >= enough:
-        return side
+    @classmethod
+    def of(
+        cls, A: sp.csr_array, Y: Array, effort: float, enough: float, start: Array | None
+    ) -> "Task":
+        return cls(A, Y, effort, enough, start, relative_loss(A, polished(A, Y[:, 0] > 0)))
 
-    def by_chains(rng: np.random.Generator, remaining: Callable[[], float]) -> Array:
-        return ChainAnnealer(A, side, rng, remaining).search(effort, enough)
+    def weight(self, side: Array) -> float:
+        """Return the weight of a cut, rounded only once."""
+        A = self.A
+        return exact_sum(A.data[np.repeat(side, np.diff(A.indptr)) < side[A.indices]])
 
-    return polished(A, max(_on_threads(by_chains, searches, run), key=partial(_weight, A)))
+    def searches(self, threads: int) -> int:
+        """Return how many searches may run side by side."""
+        return min(threads, MOST_SEARCHES, max(1, MOST_SEARCHED_NODES // len(self.Y)))
+
+
+def _by_single_flips(task: Task, run: Run) -> Array:
+    if are_unequal(task.A.data):
+        return _anneal_each_scale(task, run)
+    may_reduce = task.effort >= REDUCED_FROM_EFFORT and task.A.nnz // 2 <= MOST_EDGES
+    if may_reduce and reducible_fraction(task.A) >= REDUCIBLE_FRACTION:
+        return _anneal_reduced(task, run)
+    return _anneal(task, run)
+
+
+def _by_chains(task: Task, start: Array, run: Run) -> Array:
+    def search(rng: np.random.Generator, remaining: Callable[[], float]) -> Array:
+        return ChainAnnealer(task.A, start, rng, remaining).search(task.effort, task.enough)
+
+    found = _on_threads(search, task.searches(run.pool.threads), run)
+    return polished(task.A, max(start, *found, key=task.weight))
+
+
+def _anneal(task: Task, run: Run) -> Array:
+    """Run a `Schedule` on each thread, and cross their cuts."""
+    graph = ReplicaGraph(task.A)
+    graph.cool_to(task.relative_loss)
+    usual_sweeps = min(max(VISITS / graph.visits, FEWEST_SWEEPS), MOST_SWEEPS)
+
+    def search(rng: np.random.Generator, remaining: Callable[[], float]) -> Candidate:
+        sides = graph.roundings(task.Y, rng)
+        if task.start is not None:
+            sides[:, 0] = _as_side(task.start)
+        schedule = Schedule(Annealer(graph, rng, remaining), sides, task.enough / graph.unit)
+        return schedule.search(math.ceil(task.effort * usual_sweeps))
+
+    searches = task.searches(run.pool.threads) if graph.visits >= THREADED_FROM else 1
+    best = reduce(partial(crossed, graph), _on_threads(search, searches, run))
+    return polished(task.A, best.side if best.value > 0 else np.zeros_like(best.side))
 
 
 def _on_threads(
@@ -165,52 +196,38 @@ def _on_threads(
     return list(run.pool.map(search_with, streams))
 
 
-def _search_reduced(
-    A: sp.csr_array, Y: Array, effort: float, enough: float, run: Run, start: Array | None
-) -> Array:
+def _anneal_reduced(task: Task, run: Run) -> Array:
     """Anneal what the exact reductions leave of the graph, and extend the cut to all nodes."""
-    scaled = Objective.of(as_rows(A)).scaled
+    scaled = Objective.of(as_rows(task.A)).scaled
     reduction = Reduction(scaled.graph, run)
     nodes = reduction.nodes
     unit = float(scaled.unit * reduction.unit)
     links = reduction.graph.symmetric(unit * reduction.graph.weights)
     side = np.zeros(len(nodes), np.int8)
     if (links.data > 0).any():
-        enough -= float(scaled.unit * reduction.offset)
-        effort = sweeps_for_equal_work(effort, visits(A), visits(links))
-        start = None if start is None else start[nodes]
-        side = _anneal(links, Y[nodes], effort, enough, run, start)
-    return polished(A, reduction.lifted(side != 0))
+        effort = sweeps_for_equal_work(task.effort, visits(task.A), visits(links))
+        enough = task.enough - float(scaled.unit * reduction.offset)
+        start = None if task.start is None else task.start[nodes]
+        side = _anneal(Task.of(links, task.Y[nodes], effort, enough, start), run)
+    return polished(task.A, reduction.lifted(side != 0))
 
 
-def _search_each_scale(
-    A: sp.csr_array, Y: Array, effort: float, enough: float, run: Run, start: Array | None
-) -> Array:
+def _anneal_each_scale(task: Task, run: Run) -> Array:
     """Anneal the graph, then a copy with smaller penalties, then the light edges alone."""
-    weight = partial(_weight, A)
-    softened = with_smaller_penalties(A)
+    softened = with_smaller_penalties(task.A)
     with run.clock.until(run.clock.after(1 / 2 if softened is None else 1 / 3)):
-        side = _anneal(A, Y, effort, enough, run, start)
-    if softened is not None and weight(side) < enough:
+        side = _anneal(task, run)
+    if softened is not None and task.weight(side) < task.enough:
+        easier = Task.of(softened, task.Y, task.effort, math.inf, task.start)
         with run.clock.until(run.clock.after(1 / 2)):
-            side = max(side, search_cut(softened, Y, effort, math.inf, run, start), key=weight)
-    if weight(side) < enough:
-        clusters, between = with_heavy_edges_held(Edges.of(A), side)
+            side = max(side, _by_single_flips(easier, run), key=task.weight)
+    if task.weight(side) < task.enough:
+        clusters, between = with_heavy_edges_held(Edges.of(task.A), side)
         no_flips = np.zeros(between.shape[0])
-        flipped = search_cut(between, None, effort, math.inf, run, no_flips)
-        side = max(side, side ^ flipped[clusters], key=weight)
-    return polished(A, side)
-
-
-def _relative_loss(A: sp.csr_array, graph: ReplicaGraph, start: Array) -> float:
-    """Return `graph.relative_loss` at the local optimum that single flips reach from `start`."""
-    spins = 2.0 * polished(A, start) + 1
-    return graph.relative_loss(-spins * (A @ spins))
+        flipped = search_cut(between, None, task.effort, math.inf, run, no_flips)
+        side = max(side, side ^ flipped[clusters], key=task.weight)
+    return polished(task.A, side)
 
 
 def _as_side(labels: Array) -> Array:
     return -(labels != 0).view(np.int8)
-
-
-def _weight(A: sp.csr_array, side: Array) -> float:
-    return exact_sum(A.data[np.repeat(side, np.diff(A.indptr)) < side[A.indices]])

@@ -16,8 +16,9 @@ from graphsync.problems.cuts.search.kernels.flips import INCREMENT, MULTIPLIER
 # The most flips in a chain. An item of a knapsack may need a flip of every slack variable.
 LONGEST_CHAIN = 10
 # Each chain ignores a random fraction of the nodes, up to this. Otherwise a cut would have only
-# one chain for each node, and the search could be trapped among them.
-MOST_IGNORED = 0.3
+# one chain for each node, and the search could be trapped among them. Small fractions are drawn
+# more often, since a tour needs one particular node at each step, while a knapsack needs variety.
+MOST_IGNORED = 0.7
 # How far the logarithm of the temperature moves after one chain. At this rate some hundred chains
 # take the temperature from the size of the penalties to that of the costs.
 ADAPTATION = 0.03
@@ -66,7 +67,8 @@ def try_chains(
         state = state * MULTIPLIER + INCREMENT
         allowed_loss = -temperature * log(((state >> HALF_BITS) + 0.5) / HALF_RANGE)
         state = state * MULTIPLIER + INCREMENT
-        ignored = np.uint64(MOST_IGNORED * (state >> HALF_BITS)) << HALF_BITS
+        fraction = MOST_IGNORED * ((state >> HALF_BITS) / HALF_RANGE) ** 2
+        ignored = np.uint64(fraction * HALF_RANGE) << HALF_BITS
         state = state * MULTIPLIER + INCREMENT
         salt = state  # node j is ignored if its hash, (j + 1)·salt, is under `ignored`
 
