@@ -85,7 +85,7 @@ class EndColumns:
         fewest_nodes = self.overlap(self._rival).shared if self._rival else 0
         if self._flawed is None and not self._counts_rows():
             fewest_nodes = self.overlap(self.first).nodes
-        if self.overlap(named).nodes < fewest_nodes:
+        if self.overlap(named).nodes < max(fewest_nodes, 3):
             return None
         return named, f"the titles {self.header[named[0]]!r} and {self.header[named[1]]!r} pair up"
 

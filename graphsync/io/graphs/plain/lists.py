@@ -11,7 +11,7 @@ from graphsync.errors import notice
 from graphsync.graphs.node_ids import parse_ids, sort_integer_nodes
 from graphsync.graphs.repeated_edges import RawEdges
 from graphsync.io.graphs.reading import wants_weights
-from graphsync.tables.dialect import MOST_TITLES, find_separator, top_lines
+from graphsync.tables.dialect import below_titles, find_separator, top_lines
 from graphsync.tables.fields import split_fields
 from graphsync.tables.guessing.weight_column import Weight
 from graphsync.tables.numerals import is_numeral
@@ -55,7 +55,7 @@ def list_format(table: Table) -> str | None:
     if further and 2 not in table.widths and not ties & (owners | further):
         is_linked = 10 * len(further & owners) >= len(further | owners)
         # Triples under a title are ragged too, but only at the top.
-        is_mixed = (table.widths[min(len(table) // 2, MOST_TITLES) :] != 3).any()
+        is_mixed = np.ptp(table.widths[below_titles(len(table))]) > 0
         if ties <= SIF_TIES or (is_mixed and is_linked and not any(map(is_numeral, ties))):
             return "sif"
     if len(owners) < len(rows) or any(len(set(row[1:])) < len(row) - 1 for row in rows):
