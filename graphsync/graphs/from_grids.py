@@ -5,7 +5,7 @@ from scipy import sparse
 
 from graphsync.errors import notice
 from graphsync.graphs.node_ids import parse_ids, two_modes
-from graphsync.graphs.repeated_edges import RawEdges
+from graphsync.graphs.repeated_edges import RawEdges, cell_weights
 from graphsync.tables.fields import bad_number
 from graphsync.tables.guessing.matrix import Grid, is_symmetric, row_of_each_column
 from graphsync.tables.guessing.titles import word
@@ -42,11 +42,6 @@ def grid_edges(grid: Grid, weighted: bool, two_mode: bool) -> RawEdges:
         notice(f"{name}: rows and columns were read as the same nodes. {IF_TWO_KINDS}")
     by_columns = has_titles and (not grid.rows or (_only_count(rows) and not _only_count(columns)))
     return _one_mode(columns if by_columns else rows, cells, weights)
-
-
-def cell_weights(values: np.ndarray) -> np.ndarray | None:
-    """The weights in a matrix's nonzero cells. A matrix of zeros and ones has none."""
-    return None if (values == 1).all() else values
 
 
 def _one_mode(names: list[str], cells: sparse.coo_array, weights: np.ndarray | None) -> RawEdges:

@@ -60,6 +60,11 @@ class Merged(NamedTuple):
     remark: str
 
 
+def cell_weights(values: np.ndarray) -> np.ndarray | None:
+    """The weights in a matrix's nonzero cells. A matrix of zeros and ones has none."""
+    return None if (values == 1).all() else values
+
+
 def merge_pairs(
     n: int,
     i: np.ndarray,

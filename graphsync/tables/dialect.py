@@ -75,11 +75,5 @@ def _is_inside_fields(mark: str, lines: list[str]) -> bool:
     if mark == "\t":
         # In "a,<tab>b" the tab only aligns the columns.
         return all(field.endswith((",", ";")) for field in first_fields)
-    return all(_has_several_fields(field, mark) for field in first_fields)
-
-
-def _has_several_fields(text: str, mark: str) -> bool:
-    """Whether the text before the first `mark` is a row already, as in "1,2,a;b" or "1 2 a,b"."""
-    if mark != "," and text.count(",") >= 2:
-        return True
-    return re.match(r"\d+ +\d+ +\S", text) is not None
+    # In "1,2,a;b" and "1 2 a,b", the text before the mark is a row already.
+    return all(field.count(",") >= 2 or re.match(r"\d+ +\d+ +\S", field) for field in first_fields)

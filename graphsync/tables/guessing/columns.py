@@ -35,12 +35,11 @@ class Column:
     """
 
     def __init__(self, table: AnyTable, k: int, title: str) -> None:
-        self.title = title
         self.flaw = ""
         numeric = all(map(is_numeral, table.row(0)[k : k + 1]))
         self.keys = table.numbers(k) if numeric else np.array([np.nan])
         self.has_words = not np.isfinite(self.keys).all()
-        self.is_plain = not self.has_words and table.is_plain(k)
+        self._is_plain = not self.has_words and table.is_plain(k)
         if self.has_words:
             fields = table.texts(k)
             self.keys = np.fromiter(map(hash, fields), np.int64, len(fields))
@@ -53,13 +52,14 @@ class Column:
             self.flaw = "times"
         elif (self.keys[:1000] % 1).any():
             self.flaw = "fractions"
+        self.counts_up = bool((np.diff(self.keys[:1000]) == 1).all())
         if NOT_NODES.fullmatch(word(title)):
             self.flaw = f"each edge's {title}"
 
     @cached_property
     def tally(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct keys in rising order, and how often each occurs."""
-        if self.is_plain and self.keys.min() >= 0 and self.keys.max() <= 16 * len(self.keys):
+        if self._is_plain and self.keys.min() >= 0 and self.keys.max() <= 16 * len(self.keys):
             counts = np.bincount(self.keys.astype(np.intp))  # several times faster than sorting
             return np.flatnonzero(counts), counts[counts > 0]
         return np.unique(self.keys, return_counts=True)
@@ -67,10 +67,6 @@ class Column:
     @property
     def distinct(self) -> int:
         return len(self.tally[0])
-
-    @property
-    def is_unique(self) -> bool:
-        return self.distinct == len(self.keys)
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 A proof about the wrong graph is worse than none, so the values are checked as well as the titles.
 Unless the header names the ends, they are the first two columns, with three exceptions:
 
-1. One of them holds something other than nodes, such as times or fractions.
+1. One of them holds something other than nodes, such as times, fractions or row numbers.
 2. The second is the relation in triples of head, relation and tail.
 3. Another pair of columns shares far more values, and chance does not explain that.
 
@@ -25,12 +25,15 @@ from graphsync.tables.guessing.titles import Ends, is_weight_title, named_ends, 
 MOST_COLUMNS = 12
 # The Jaccard index from which two columns are taken to draw on one set of values.
 SIMILAR = 0.3
+# The lower index that is enough for two columns to replace one that holds no nodes.
+LINKED = 0.1
 # Another pair must be this many times as similar as the first two columns to challenge them.
 CLEAR_LEAD = 3
 # Small weights meet small node numbers by chance. Fewer shared numbers than the first of these
 # are little evidence, and from the second on they are strong evidence.
 FEW_SHARED = 10
 MANY_SHARED = 30
+ROW_NUMBERS = "row numbers"
 NODE_LIST = re.compile(r"id (label|name)|node label")
 
 # The chosen columns, or None to refuse the table; and the reason, if the user should hear it.
@@ -47,7 +50,8 @@ def find_ends(table: AnyTable, header: list[str] | None, margin: int, remedy: st
         # The top of a sorted list often looks doubtful, so only the whole table may decide.
         if len(judge.table) < len(table) and judge.has_doubts():
             judge = EndColumns(table, header or [], margin)
-        if judge.lists_nodes():
+        titles = " ".join(map(word, (header or table.row(0))[judge.first[0] :][:2]))
+        if NODE_LIST.fullmatch(titles) and judge.is_unique(judge.first[0]):
             raise InputError(f"{table.name} lists nodes with their labels, not edges. {remedy}")
         decision = judge.by_values()
     ends, cause = decision
@@ -66,6 +70,7 @@ class EndColumns:
         self.table = table
         self.header = header
         self.column = cache(lambda k: Column(table, k, header[k] if k < len(header) else ""))
+        self.is_unique = lambda k: self.column(k).distinct == len(table)
         self.overlap = cache(lambda pair: Overlap.of(*map(self.column, pair)))
         if len(header) > margin + 2 and header[margin + 1] and self._is_row_index(margin):
             margin += 1
@@ -82,27 +87,17 @@ class EndColumns:
             return None
         if usual_ends(self.header):
             return named, ""
-        fewest_nodes = self.overlap(self._rival).shared if self._rival else 0
-        if self._flawed is None and not self._counts_rows():
-            fewest_nodes = self.overlap(self.first).nodes
-        if self.overlap(named).nodes < max(fewest_nodes, 3):
+        has_ids = self._flawed is not None or self.is_unique(self.first[0])
+        if self.overlap(named).nodes < (3 if has_ids else max(self.overlap(self.first).nodes, 3)):
             return None
         return named, f"the titles {self.header[named[0]]!r} and {self.header[named[1]]!r} pair up"
-
-    def lists_nodes(self) -> bool:
-        """Whether the table has a row for each node, under titles such as "Id" and "Label"."""
-        titles = (self.header or self.table.row(0))[self.first[0] : self.first[1] + 1]
-        if not NODE_LIST.fullmatch(" ".join(map(word, titles))):
-            return False
-        has_edges = self._rival is not None and self.overlap(self._rival).has_words
-        return self.column(self.first[0]).is_unique and not has_edges
 
     def has_doubts(self) -> bool:
         """Whether anything speaks against the first two columns. A sample of rows can tell."""
         if self._flawed is not None or self._has_relation() or self._holds_cells(self.first):
             return True
-        least = 0 if self._counts_rows() else self.overlap(self.first).similarity
-        return self._rival is not None and self.overlap(self._rival).similarity > least
+        is_outdone = self.overlap(self._rival).similarity > self.overlap(self.first).similarity
+        return is_outdone or self.column(self.first[0]).counts_up
 
     def by_values(self) -> Decision:
         if self._flawed is not None:
@@ -119,23 +114,31 @@ class EndColumns:
         """Whether an untitled column only labels the rows. pandas also writes first ends so."""
         if word(self.header[k]) not in ("", "unnamed0", "index"):
             return False
-        column = self.column(k)
-        has_nodes = column.has_words and not column.is_unique and self.overlap((k, k + 1)).shared
-        return bool(column.flaw) or not (has_nodes or is_weight_title(self.header[k + 2]))
-
-    def _counts_rows(self) -> bool:
-        """Whether the first column, unlike the second, goes up by one from row to row."""
-        a, b = (bool((np.diff(self.column(k).keys[:1000]) == 1).all()) for k in self.first)
-        return a and not b and len(self.table) >= FEW_SHARED
+        found = self.overlap((k, k + 1))
+        has_nodes = found.has_words and found.shared and not self.is_unique(k)
+        return bool(self.column(k).flaw) or not (has_nodes or is_weight_title(self.header[k + 2]))
 
     @cached_property
     def _flawed(self) -> int | None:
         """Which of the first two columns holds no nodes. Similar columns are excused."""
-        flawed = [k for k in self.first if self.column(k).flaw]
-        if not flawed:
-            return None
+        if self.column(self.first[0]).counts_up and self._precedes_ends():
+            self.column(self.first[0]).flaw = ROW_NUMBERS
+            return self.first[0]
+        for k in self.first:
+            if self.column(k).flaw:
+                usual = self.overlap(self.first)
+                return None if usual.similarity >= SIMILAR and usual.loops < len(self.table) else k
+        return None
+
+    def _precedes_ends(self) -> bool:
+        """Whether columns 2 and 3 look like ends, and not like a tree's "parent, weight"."""
+        if len(self.compared) < 3:
+            return False
         usual = self.overlap(self.first)
-        return None if usual.similarity >= SIMILAR and usual.loops < len(self.table) else flawed[0]
+        found = self.overlap((self.first[1], self.first[1] + 1))
+        could_be_tree = len(self.compared) == 3 and usual.loops < len(self.table)
+        least = max(usual.similarity if could_be_tree else 0, SIMILAR)
+        return found.shared >= FEW_SHARED and not found.loops and found.similarity > least
 
     @cached_property
     def _other_pairs(self) -> list[Ends]:
@@ -145,35 +148,32 @@ class EndColumns:
         return [pair for pair in alike if pair != self.first]
 
     @cached_property
-    def _rival(self) -> Ends | None:
-        """The other pair that shares the most values."""
-        pairs = self._other_pairs
-        # A constant column may be the centre of a star, and a counting one the nodes of a tree.
-        # Either gives way only to a pair that starts with the other of the first two columns.
-        constant = [k for k in self.first if self.column(k).flaw == CONSTANT]
-        if constant or (self._counts_rows() and self.overlap(self.first).shared):
-            kept = self.first[0] if constant == [self.first[1]] else self.first[1]
-            pairs = [pair for pair in pairs if pair[0] == kept or self.column(kept).flaw]
+    def _rival(self) -> Ends:
+        """The other pair that shares the most values, or the first two columns if none does."""
         scores = {}
-        for pair in pairs:
+        for pair in self._other_pairs:
             found = self.overlap(pair)
             # Columns that often agree are two spellings of one thing, or the kinds of the ends.
             if found.shared > 1 and 5 * found.loops <= len(self.table):
                 scores[pair] = found.shared * found.similarity
-        return max(scores, key=scores.__getitem__, default=None)
+        return max(scores, key=scores.__getitem__, default=self.first)
 
     def _without(self, flawed: int) -> Decision:
         """Rule 1: find ends that leave out the flawed column."""
         flaw = self.column(flawed).flaw
         cause = f"column {flawed + 1} holds {flaw}"
-        if self._rival and self.overlap(self._rival).similarity >= SIMILAR / CLEAR_LEAD:
+        # A star's centre is constant and a tree's nodes count up, so then the other end must stay.
+        other = self.first[1] if flawed == self.first[0] else self.first[0]
+        keeps_other = flaw in (CONSTANT, ROW_NUMBERS) and self.column(other).distinct > 1
+        is_linked = self._rival != self.first and self.overlap(self._rival).similarity >= LINKED
+        if is_linked and (self._rival[0] == other or not keeps_other):
             return self._rival, cause
-        only = self._other_pairs[0] if len(self._other_pairs) == 1 else None
-        if flaw == CONSTANT and (only is None or flawed == self.first[0]):
-            return self.first, ""  # The graph is a star.
+        if flaw == CONSTANT and (keeps_other or len(self.compared) == 2):
+            is_relation = other < flawed and (other, flawed + 1) in self._other_pairs
+            return ((other, flawed + 1), cause) if is_relation else (self.first, "")
         if len(self.compared) == 2 or (flaw == "fractions" and len(self.compared) == 3):
             return self.first, cause
-        return only, cause
+        return self._other_pairs[0] if len(self._other_pairs) == 1 else None, cause
 
     def _has_relation(self) -> bool:
         """Whether the second column has a few values of its own, between two richer columns."""
@@ -200,38 +200,29 @@ class EndColumns:
     def _by_overlap(self) -> Decision:
         """Rule 3: compare the first two columns with the pair that shares the most values."""
         usual = self.overlap(self.first)
-        is_sound = usual.is_dependent and usual.similarity >= SIMILAR and not self._counts_rows()
-        if is_sound or self._rival is None:
+        if usual.is_dependent and usual.similarity >= SIMILAR:
             return self.first, ""
         found = self.overlap(self._rival)
-        # Row numbers overlap any numbered nodes, so their own similarity proves nothing.
-        follows_count = self._counts_rows() and found.shared >= FEW_SHARED and not found.loops
-        lead = 1 if found.is_dependent or follows_count else CLEAR_LEAD
-        if usual.loops == len(self.table) or (follows_count and len(self.compared) > 3):
-            lead = 0
+        lead = 1 if found.is_dependent else CLEAR_LEAD
         if found.similarity < SIMILAR or found.similarity <= lead * usual.similarity:
             return self.first, ""
         cause = f"{_spelt(self._rival)} share {found.shared:,} values"
-        if found.has_words or found.is_dependent or follows_count:
+        if found.has_words or found.is_dependent:
             return self._rival, cause
         if found.shared < (FEW_SHARED if usual.shared else 3) or usual.has_words:
             return self.first, ""
-        # A list of edges names each pair once, but a node and an edge's attribute often repeat.
-        repeats = self._distinct_pairs(self.first) < self._distinct_pairs(self._rival)
-        steps = np.diff(self.column(self.first[0]).keys)
-        if found.shared >= MANY_SHARED and (repeats or (steps.any() and not found.loops)):
+        # Ends have no self-loops, and name each pair once. A node and an attribute do not.
+        avoids_loops = not found.loops and self.column(self.first[0]).distinct > 2
+        a, b, c, d = (self.column(k).keys for k in (*self.first, *self._rival))
+        repeats = len(np.unique(a + 1j * b)) < len(np.unique(c + 1j * d))
+        if found.shared < FEW_SHARED:
+            is_chance = not (avoids_loops and self._rival[0] == self.first[1])
+        elif found.shared >= MANY_SHARED and (repeats or avoids_loops):
             return self._rival, cause
-        # In a log of "time, u, v", the first column only grows.
-        is_log = self._rival[0] == self.first[1] and steps.any() and (steps >= 0).all()
-        is_chance = found.loops > 0 or not is_log
-        if found.shared >= FEW_SHARED:
-            is_chance = 0 < found.loops <= CLEAR_LEAD * found.chance_loops
-            is_chance &= not (repeats or (is_log and not self.header))
+        else:
+            is_chance = 0 < found.loops <= CLEAR_LEAD * found.chance_loops and not repeats
+            is_chance &= found.shared < MANY_SHARED or bool(self.header)
         return (self.first, f"{cause}, as chance explains") if is_chance else (None, cause)
-
-    def _distinct_pairs(self, ends: Ends) -> int:
-        a, b = map(self.column, ends)
-        return len(np.unique(a.keys + 1j * b.keys))
 
     def _holds_cells(self, ends: Ends) -> str:
         """If these columns have too few values to be anything but a matrix's cells, say so."""

@@ -67,12 +67,15 @@ def _titles_and_header(rows: list[Row], delimited: bool, quoted: bool) -> tuple[
     """The number of title lines, and whether a header follows them."""
     if list(map(len, rows[:4])) == [1, 2, 3, 4] and is_numeral(rows[0][0]):
         return 0, False  # the lower triangle of a matrix
-    if _gives_shape(rows[0], rows[1:]):
-        return 1, False
+    if len(rows[0]) == 2 and all(map(is_count, rows[0])) and len(rows[-1]) > 4:
+        n, m = map(int, rows[0])
+        if len(rows) == min(n + 1, dialect.SAMPLE_LINES) and set(map(len, rows[1:])) == {m}:
+            return 1, False  # the shape of a matrix that is too wide to be an edge list
     body = rows[dialect.below_titles(len(rows))]
     width = Counter(map(len, body)).most_common(1)[0][0]
     for k, row in enumerate(rows[: dialect.MOST_TITLES]):
-        if _heads_matrix(row, rows[k + 1 :], delimited or quoted):
+        below = rows[k + 1 :]
+        if _heads_matrix(row, below, delimited or quoted) or _has_empty_corner(row, below):
             return k, True
         if len(row) > 1 and all(map(is_numeral, row[:2])):
             break
@@ -81,8 +84,6 @@ def _titles_and_header(rows: list[Row], delimited: bool, quoted: bool) -> tuple[
             return k, True
     count = 0
     for row in rows[: min(dialect.MOST_TITLES, len(rows) - 1)]:
-        if _has_empty_corner(row, rows[count + 1 :]):
-            return count, True
         if not _is_unlike(row, rows[count + 1 :], body, width):
             break
         count += 1
@@ -113,15 +114,6 @@ def _is_unlike(row: Row, below: list[Row], body: list[Row], width: int) -> bool:
     return (has_words or is_wider) and nodes.isdisjoint(row[:2])
 
 
-def _gives_shape(row: Row, below: list[Row]) -> bool:
-    """Whether `row` counts the rows and columns of a matrix that is too wide for an edge list."""
-    if len(row) != 2 or not all(map(is_count, row)):
-        return False
-    height, width = map(int, row)
-    fits = len(below) == min(height, dialect.SAMPLE_LINES - 1) and set(map(len, below)) == {width}
-    return fits and width > 4
-
-
 def _heads_matrix(row: Row, below: list[Row], delimited: bool) -> bool:
     """Whether `row` names the columns of rows that each hold a name and then a matrix's cells."""
     names = [other[0] for other in below[:3] if other]
@@ -138,7 +130,7 @@ def _heads_matrix(row: Row, below: list[Row], delimited: bool) -> bool:
 
 def _has_empty_corner(row: Row, below: list[Row]) -> bool:
     """Whether this is a header as pandas writes it, and not an edge that lacks its first end."""
-    if len(row) < 3 or row[0] or any(other[:1] == [""] for other in below):
+    if len(row) < 3 or row[0] or not below or any(other[:1] == [""] for other in below):
         return False
     return not is_numeral(row[1]) or row[1:3] in (["0", "1"], ["1", "2"]) or len(row) > 4
 

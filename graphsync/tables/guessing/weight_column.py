@@ -117,8 +117,8 @@ def _first_fields(table: AnyTable, column: int) -> list[str]:
 
 
 def _has_numbers(table: AnyTable, column: int) -> bool:
-    # A field with two points is a date, a version or an IP address.
     fields = _first_fields(table, column)
+    # A field with two points is a date, a version or an IP address.
     if any(is_numeral(field) and field.count(".") < 2 for field in fields):
         return True
     return not np.isnan((table.head() if fields else table).numbers(column)).all()

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from graphsync.errors import InputError, notice
-from graphsync.graphs.from_grids import cell_weights
 from graphsync.graphs.node_ids import parse_ids
-from graphsync.graphs.repeated_edges import RawEdges
+from graphsync.graphs.repeated_edges import RawEdges, cell_weights
 from graphsync.io.graphs.reading import check_size, miscounted, numbered_nodes, wants_weights
 from graphsync.tables.decoding import place_at
 from graphsync.tables.fields import bad_index, bad_number

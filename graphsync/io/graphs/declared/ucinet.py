@@ -11,9 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from graphsync.errors import InputError, notice
-from graphsync.graphs.from_grids import cell_weights
 from graphsync.graphs.node_ids import parse_ids, two_modes
-from graphsync.graphs.repeated_edges import RawEdges
+from graphsync.graphs.repeated_edges import RawEdges, cell_weights
 from graphsync.io.graphs.reading import check_nodes, miscounted, wants_weights
 from graphsync.tables.fields import bad_number, shown
 from graphsync.tables.guessing.weight_column import Weight

@@ -12,15 +12,10 @@ from graphsync.graphs.repeated_edges import RawEdges
 from graphsync.io.graphs.reading import Reading, doubt_one_kind, end_columns, two_sided
 from graphsync.tables.decoding import place_at
 from graphsync.tables.fields import shown
+from graphsync.tables.guessing import titles
 from graphsync.tables.guessing.end_columns import SIMILAR
 from graphsync.tables.guessing.layout import Layout
-from graphsync.tables.guessing.titles import (
-    NOT_NODES,
-    Ends,
-    could_name_ends,
-    has_two_id_spaces,
-    word,
-)
+from graphsync.tables.guessing.titles import Ends
 from graphsync.tables.guessing.weight_column import find_weights
 from graphsync.tables.numerals import is_numeral
 from graphsync.tables.table import Table
@@ -42,8 +37,8 @@ def read_edge_list(table: Table, layout: Layout, reading: Reading) -> RawEdges:
     is_short = header and table.narrowest == table.widest == len(header) + 1
     if header and is_short and table.row(0)[0] == "1" and len(set(table.texts(0))) == len(table):
         header = ["", *header]  # R gives its column of row numbers no title.
-    titles = {str(end).lower() for end in reading.ends or () if not str(end).isdigit()}
-    if header is None and titles and titles <= {field.lower() for field in table.row(0)}:
+    chosen = {str(end).lower() for end in reading.ends or () if not str(end).isdigit()}
+    if header is None and chosen and chosen <= {field.lower() for field in table.row(0)}:
         return read_edge_list(table.after(1), replace(layout, header=table.row(0)), reading)
     ends = end_columns(table, header, layout.margin, reading)
     _check_widths(table, header, ends)
@@ -62,7 +57,7 @@ def read_edge_list(table: Table, layout: Layout, reading: Reading) -> RawEdges:
     column = find_weights(table, header, ends, reading.weight)
     compare_with_comment(table, len(table))
     edges = RawEdges(nodes, i, j, None if column is None else _weights(table, column))
-    if reading.two_mode or has_two_id_spaces(header):
+    if reading.two_mode or titles.has_two_id_spaces(header):
         return two_sided(edges, table.name)
     if edges.count_loops() == len(table) > 1:
         message = f"{table.name}: every edge is a self-loop. Check the ends' columns (--ends A,B)."
@@ -164,8 +159,8 @@ def _is_header(table: Table, names: list[str], i: np.ndarray, j: np.ndarray) -> 
     if not from_pandas and (first[0].isdigit() or second[0].isdigit() or is_numeral(top[-1])):
         return False
     is_rare = isolated[1:].sum() <= len(table) // 20
-    has_titles = any(NOT_NODES.fullmatch(word(field)) for field in top)
-    has_titles |= could_name_ends(first, second) and (len(first) > 1 or is_rare)
+    has_titles = any(titles.NOT_NODES.fullmatch(titles.word(field)) for field in top)
+    has_titles |= titles.could_name_ends(first, second) and (len(first) > 1 or is_rare)
     cause = f"{table.place(0)}: {shown(first)} and {shown(second)} occur nowhere else, and were"
     if from_pandas or has_titles or (is_rare and table.separator and len(table) > ENOUGH_ROWS):
         notice(f"{cause} read as a header. If they are an edge, put source, target above them.")

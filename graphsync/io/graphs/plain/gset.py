@@ -69,8 +69,7 @@ def is_gset(table: Table, layout: Layout) -> bool:
 def read_gset(table: Table, layout: Layout, reading: Reading) -> RawEdges:
     counts = counts_of(table.row(0))
     if counts is None:
-        cause = "a Gset file starts with the numbers of nodes and edges"
-        raise table.error(0, f"{cause}. Add them, or name another format.")
+        raise table.error(0, 'a Gset file starts with "nodes edges". Add that, or name the format.')
     n, m = counts
     body = table.after(1)
     place = table.place(0)
