@@ -34,6 +34,7 @@ LAYERS = {
     "problems/poses": [
         "incremental",
         "optimize verify",
+        "similarity",
         "costs anisotropy ambiguity",
         "minorants",
         "valuation",

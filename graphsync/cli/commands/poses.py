@@ -41,7 +41,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "files",
         metavar="FILE",
         nargs="+",
-        help="g2o, TORO, iSAM, GTSAM, Open3D, PyFG or 1DSfM files, read as one graph",
+        help="g2o, TORO, iSAM, GTSAM, PyFG, Open3D, PyFG or 1DSfM files, read as one graph",
     )
     add_cost_flag(parser)
     add("--robust", action="store_true", help="reject false loop closures")
@@ -67,8 +67,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--ellipses", action="store_true", help="draw the positions' uncertainty in the --plot")
     add_pose_flags(parser)
     outputs = (
-        "FILE.g2o, FILE.tum, FILE.kitti or FILE.json (Open3D) for the poses, FILE.cov for their "
-        f"covariances, {SOLUTION}"
+        "FILE.g2o, FILE.pyfg, FILE.tum, FILE.kitti or FILE.json (Open3D) for the poses, FILE.cov "
+        f"for their covariances, {SOLUTION}"
     )
     add_common(parser, outputs, "the map, before and after", None)
 
@@ -78,7 +78,9 @@ def run(args: Namespace) -> Report:
     check_format(args, POSE_FORMATS)
     _check_flags(args)
     graph = read_pose_graph(*args.files, **pose_reading(args))
-    args.compile_ahead.plan = f"poses {graph.dimension}D {args.cost}"
+    cost = "chi2" if graph.similarity else args.cost
+    if not graph.similarity:
+        args.compile_ahead.plan = f"poses {graph.dimension}D {cost}"
     result = optimize_poses(
         graph,
         args.rotations_only,
@@ -103,7 +105,7 @@ def run(args: Namespace) -> Report:
         subject=name,
         nodes=len(graph.nodes),
         edges=len(graph.edges),
-        quantity=QUANTITIES[args.cost],
+        quantity=QUANTITIES[cost],
         maximize=False,
         result=result,
         seconds=result.seconds,
@@ -130,7 +132,8 @@ def _details(
     args: Namespace, graph: PoseGraph, result: PoseResult
 ) -> tuple[dict[str, str], dict[str, Any]]:
     """The report's further lines of text, and its further fields in JSON."""
-    caveats, extras = left_out(graph, args.rotations_only or args.cost == "chi2")
+    is_chi2 = args.cost == "chi2" or graph.similarity
+    caveats, extras = left_out(graph, args.rotations_only or is_chi2)
     extras["chi2"] = result.chi2
     if args.robust:
         extras["outliers"] = result.outliers
@@ -140,7 +143,7 @@ def _details(
         caveats["refined"] = (
             f"{refined:.{DIGITS}g}, half of chi-squared at the poses written; no proof"
         )
-    elif args.cost != "chi2" and result.chi2 is not None:
+    elif not is_chi2 and result.chi2 is not None:
         caveats["chi-squared"] = (
             f"{result.chi2:.{DIGITS}g} at these poses; --cost chi2 minimises it"
         )

@@ -10,11 +10,12 @@ from graphsync.problems.poses.ambiguity import tell_of_ambiguity
 from graphsync.problems.poses.anisotropy import chi2_of_chordal_answer
 from graphsync.problems.poses.certified.anchoring import Reduction
 from graphsync.problems.poses.certified.given_poses import starting_point
-from graphsync.problems.poses.costs import GraphCost, Solved, cost_class
+from graphsync.problems.poses.costs import GraphCost, Solved
 from graphsync.problems.poses.graph.graph import PoseGraph, as_pose_graph
 from graphsync.problems.poses.least_squares import refine as refinement
 from graphsync.problems.poses.outliers.reject import reject_outliers
 from graphsync.problems.poses.result import PoseResult
+from graphsync.problems.poses.similarity import cost_for
 from graphsync.results.verdict import Verdict
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.options import Options, for_one_process
@@ -83,13 +84,13 @@ def optimize_poses(
         >>> result = optimize_poses(graph, cost="chi2")
         >>> result.optimal, result.poses[0]
     """
-    graph_cost = cost_class(cost, rotations_only)
     if rotations_only and refine:
         raise InputError("refine works on whole poses, and rotations_only has none. Choose one")
     if trusted is not None and not robust:
         raise InputError("trusted only matters with robust=True. Set that, or leave trusted out")
     with open_run(**for_one_process(options, "a pose graph")) as run:
         graph = as_pose_graph(G, weight, measurement)
+        cost, graph_cost = cost_for(graph, cost, rotations_only)
         reduction = Reduction(graph, rotations_only, frame)
         kept = np.ones(len(graph.edges), bool)
         start = None

@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from graphsync.errors import InputError
 from graphsync.graphs.node_ids import Labels, NodeMap
 from graphsync.problems.poses.graph.from_gtsam import as_values
 from graphsync.problems.poses.graph.graph import PoseGraph
-from graphsync.problems.poses.graph.lie_group import homogeneous
+from graphsync.problems.poses.graph.placement import node_poses
 from graphsync.results.result import Result
 
 if TYPE_CHECKING:
@@ -63,7 +62,8 @@ class PoseResult(Result):
 
     def to_gtsam(self) -> Any:
         """The poses and landmarks as `gtsam.Values`, with their ids for keys."""
-        return as_values(self.poses, self.landmarks)
+        similarity = bool((self.task or {}).get("similarity"))
+        return as_values(self.poses, self.landmarks, similarity)
 
     def __repr__(self) -> str:
         parts = [f"{len(self.poses)} poses"]
@@ -81,6 +81,4 @@ class PoseResult(Result):
 
 def placed(graph: PoseGraph, result: PoseResult) -> np.ndarray:
     """The answer as one homogeneous matrix for each node of `graph`, landmarks included."""
-    if not isinstance(result, PoseResult) or result.nodes != graph.nodes:
-        raise InputError("this is not the result for this graph: pass what optimize_poses returned")
-    return np.concatenate([result.poses.array, homogeneous(None, result.landmarks.array)])
+    return node_poses(graph, result)

@@ -12,8 +12,9 @@ from graphsync.problems.poses.certified.given_poses import (
     starting_point,
     with_constraints_met,
 )
-from graphsync.problems.poses.costs import GraphCost, Solved, cost_class
+from graphsync.problems.poses.costs import GraphCost, Solved
 from graphsync.problems.poses.graph.graph import as_pose_graph
+from graphsync.problems.poses.similarity import cost_for
 from graphsync.problems.poses.valuation import Valuation
 from graphsync.results.solution import OPTIMAL_GAP
 from graphsync.results.verdict import Verdict
@@ -45,9 +46,9 @@ def verify_poses(
     if cost is None:
         task = None if rotations_only else getattr(candidate, "task", None)
         cost = (task or {}).get("cost", "chordal")
-    graph_cost = cost_class(cost, rotations_only)
     with open_run(**for_one_process(options, "a pose graph")) as run:
         graph = as_pose_graph(G, weight, measurement)
+        cost, graph_cost = cost_for(graph, cost, rotations_only)
         reduction = Reduction(graph, rotations_only)
         objective = graph_cost(reduction, np.arange(len(graph.edges)))
         if cost == "chordal" and not rotations_only and (partial := graph.edges.partial().sum()):

@@ -17,6 +17,7 @@ from graphsync.problems.poses.graph.kinds import Residual
 from graphsync.problems.poses.least_squares.chi_squared import ChiSquared
 from graphsync.problems.poses.least_squares.refine import minimise
 from graphsync.problems.poses.least_squares.residuals import Residuals, square_roots
+from graphsync.problems.poses.least_squares.starts import initial_poses
 from graphsync.runtime.run import open_run
 
 pytestmark = pytest.mark.filterwarnings("ignore::graphsync.errors.InputWarning")
@@ -177,6 +178,25 @@ def test_edge_chi2_is_in_the_order_of_the_edges():
     log = logm(pose([0.1], [0.3, 0])).real
     expected = (np.arange(len(i)) == 5) * (log[:2, 1:] ** 2).sum()
     np.testing.assert_allclose(gs.edge_chi2(graph, truth), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_the_first_start_orients_robots_by_position_fixes_and_shared_landmarks(d):
+    (i, j, steps, *_), track = drive(d, 12, 0, noise=0)
+    rng = np.random.default_rng(0)
+    half_turn = pose([0, 0, np.pi][3 - (2 * d - 3) :], np.ones(d))
+    truth = np.concatenate([T @ track for T in (half_turn, random_pose(rng, d), half_turn)])
+    shifts = np.repeat([0, 12, 24], len(i))
+    graph = gs.PoseGraph.from_arrays(np.tile(i, 3) + shifts, np.tile(j, 3) + shifts, [*steps] * 3)
+    graph = graph.with_positions([0, 3, 5, 10], truth[[0, 3, 5, 10], :d, d])
+    for first in 2, 14:  # Robots 0 and 1 see four landmarks, and robots 1 and 2 four others.
+        points = np.column_stack([rng.normal(0, 5, (4, d)), np.ones(4)])
+        for node in first, first + 13:
+            seen = np.linalg.solve(truth[node], points.T).T[:, :d]
+            graph = graph.with_landmarks([node] * 4, 100 * first + np.arange(4), seen)
+    cost = ChiSquared(Reduction(graph), np.arange(len(graph.edges)))
+    with open_run(threads=1) as run:
+        np.testing.assert_allclose(initial_poses(cost, run)[:36], truth, atol=1e-4)
 
 
 def test_the_minimiser_reaches_every_known_minimum_with_no_initial_guess(data):

@@ -95,8 +95,9 @@ def _rotations_of_factor(init: Any, reduction: Reduction) -> tuple[Labels, Array
     return nodes, rotations
 
 
-def _poses_in(given: Mapping, d: int, name: str) -> tuple[Labels, Array]:
+def _poses_in(given: Mapping, graph: PoseGraph, name: str) -> tuple[Labels, Array]:
     """The entries of a mapping that are poses, as opposed to positions."""
+    d = graph.dimension
     if isinstance(given, NodeMap):
         nodes, values = given.nodes, given.array
         shape = values.shape[1:]
@@ -111,14 +112,16 @@ def _poses_in(given: Mapping, d: int, name: str) -> tuple[Labels, Array]:
             f"Give homogeneous {d + 1}×{d + 1} poses, from a graph of the same dimension"
         )
     values = values.reshape(-1, d + 1, d + 1)
-    return nodes, as_poses(values, len(nodes), d, "pose", lambda k: f"{name}[{nodes[k]!r}]")
+    return nodes, as_poses(
+        values, len(nodes), d, "pose", lambda k: f"{name}[{nodes[k]!r}]", graph.similarity
+    )
 
 
 def _placed(poses: Mapping, landmarks: Mapping, graph: PoseGraph, name: str) -> Array:
     """A homogeneous matrix for each of the graph's nodes, or NaN where the mappings have none."""
     d, count = graph.dimension, graph.pose_count
     placed = np.full((len(graph.nodes), d + 1, d + 1), np.nan)
-    nodes, given = _poses_in(poses, d, name)
+    nodes, given = _poses_in(poses, graph, name)
     if len(nodes) <= count and nodes == graph.nodes[: len(nodes)]:
         placed[: len(nodes)] = given
     else:
@@ -144,7 +147,9 @@ def candidate_poses(candidate: Any, graph: PoseGraph) -> Array:
     elif isinstance(mapping := as_mapping(candidate, "the answer"), Mapping):
         poses = _placed(mapping, mapping, graph, "the answer")
     else:
-        stack = as_poses(candidate, count, graph.dimension, "answer", lambda k: f"pose {k}")
+        stack = as_poses(
+            candidate, count, graph.dimension, "answer", lambda k: f"pose {k}", graph.similarity
+        )
         poses = _placed(NodeMap(graph.nodes[:count], stack), {}, graph, "the answer")
     lacking = np.flatnonzero(np.isnan(poses[:count, 0, 0]))
     if len(lacking):

@@ -1,6 +1,11 @@
-"""From information matrices to the two weights of the certified cost, and back.
+"""Information matrices, and the two weights that stand for one in the chordal cost.
 
-Matrices are packed as g2o lists them: the upper triangle by rows, translation first.
+Matrices are *packed* as g2o lists them: the upper triangle by rows, translation first. One row of
+an array holds one matrix.
+
+The chordal cost has one weight τ for an edge's translation and one weight κ for its rotation. Each
+is the harmonic mean of the eigenvalues of its block of the information, as in SE-Sync (Rosen,
+Carlone, Bandeira and Leonard, 2019). That keeps the total variance of the block.
 """
 
 from collections.abc import Callable
@@ -12,31 +17,31 @@ import numpy as np
 from graphsync.errors import InputError
 from graphsync.problems.poses.graph.lie_group import freedom
 
-# Names the file and line, or the edge, of a row that is at fault.
+# Names the edge, or the file and the line, that a row came from.
 Place = Callable[[int], str]
 
-# κ for a rotation block I, by dimension. ‖R − I‖² is about 2θ², and the tools measure a rotation
-# error as θ (GTSAM), as θ/2 in 3D (g2o), or by a concentration (SE-Sync).
+# The weight κ for a rotation block that is the identity, in 2D and in 3D. For a small angle θ,
+# ‖R − I‖² is about 2θ². GTSAM's rotation error is θ, and g2o's is θ/2 in 3D. SE-Sync reads the
+# block as the concentration of a distribution on rotations.
 CONVENTIONS = {
     "se-sync": {2: 1.0, 3: 0.5},
     "gtsam": {2: 0.5, 3: 0.5},
     "g2o": {2: 0.5, 3: 0.125},
 }
 
-# Printed with six digits, a singular block can show an eigenvalue this far below zero, relatively.
+# Printed with six digits, a singular matrix with a unit diagonal can show an eigenvalue this far
+# below zero for each of its rows.
 PRINTING_ERROR = 1e-5
-
 # Numbers that went through float32, or were printed with six digits, agree to this fraction.
 ROUNDED = 1e-4
-
-# A determinant below this fraction of the diagonal's product is rounding error.
+# A pivot or a determinant below this fraction of its size without cancellation is rounding error.
 SINGULAR = 1e-14
-
 # One weight cannot stand for a prior whose axes differ in information by more than this factor.
 LOPSIDED = 100
 
 
 def check_convention(weights: str) -> str:
+    """The argument `weights`, if it names a convention."""
     if not isinstance(weights, str) or weights not in CONVENTIONS:
         raise InputError(f"weights={weights!r} is not known: use one of {', '.join(CONVENTIONS)}")
     return weights
@@ -48,17 +53,37 @@ def size_of(information: np.ndarray) -> int:
 
 
 @cache
+def _upper(size: int) -> tuple[np.ndarray, ...]:
+    return np.triu_indices(size)
+
+
+@cache
 def columns(size: int) -> np.ndarray:
-    """The packed column of each entry of a symmetric matrix."""
-    rows, across = np.triu_indices(size)
+    """The packed column of each entry of a matrix. `information[:, columns(size)]` unpacks."""
+    rows, across = _upper(size)
     table = np.empty((size, size), int)
-    table[rows, across] = table[across, rows] = np.arange(len(rows))
+    table[rows, across] = np.arange(len(rows))
+    table[across, rows] = np.arange(len(rows))
+    table.flags.writeable = False
     return table
 
 
 def packed(matrices: np.ndarray) -> np.ndarray:
-    rows, across = np.triu_indices(matrices.shape[-1])
+    """The upper triangles of a matrix or of a stack of them."""
+    rows, across = _upper(matrices.shape[-1])
     return matrices[..., rows, across]
+
+
+def blocks(information: np.ndarray, d: int) -> tuple[np.ndarray, np.ndarray]:
+    """The translation blocks and the rotation blocks of packed matrices, unpacked."""
+    translation, rotation = _block_columns(information, d)
+    return information[:, translation], information[:, rotation]
+
+
+def _block_columns(information: np.ndarray, d: int) -> tuple[np.ndarray, np.ndarray]:
+    table = columns(size_of(information))
+    angles = slice(d, freedom(d))
+    return table[:d, :d], table[angles, angles]
 
 
 def padded(position_information: np.ndarray, d: int) -> np.ndarray:
@@ -72,63 +97,47 @@ def diagonal_information(rotation: np.ndarray, translation: np.ndarray, d: int) 
     """Packed matrices whose two blocks are these multiples of the identity."""
     diagonal = np.diagonal(columns(freedom(d)))
     whole = np.zeros((len(rotation), freedom(freedom(d))))
-    whole[:, diagonal[:d]], whole[:, diagonal[d:]] = translation[:, None], rotation[:, None]
+    whole[:, diagonal[:d]] = translation[:, None]
+    whole[:, diagonal[d:]] = rotation[:, None]
     return whole
+
+
+def angle_scale(d: int, convention: str) -> np.ndarray:
+    """The factors that turn packed information on true angles into the convention's."""
+    on_rotation = 2.0 if convention == "g2o" and d == 3 else 1.0
+    factors = np.repeat([1.0, on_rotation], [d, freedom(d) - d])
+    return packed(np.outer(factors, factors))
+
+
+def is_semidefinite(matrices: np.ndarray) -> np.ndarray:
+    """Which unpacked matrices have no eigenvalue further below zero than printing explains."""
+    diagonal = np.einsum("eii->ei", matrices)
+    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    # A correlation of 2 shows an indefinite matrix as well as a larger one, which might overflow.
+    correlations = np.clip(matrices / scale[:, :, None] / scale[:, None, :], -2, 2)
+    lowest = np.linalg.eigvalsh(correlations)[:, 0]
+    return (lowest >= -PRINTING_ERROR * matrices.shape[1]) & (diagonal >= 0).all(axis=1)
 
 
 def to_weights(
     information: np.ndarray, d: int, convention: str, place: Place
 ) -> tuple[np.ndarray, np.ndarray]:
-    """κ and τ of each packed matrix. A singular block gives zero, the limit of the formula."""
-    table = columns(size_of(information))
-    angles = slice(d, freedom(d))
-    tau = _harmonic_mean(information, table[:d, :d], "translation", place)
-    rotation = _harmonic_mean(information, table[angles, angles], "rotation", place)
-    return rotation * CONVENTIONS[convention][d], tau
+    """κ and τ of each packed matrix. A singular block gives zero, and a negative one an error."""
+    translation, rotation = _block_columns(information, d)
+    tau = _block_weights(information, translation, "translation", place)
+    kappa = _block_weights(information, rotation, "rotation", place)
+    return kappa * CONVENTIONS[convention][d], tau
 
 
-def angle_scale(d: int, convention: str) -> np.ndarray:
-    """What turns packed information on angles into the convention's. g2o's 3D error is θ/2."""
-    factors = np.repeat([1.0, 2.0 if convention == "g2o" and d == 3 else 1.0], [d, freedom(d) - d])
-    return packed(np.outer(factors, factors))
-
-
-def blocks(information: np.ndarray, d: int) -> tuple[np.ndarray, np.ndarray]:
-    """The translation and rotation blocks of packed matrices."""
-    table = columns(size_of(information))
-    angles = slice(d, freedom(d))
-    return information[:, table[:d, :d]], information[:, table[angles, angles]]
-
-
-def is_semidefinite(matrices: np.ndarray) -> np.ndarray:
-    """Which matrices have no eigenvalue further below zero than printing explains."""
-    diagonal = np.einsum("eii->ei", matrices)
-    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    balanced = np.clip(matrices / scale[:, :, None] / scale[:, None, :], -2, 2)
-    lowest = np.linalg.eigvalsh(balanced)[:, 0]
-    return (lowest >= -PRINTING_ERROR * len(matrices.T)) & (diagonal >= 0).all(axis=1)
-
-
-def _harmonic_mean(
+def _block_weights(
     information: np.ndarray, block: np.ndarray, name: str, place: Place
 ) -> np.ndarray:
-    """size / trace(B⁻¹) for the block B at these packed columns, of size 1, 2 or 3."""
-    entries = information.T[packed(block)]
+    """The harmonic mean of the eigenvalues of the block at these packed columns."""
     with np.errstate(all="ignore"):
-        if len(block) == 1:
-            mean, definite = entries[0], entries[0] > 0
-        elif len(block) == 2:
-            a, b, c = entries
-            determinant = a * c - b * b
-            mean = 2 * determinant / (a + c)
-            definite = (a > 0) & (c > 0) & (determinant > SINGULAR * a * c)
-        else:
-            a, b, c, e, f, g = entries
-            corner, last = a * e - b * b, e * g - f * f
-            determinant = a * last - b * (b * g - c * f) + c * (b * f - c * e)
-            mean = 3 * determinant / (corner + last + a * g - c * c)
-            definite = (a > 0) & (g > 0) & (corner > 0) & (determinant > SINGULAR * a * e * g)
-        if len(block) > 1:  # the rounding of a singular block that is turned off the axes
+        mean, definite = _harmonic_mean(information.T[packed(block)])
+        if len(block) > 1:
+            # A singular block that has been rotated may look definite because of rounding. A
+            # diagonal block is exact, however far apart its entries are.
             trace = information[:, np.diagonal(block)].sum(axis=1)
             faint = np.flatnonzero(mean < SINGULAR * trace)
             definite[faint] &= ~np.triu(information[faint][:, block], 1).any(axis=(1, 2))
@@ -144,3 +153,24 @@ def _harmonic_mean(
             "(--uncertainty sqrt)"
         )
     return np.where(definite, mean, 0.0)
+
+
+def _harmonic_mean(entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """size / trace(B⁻¹) of blocks B of size 1, 2 or 3, and whether each is positive definite.
+
+    `entries` has a row for each packed entry. Closed forms are much faster than LAPACK here.
+    """
+    if len(entries) == 1:
+        return entries[0], entries[0] > 0
+    if len(entries) == 3:
+        xx, xy, yy = entries
+        determinant = xx * yy - xy * xy
+        definite = (xx > 0) & (yy > 0) & (determinant > SINGULAR * xx * yy)
+        return 2 * determinant / (xx + yy), definite
+    xx, xy, xz, yy, yz, zz = entries
+    minor_x = yy * zz - yz * yz
+    minor_y = xx * zz - xz * xz
+    minor_z = xx * yy - xy * xy
+    determinant = xx * minor_x - xy * (xy * zz - xz * yz) + xz * (xy * yz - xz * yy)
+    definite = (xx > 0) & (zz > 0) & (minor_z > 0) & (determinant > SINGULAR * xx * yy * zz)
+    return 3 * determinant / (minor_x + minor_y + minor_z), definite

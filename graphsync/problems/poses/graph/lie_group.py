@@ -15,7 +15,7 @@ QUADRATURE_POINTS = 24
 
 
 def freedom(d: int) -> int:
-    """The length of a twist."""
+    """The length of a rigid pose's twist. That is also the number of entries in a d×d triangle."""
     return d * (d + 1) // 2
 
 
@@ -42,16 +42,19 @@ def turned(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 
 def inverse(poses: np.ndarray) -> np.ndarray:
+    """The inverse of each rigid pose."""
     back = poses[:, :-1, :-1].transpose(0, 2, 1)
     return homogeneous(back, -turned(back, poses[:, :-1, -1]))
 
 
 def from_angles(angles: np.ndarray) -> np.ndarray:
     """Rotations from one column of headings, or from roll, pitch and yaw as Rz·Ry·Rx."""
-    cos, sin = np.cos(angles.T), np.sin(angles.T)
+    cos = np.cos(angles.T)
+    sin = np.sin(angles.T)
     if angles.shape[1] == 1:
         return np.stack([cos[0], -sin[0], sin[0], cos[0]], axis=1).reshape(-1, 2, 2)
-    (cr, cp, cy), (sr, sp, sy) = cos, sin
+    cr, cp, cy = cos
+    sr, sp, sy = sin
     entries = [
         *(cy * cp, cy * sp * sr - sy * cr, cy * sp * cr + sy * sr),
         *(sy * cp, sy * sp * sr + cy * cr, sy * sp * cr - cy * sr),
@@ -74,8 +77,13 @@ def from_quaternions(quaternions: np.ndarray) -> np.ndarray:
 
 
 def to_quaternions(rotations: np.ndarray) -> np.ndarray:
-    """Rows x y z w with w ≥ 0, each from the largest column of 4qqᵀ, which cannot cancel."""
-    R, trace = rotations, np.einsum("eii->e", rotations)
+    """Unit quaternions q as rows x y z w, with w ≥ 0.
+
+    The matrix 4qqᵀ is linear in the rotation. Each of its rows is a multiple of q, and the row with
+    the largest diagonal entry is the most accurate.
+    """
+    R = rotations
+    trace = np.einsum("eii->e", R)
     outer = np.empty((len(R), 4, 4))
     outer[:, :3, :3] = R + R.transpose(0, 2, 1) + (1 - trace)[:, None, None] * np.eye(3)
     outer[:, 3, :3] = outer[:, :3, 3] = R[:, [2, 0, 1], [1, 2, 0]] - R[:, [1, 2, 0], [2, 0, 1]]
@@ -99,11 +107,12 @@ def in_space(poses: np.ndarray) -> np.ndarray:
 
 
 def skew(omega: np.ndarray) -> np.ndarray:
-    """The generators of rotations, from one column in 2D or three in 3D."""
+    """The matrices W for which W x = ω × x, from one column of ω in 2D or three in 3D."""
     if omega.shape[1] == 1:
         return omega[:, :, None] * np.array([[0.0, -1.0], [1.0, 0.0]])
     W = np.zeros((len(omega), 3, 3))
-    W[:, [2, 0, 1], [1, 2, 0]], W[:, [1, 2, 0], [2, 0, 1]] = omega, -omega
+    W[:, [2, 0, 1], [1, 2, 0]] = omega
+    W[:, [1, 2, 0], [2, 0, 1]] = -omega
     return W
 
 
@@ -183,7 +192,10 @@ def adjoint(poses: np.ndarray) -> np.ndarray:
     result = np.zeros((len(poses), freedom(d), freedom(d)))
     result[:, :d, :d] = R
     if d == 2:
-        result[:, 0, 2], result[:, 1, 2], result[:, 2, 2] = t[:, 1], -t[:, 0], 1
+        result[:, 0, 2] = t[:, 1]
+        result[:, 1, 2] = -t[:, 0]
+        result[:, 2, 2] = 1
     else:
-        result[:, :d, d:], result[:, d:, d:] = skew(t) @ R, R
+        result[:, :d, d:] = skew(t) @ R
+        result[:, d:, d:] = R
     return result

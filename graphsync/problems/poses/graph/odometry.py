@@ -54,23 +54,28 @@ def spread(
     compose_outwards(ends, np.ascontiguousarray(steps), starts, slots, known, poses, queue)
 
 
+def spanning_edges(count: int, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The edges of a spanning forest on `count` nodes, as indices. It prefers earlier edges."""
+    from scipy.sparse import coo_array, csgraph
+
+    low, high = np.minimum(source, target), np.maximum(source, target)
+    _, first = np.unique(low * count + high, return_index=True)
+    first = first[low[first] != high[first]]
+    pairs = low[first].astype(np.int32), high[first].astype(np.int32)
+    tree = csgraph.minimum_spanning_tree(coo_array((first + 1.0, pairs), (count, count)))
+    return tree.data.astype(int) - 1
+
+
 def dead_reckoning(graph: PoseGraph) -> np.ndarray:
     """Each node's pose along a spanning tree of edges that prefers odometry.
 
     Each component starts at the identity. A landmark that only ranges reach is NaN.
     """
-    from scipy.sparse import coo_array, csgraph
-
     edges, count = graph.edges, len(graph.nodes)
-    usable = ~edges.absolute & (edges.source != edges.target) & (edges.kind != Kind.RANGE)
+    usable = ~edges.absolute & (edges.kind != Kind.RANGE)
     rows = np.flatnonzero(usable)
     rows = rows[np.lexsort([edges.positional[rows], ~odometry(graph)[rows]])]
-    # The weight of a pair of nodes is the first place in `rows` at which an edge joins them.
-    low, high = np.sort([edges.source[rows], edges.target[rows]], axis=0)
-    _, first = np.unique(low * count + high, return_index=True)
-    pairs = low[first].astype(np.int32), high[first].astype(np.int32)
-    tree = csgraph.minimum_spanning_tree(coo_array((first + 1.0, pairs), (count, count)))
-    used = edges.take(rows[tree.data.astype(int) - 1])
+    used = edges.take(rows[spanning_edges(count, edges.source[rows], edges.target[rows])])
 
     steps = used.measurement
     if used.offsets is not None:

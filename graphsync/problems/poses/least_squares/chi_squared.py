@@ -1,17 +1,23 @@
 """χ² of a pose graph: the sum over its measurements of errorᵀ · information · error."""
 
 from functools import cached_property
+from math import log
 
 import numpy as np
 
 from graphsync.linalg.cholesky.analysis import Analysis
 from graphsync.problems.poses.certified.anchoring import Reduction, Terms
+from graphsync.problems.poses.graph.lie_group import scales
 from graphsync.problems.poses.graph.placement import Answer, AnyPoseGraph, placed
+from graphsync.problems.poses.graph.validation import LARGEST_SCALE
 from graphsync.problems.poses.least_squares import kernels
 from graphsync.problems.poses.least_squares.normal_equations import NormalEquations
 from graphsync.problems.poses.least_squares.residuals import Residuals
-from graphsync.problems.poses.least_squares.rigid_alignment import Parts
+from graphsync.problems.poses.least_squares.rigid_alignment import RigidComponents
 from graphsync.runtime.arrays import Array
+
+# The largest error in log scale that a descent may give an edge: a factor of 3,000.
+LARGEST_SCALE_MISFIT = 8.0
 
 
 class ChiSquared:
@@ -66,12 +72,12 @@ class ChiSquared:
         return self.equations.variable if slot is None else self.equations.variable[slot]
 
     @cached_property
-    def parts(self) -> Parts | None:
-        """The components that only partial measurements tie to the world, if there are any."""
-        if not (self.reduction.anchored and self.partial.any()):
+    def loose_components(self) -> RigidComponents | None:
+        """The components that partial measurements anchor to the world, if there are any."""
+        if self.edges.similarity or not (self.reduction.anchored and self.partial.any()):
             return None
-        parts = Parts(self.reduction, self.residuals)
-        return parts if len(parts.slots) else None
+        found = RigidComponents(self.reduction, self.residuals, self.partial)
+        return found if len(found.slots) else None
 
     def value(self, poses: Array) -> float:
         """χ² at these poses."""
@@ -86,11 +92,31 @@ class ChiSquared:
         gradient = np.zeros((self.reduction.size, self.residuals.k))
         return self.residuals.evaluate(poses, self.variable, gradient=gradient), gradient
 
+    def scale_misfits(self, poses: Array) -> Array:
+        """For similarities, the size of each edge's unweighted error in log scale."""
+        log_scales = np.append(np.log(scales(poses)), 0.0)  # The last entry is the world's.
+        seen = log_scales[self.edges.target] - log_scales[self.edges.source]
+        return np.abs(seen - np.log(scales(self.edges.measurement)))
+
+    def admits(self, poses: Array) -> bool:
+        """Whether a descent may go to these poses.
+
+        Translation errors shrink as scales grow. So where the information on a scale is missing, χ²
+        may fall for ever, and the scales must be kept in a range that float64 can evaluate.
+        """
+        if not self.edges.similarity:
+            return True
+        with np.errstate(all="ignore"):
+            is_bounded = np.abs(np.log(scales(poses))).max() <= log(LARGEST_SCALE)
+            return bool(is_bounded and self.scale_misfits(poses).max() <= LARGEST_SCALE_MISFIT)
+
     def linearise(self, poses: Array) -> None:
         """Set `equations` to JᵀJ at these poses, with every direction that is free held."""
         self.equations.linearise(self.residuals.linearised(poses, self.variable)[1])
-        if self.parts is not None:
-            self.equations.hold(self.parts.slots, self.parts.free_twists(poses))
+        if self.loose_components is not None:
+            self.equations.hold(
+                self.loose_components.slots, self.loose_components.free_twists(poses)
+            )
 
     def moved(self, poses: Array, step: Array, length: float = 1.0) -> Array:
         """The poses T·exp(length·δ), for the twists δ in `step`."""

@@ -17,7 +17,7 @@ stretch out. This is a second-order correction (section 15.6 of the same book).
 """
 
 from collections import deque
-from math import log
+from math import inf, log
 from typing import NamedTuple
 
 import numpy as np
@@ -182,4 +182,6 @@ def _line_search(
 
 def _moved(cost: ChiSquared, point: Point, step: Array, length: float = 1.0) -> Point:
     poses = cost.moved(point.poses, step, length)
+    if not cost.admits(poses):
+        return point._replace(value=inf)
     return Point(poses, *cost.value_and_gradient(poses))

@@ -1,0 +1,72 @@
+"""Ranges as input: from arrays and networkx, with their faults, covariances and pictures."""
+
+import networkx as nx
+import numpy as np
+import pytest
+from pose_scenes import pose
+
+import graphsync as gs
+
+# Four poses around a square with sides of 4, and a beacon inside it.
+SQUARE = gs.PoseGraph.from_arrays([0, 1, 2], [1, 2, 3], [pose([np.pi / 2], [4, 0])] * 3, 1e8, 1e8)
+CORNERS = np.array([[0, 0], [4, 0], [4, 4], [0, 4.0]])
+BEACON = np.array([1.0, 1.5])
+DISTANCES = np.linalg.norm(CORNERS - BEACON, axis=1)
+
+
+def test_a_range_costs_its_weight_times_its_squared_error():
+    graph = SQUARE.with_ranges(["b", 0, "b"], [1, 2, 9], [2, 5, 0.5], [4, 1, 100])
+    assert (graph.nodes, graph.pose_count) == ((0, 1, 2, 3, "b", 9), 4)
+    nodes = {k: pose([k * np.pi / 2], at) for k, at in enumerate(CORNERS)}
+    nodes |= {"b": [4, 3], 9: [4, 3]}
+    expected = [4, (32**0.5 - 5) ** 2, 25]
+    np.testing.assert_allclose(gs.edge_chi2(graph, nodes)[3:], expected)
+    again = gs.PoseGraph.from_networkx(graph.to_networkx())
+    assert again.nodes == graph.nodes
+    assert gs.edge_chi2(again, nodes).sum() == pytest.approx(sum(expected))
+
+
+def test_in_networkx_a_range_is_an_edge_with_one_number():
+    G = SQUARE.to_networkx()
+    for node, distance in enumerate(DISTANCES):
+        G.add_edge("beacon", node, measurement=distance, weight=25)
+    np.testing.assert_allclose(gs.optimize_poses(G).landmarks["beacon"], BEACON, atol=1e-5)
+    with pytest.raises(gs.InputError, match="ranges alone do not say"):
+        gs.optimize_poses(nx.DiGraph([(0, 1, {"measurement": 2.0})]))
+
+
+def test_a_tag_is_located_by_fixed_beacons_alone():
+    G = nx.DiGraph()
+    for node, (at, distance) in enumerate(zip(CORNERS, DISTANCES)):
+        G.add_node(node, fixed=at)
+        G.add_edge(node, "tag", measurement=distance)
+    np.testing.assert_allclose(gs.optimize_poses(G).landmarks["tag"], BEACON, atol=1e-5)
+
+
+def test_the_covariance_of_a_beacon_is_that_of_trilateration(tmp_path):
+    graph = SQUARE.with_ranges(["beacon"] * 4, range(4), DISTANCES, 25)
+    result = gs.optimize_poses(graph)
+    covariances = gs.pose_covariances(graph, result)
+    directions = (BEACON - CORNERS) / DISTANCES[:, None]
+    expected = np.linalg.inv(25 * directions.T @ directions)
+    np.testing.assert_allclose(covariances["beacon"], expected, atol=1e-6)
+    pytest.importorskip("matplotlib")
+    gs.plot_poses(tmp_path / "a.svg", graph, result, "a\x1b[31m", covariances)
+    picture = (tmp_path / "a.svg").read_text(encoding="utf-8")
+    assert "ranges" in picture and "\x1b" not in picture
+
+
+@pytest.mark.parametrize(
+    ("target", "distances", "weight", "message"),
+    [
+        ([2, "b"], [1, -0.5], 1, r"range 1 \(1 → 'b'\): the range is negative. Give"),
+        ([2, 1], [1, 1], 1, r"range 1 \(1 → 1\): the range is from a node to itself. Correct"),
+        ([2, 3], [1, np.nan], 1, r"range 1 .*NaN"),
+        ([2, 3], [1, 1], [1, -1], r"range 1 .*weight is -1"),
+        ([2, 3], [1], 1, "give 2, one for each range"),
+        ([2], [1, 1], 1, "give both ends of each range"),
+    ],
+)
+def test_faulty_ranges_are_named(target, distances, weight, message):
+    with pytest.raises(gs.InputError, match=message):
+        SQUARE.with_ranges([0, 1], target, distances, weight)
