@@ -16,7 +16,6 @@ Labels = tuple[Hashable, ...]
 
 # An integer as `str` spells it. Any other spelling, such as "007", is a name of its own.
 PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,99}")
-EXACT_FLOATS = EXACT_INTEGERS
 # Ids whose range is at most this many times their count are numbered by a lookup table, which is
 # faster than sorting them.
 DENSE_SPAN = 8
@@ -38,7 +37,7 @@ def id_array(ids: Any, name: str) -> np.ndarray:
     if ids.ndim != 1:
         raise InputError(f"{name} has shape {ids.shape}: give one id for each measurement")
     if ids.dtype.kind == "f":
-        if not (np.abs(ids) < EXACT_FLOATS).all():
+        if not (np.abs(ids) < EXACT_INTEGERS).all():
             raise InputError(
                 f"{name} holds floats that are NaN or too large to be exact: give ids as integers"
             )

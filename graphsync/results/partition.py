@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING
@@ -10,13 +10,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from graphsync.errors import InputError
-from graphsync.graphs.partitions import as_labels as as_labels
 from graphsync.results.result import Result
 from graphsync.results.solution import Solution
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.communicator import ONE_PROCESS, Communicator
 from graphsync.runtime.options import is_number
-from graphsync.runtime.run import Run
 
 if TYPE_CHECKING:
     import pandas
@@ -115,6 +113,7 @@ def common_step(weights: Array, comm: Communicator = ONE_PROCESS) -> float:
 
 
 def check_effort(effort: float) -> None:
+    """Refuse a value of the option `effort` that is not a positive number in range."""
     if not (is_number(effort, Real) and 0 < effort <= MOST_EFFORT):
         raise InputError(
             f"effort={effort!r} is out of range: give a positive number up to {MOST_EFFORT:.0e}, "
@@ -128,9 +127,3 @@ def tol_by_size(edges: int, rule: Sequence[tuple[float, float]]) -> float:
     `rule` lists pairs of an edge count and the tolerance for graphs of up to that count.
     """
     return next(tol for most, tol in rule if edges <= most)
-
-
-def as_ended(relaxation: Solution, run: Run) -> Solution:
-    """The relaxation, whose status also tells of a Ctrl-C that came during the search."""
-    interrupted = run.stopped() == "interrupted"
-    return replace(relaxation, status="interrupted") if interrupted else relaxation
