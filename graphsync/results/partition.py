@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -49,15 +49,13 @@ class Partition(Result):
     seconds: float
     relaxation: Solution
 
+    # What `to_pandas`, GEXF and GraphML call the label of a node.
+    label_name: ClassVar[str] = "label"
+
     @cached_property
     def membership(self) -> dict[Hashable, int]:
         """The label of each node, as `networkx.set_node_attributes` takes it."""
         return dict(zip(self.nodes, self.labels.tolist()))
-
-    @property
-    def label_name(self) -> str:
-        """What `to_pandas`, GEXF and GraphML call a node's label."""
-        return {"Cut": "side", "Communities": "community"}.get(type(self).__name__, "label")
 
     def to_pandas(self) -> "pandas.Series":
         """The labels as a pandas Series that is indexed by node.

@@ -38,6 +38,8 @@ class Communities(Partition):
     Potts model. The groups are numbered from the largest down.
     """
 
+    label_name = "community"
+
     @cached_property
     def communities(self) -> list[set[Hashable]]:
         """The nodes of each group, in the order of their labels."""

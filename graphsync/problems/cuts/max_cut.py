@@ -35,6 +35,8 @@ class Cut(SampledPartition):
     `labels[k]` is 0 or 1, the side of `nodes[k]`. The first node is always on side 0.
     """
 
+    label_name = "side"
+
     @cached_property
     def partition(self) -> tuple[set[Hashable], set[Hashable]]:
         """The nodes on side 0, and those on side 1."""
