@@ -1,6 +1,7 @@
 """Synchronization beside eigsh, SCS and COLMAP, and a sparse SO(3) problem of a million edges.
 
     python benchmarks/synchronization.py [complete_graphs] [photographs] [million_edges]
+                                         [long_paths]
 
 The complete graphs and their peers are those of examples/orthogonal_synchronization.py. Our time
 runs from the assembled matrix to the end of the proof, and leaves compilation out. `photographs`
@@ -11,7 +12,6 @@ import argparse
 import runpy
 import timeit
 from functools import partial
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +20,7 @@ from public import present
 from scipy.io import loadmat
 from scipy.spatial.transform import Rotation
 from threadpoolctl import threadpool_limits
-from units import timed
+from units import installed, timed
 
 import graphsync as gs
 
@@ -46,7 +46,7 @@ def complete_graphs(threads):
         )
         line = f"{m:<6} {form:<7} {solution.rank:<5} {solution.gap:.1e}  {ours:<8.3f} "
         line += f"{spectral:<9.3f} {ours / spectral:<6.1f}"
-        if m <= MOST_FOR_SCS and find_spec("scs"):
+        if m <= MOST_FOR_SCS and installed("scs"):
             line += f" {least_time(partial(EXAMPLE['by_scs'], C), 1):.1f}"
         print(line, flush=True)
 
@@ -93,7 +93,7 @@ def photographs(threads):
                 partial(gs.synchronize, (i, j, H), "SO", loss, threads=threads), 2
             )
             rows[loss] = seconds, result.elements.array
-        for sigma in (5, 2) if find_spec("pycolmap") else ():  # its default, and a sharper one
+        for sigma in (5, 2) if installed("pycolmap") else ():  # its default, and a sharper one
             runs = [by_colmap(i, j, H, len(reference), sigma, threads) for _ in range(2)]
             rows[f"COLMAP, σ = {sigma}°"] = min(runs, key=lambda run: run[0])
         print(f"Ellis Island, {len(reference)} cameras and {len(H):,} edges: errors in degrees")
@@ -119,7 +119,29 @@ def million_edges(threads):
     print(result)
 
 
-SECTIONS = {section.__name__: section for section in (complete_graphs, photographs, million_edges)}
+def path_with_chords(nodes, chords, noise):
+    rng = np.random.default_rng(0)
+    Q = Rotation.from_quat(rng.standard_normal((nodes, 4)))
+    i = np.r_[np.arange(nodes - 1), rng.integers(nodes, size=chords)]
+    j = np.r_[np.arange(1, nodes), rng.integers(nodes, size=chords)]
+    errors = Rotation.from_rotvec(rng.normal(0, noise, (len(i), 3)))
+    return i, j, (Q[i] * Q[j].inv() * errors).as_matrix()
+
+
+def long_paths(threads):
+    """The error of a loop grows with its length, so at one noise the longer path is the harder."""
+    print("SO(3) on a path with 10 chords: noise in radians, nodes, seconds, gap")
+    for noise in 0.001, 0.01:
+        for nodes in 10_000, 100_000:
+            edges = path_with_chords(nodes, 10, noise)
+            seconds, result = timed(partial(gs.synchronize, edges, "SO", threads=threads), 2)
+            print(f"{noise:<6} {nodes:<8,} {seconds:6.2f} {result.gap:.1e}", flush=True)
+
+
+SECTIONS = {
+    section.__name__: section
+    for section in (complete_graphs, photographs, million_edges, long_paths)
+}
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", default=list(SECTIONS))

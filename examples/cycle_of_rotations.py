@@ -16,7 +16,11 @@ import graphsync as gs
 
 
 def closed_form(H):
-    """The measurements multiply to P, and each edge takes an equal part of that error."""
+    """Return the optimal rotations and their cost.
+
+    The product of the measurements around the cycle would be the identity without noise. At the
+    optimum, every edge takes an equal part of the rotation by which it misses.
+    """
     m = len(H)
     tails = np.array(list(accumulate(H[::-1], lambda tail, step: step @ tail))[::-1])
     turn = Rotation.from_matrix(tails[0]).as_rotvec()

@@ -1,4 +1,4 @@
-"""The paper's sections 2 and 3: the feasible set, its faces, and a walk down them.
+"""The paper's sections 2 and 3: the feasible set, its faces, and lowering the rank in a face.
 
     python examples/faces_of_the_elliptope.py [--full]
 
@@ -27,7 +27,8 @@ def main(full):
     problem = cut_problem(nx.complete_graph(m))
     centre = np.linalg.svd(np.eye(m) - 1 / m)[0][:, :-1] * np.sqrt(m / (m - 1))
     for name, Y in ("centre", centre), ("reduced", geometry.reduce_rank(problem, centre)):
-        value, dimension = gs.verify(problem, Y).value, geometry.face_dimension(Y)
+        value = gs.verify(problem, Y).value
+        dimension = geometry.face_dimension(Y)
         print(f"{name}: rank {Y.shape[1]}, value {value:.9g}, in a face of dimension {dimension}")
     for G in nx.complete_graph(m), nx.cycle_graph(m + 1):
         problem = cut_problem(G)
@@ -36,7 +37,9 @@ def main(full):
     figure = plt.figure(figsize=(14, 4.2), layout="constrained")
     figure.get_layout_engine().set(wspace=0.1)
     alpha, beta = np.meshgrid(*[np.linspace(-np.pi, np.pi, 81)] * 2)
-    a, b, c = np.cos(alpha), np.cos(beta), np.cos(alpha - beta)
+    a = np.cos(alpha)
+    b = np.cos(beta)
+    c = np.cos(alpha - beta)
     norm = np.sqrt(3 + 2 * (a * a + b * b + c * c))
     shell = figure.add_subplot(1, 3, 1, projection="3d")
     shell.plot_surface(a, b, c, facecolors=plt.cm.viridis(plt.Normalize()(norm)), shade=False)
@@ -47,9 +50,11 @@ def main(full):
     figure.colorbar(torus.pcolormesh(alpha, beta, norm), label="‖X‖")
     torus.set(xlabel="angle of Y₂", ylabel="angle of Y₃", title="Those of rank 2 or less, by Y")
 
-    ranks, rng = np.arange(1, m + 1), np.random.default_rng(0)
+    ranks = np.arange(1, m + 1)
+    rng = np.random.default_rng(0)
     found = [geometry.face_dimension(rng.standard_normal((m, p))) for p in ranks]
-    panel, triangle = figure.add_subplot(1, 3, 3), ranks * (ranks + 1) // 2
+    panel = figure.add_subplot(1, 3, 3)
+    triangle = ranks * (ranks + 1) // 2
     panel.plot(ranks, triangle - ranks, label="upper bound")
     panel.plot(ranks, np.maximum(triangle - m, 0), label="lower bound")
     panel.plot(ranks, found, "k.", label="a random X")

@@ -32,7 +32,7 @@ class Distance:
 
 
 def pairwise_correlations(n, rng):
-    """Each pair is correlated over the samples that have both, so the whole is not definite."""
+    """Correlate each pair over the samples that have both. The result is not semidefinite."""
     samples = rng.standard_normal((80, 4)) @ rng.standard_normal((4, n))
     samples += 2 * rng.standard_normal(samples.shape)
     seen = rng.random(samples.shape) < 0.5
@@ -49,8 +49,9 @@ def main(full):
     solution = gs.solve(problem)
     print(solution)
 
-    # A convex f lies above its tangent plane, whose least value the dual bounds.
-    X, dual = solution.factor @ solution.factor.T, solution.certificate.dual.ravel()
+    # A convex f lies above its tangent plane at X, and the dual gives a lower bound on that plane.
+    X = solution.factor @ solution.factor.T
+    dual = solution.certificate.dual.ravel()
     lowest = np.linalg.eigvalsh(X - A - np.diag(dual))[0]
     bound = solution.value - np.vdot(X - A, X) + dual.sum()
     print(f"Checked densely: the slack's least eigenvalue is {lowest:.1e}, the bound {bound:.9g}")

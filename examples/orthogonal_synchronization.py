@@ -17,7 +17,8 @@ from scipy.sparse.linalg import eigsh
 
 import graphsync as gs
 
-D, NOISE = 3, 0.3
+D = 3
+NOISE = 0.3
 
 
 def nearest_orthogonal(M):
@@ -26,7 +27,7 @@ def nearest_orthogonal(M):
 
 
 def instance(m, rng):
-    """(the stacked truth, C = −H/nm)."""
+    """Return the true matrices, stacked, and the paper's cost matrix C = −H/(nm)."""
     truth = nearest_orthogonal(rng.standard_normal((m, D, D))).reshape(-1, D)
     node = np.arange(m * D) // D
     noise = NOISE * rng.standard_normal((m * D, m * D)) * (node[:, None] < node)
@@ -49,7 +50,8 @@ def by_scs(C):
 
     n = len(C)
     i, j = np.triu_indices(n)
-    weight, fixed = np.where(i == j, 1, np.sqrt(2)), np.flatnonzero(i // D == j // D)
+    weight = np.where(i == j, 1, np.sqrt(2))
+    fixed = np.flatnonzero(i // D == j // D)
     A = sp.csc_matrix((weight[fixed], (fixed, np.arange(len(fixed)))), (len(i), len(fixed)))
     problem = {"A": A, "b": C[i, j] * weight / abs(C).max(), "c": -1.0 * (i == j)[fixed]}
     found = scs.solve(problem, {"s": [n]}, eps_abs=1e-6, eps_rel=1e-6, verbose=False)

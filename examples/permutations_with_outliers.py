@@ -14,7 +14,7 @@ import numpy as np
 import graphsync as gs
 
 EPSILONS = 1, 1e-1, 1e-2, 1e-3
-FLOOR = 1e-12  # of the plotted error
+FLOOR = 1e-12  # smaller errors are plotted as this
 
 
 def permutations(count, d, rng):
@@ -22,9 +22,10 @@ def permutations(count, d, rng):
 
 
 def instance(m, d, fraction, seed):
-    """(truth, edge arrays) on the complete graph, with that fraction of measurements drawn anew."""
+    """Return the truth, and a complete graph on which that fraction of the edges is random."""
     rng = np.random.default_rng(seed)
-    truth, (i, j) = permutations(m, d, rng), np.triu_indices(m, 1)
+    truth = permutations(m, d, rng)
+    i, j = np.triu_indices(m, 1)
     H = truth[i] @ truth[j].transpose(0, 2, 1)
     wrong = rng.choice(len(H), round(fraction * len(H)), replace=False)
     H[wrong] = permutations(len(wrong), d, rng)
@@ -40,7 +41,8 @@ def error(Y, truth):
     """The mean squared error of a factor as orthogonal matrices, before it is rounded further."""
     m, d, _ = truth.shape
     leading = np.linalg.svd(Y, full_matrices=False)[0][:, :d]
-    Q, truth = nearest_orthogonal(leading.reshape(m, d, d)).reshape(-1, d), truth.reshape(-1, d)
+    Q = nearest_orthogonal(leading.reshape(m, d, d)).reshape(-1, d)
+    truth = truth.reshape(-1, d)
     return max(((Q @ nearest_orthogonal(Q.T @ truth) - truth) ** 2).sum() / m, FLOOR)
 
 
@@ -60,7 +62,8 @@ def main(full):
     m, d = (100, 6) if full else (30, 3)
     trials = dict.fromkeys([0.2, 0.4, 0.6, 0.7, 0.75, 0.8, 0.85, 0.9], 3) | {0.75: 20, 0.8: 20}
     trials = trials if full else {0.2: 1, 0.5: 1, 0.8: 1}
-    errors, recovered = {}, {"squared": [], "pseudo-huber": []}
+    errors = {}
+    recovered = {"squared": [], "pseudo-huber": []}
     for fraction, count in trials.items():
         truth, edges = instance(m, d, fraction, seed=0)
         factors = {"eigenvectors": eigenvectors(edges, m)}

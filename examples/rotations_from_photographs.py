@@ -1,4 +1,4 @@
-"""Camera rotations from pairwise estimates, many of them wrong, under both losses.
+"""Camera rotations from pairwise estimates, many of them wrong, by a plain and a robust loss.
 
     python examples/rotations_from_photographs.py [EGs.txt]
 

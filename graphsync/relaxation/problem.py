@@ -118,7 +118,7 @@ class Problem:
             nodes: The number of blocks, or their labels.
             block_size: The size of every block.
 
-        docs/synchronization.md has an example. `check_derivatives` tests the cost.
+        docs/semidefinite.md has an example. `check_derivatives` tests the cost.
         """
         for name in "value", "gradient":
             if not callable(getattr(cost, name, None)):

@@ -164,7 +164,8 @@ def _class_row(table: Table) -> int:
 
 
 def _require_solvable(table: Table, row: int, letters: str) -> None:
-    variables, constraints = letters[1], letters[2]
+    variables = letters[1]
+    constraints = letters[2]
     faults = [OTHER_VARIABLES[variables]] if variables != "B" else []
     if constraints not in UNCONSTRAINED:
         faults.append("constraints")

@@ -249,7 +249,8 @@ def _notice_asymmetry(terms: Terms) -> None:
     matrix = sp.csr_array((terms.coefficients, (terms.i, terms.j)), (n, n))
     unequal = sp.coo_array(abs(matrix - matrix.T) > SYMMETRY_TOLERANCE * abs(matrix))
     if unequal.nnz:
-        row, column = unequal.row[0], unequal.col[0]
+        row = unequal.row[0]
+        column = unequal.col[0]
         notice(
             f"Q is neither symmetric nor triangular: it has {matrix[row, column]:g} at row {row}, "
             f"column {column}, and {matrix[column, row]:g} opposite. Both count, as in xᵀQx. If "

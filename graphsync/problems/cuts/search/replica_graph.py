@@ -130,7 +130,8 @@ class ReplicaGraph:
         j = indices[: len(weights)]
         same = patterns[i] == patterns[j]
         count, clusters = numbered_components(len(side), i, j, same)
-        i, j = i[~same], j[~same]
+        i = i[~same]
+        j = j[~same]
         gains = weights[~same] * np.where(side[i] == side[j], 1.0, -1.0)
         between = sp.csr_array((gains, (clusters[i], clusters[j])), (count, count))
         between.eliminate_zeros()

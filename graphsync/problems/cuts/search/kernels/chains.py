@@ -87,7 +87,8 @@ def try_chains(
                 kept_length = length
             spins[node] = -spins[node]
             change = 2 * spins[node]
-            first, last = indptr[node], indptr[node + 1]
+            first = indptr[node]
+            last = indptr[node + 1]
             visits -= int(np.int64(last - first)) + VISITS_PER_FLIP
             next_gain = LOWEST
             for k in range(first, last):
