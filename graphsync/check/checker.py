@@ -1,12 +1,13 @@
 """`check_proof`: recompute the claims of a saved result from the input that it is about."""
 
 from collections.abc import Mapping
+from functools import cache
 from importlib import import_module
 from os import PathLike
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from graphsync.check import inputs
 from graphsync.check.replay import Check, Refuted, Replay, require
@@ -57,7 +58,7 @@ def check_proof(problem: Any, path: str | PathLike[str]) -> Check:
         module = import_module(f"graphsync.check.{KINDS[task['kind']][1]}")
         given = inputs.read(problem, task)
         # The matrices are small, so BLAS threads would mostly wait for each other.
-        with np.errstate(all="ignore"), threadpool_limits(1):
+        with np.errstate(all="ignore"), _thread_pools().limit(limits=1):
             module.check(replay, given)
             replay.finish(module.PROOFS)
     except inputs.InputError:
@@ -67,6 +68,12 @@ def check_proof(problem: Any, path: str | PathLike[str]) -> Check:
     except MISFITS as error:
         replay.check.failure = f"the saved arrays do not fit this input ({error})"
     return replay.check
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """Finding the loaded BLAS libraries takes longer than a small check."""
+    return ThreadpoolController()
 
 
 def describe(task: Mapping[str, Any], has_answer: bool) -> str:

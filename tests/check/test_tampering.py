@@ -24,7 +24,7 @@ def cut(kind, n, density, **options):
 
 
 def torus():
-    A, best = cut_scenes.torus("signed", 4, 5, 0)
+    A, best = cut_scenes.torus("unit", 5, 5, 0)
     return A, gs.max_cut(A), best
 
 
@@ -66,21 +66,21 @@ def signs():
     return (u, v, H), gs.synchronize((u, v, H), "sign"), ((H - x[:, u] * x[:, v]) ** 2).sum(1).min()
 
 
-# For each case: the proof that it must have, and whether small cuts may use variable elimination.
+# For each case: the proof that it must have, and the fixture that leads a small cut to it.
 CASES = {
-    "elimination": (lambda: cut("signed", 12, 0.4), "variable elimination", True),
-    "qubo": (qubo, "variable elimination", True),
-    "odd cycles": (torus, "odd cycles", False),
-    "branching": (lambda: cut("signed", 14, 0.9, exact=True), "branch and bound", False),
-    "stopped cut": (lambda: cut("fractional", 12, 0.9, time_limit=0), None, False),
-    "flows": (lambda: communities(nx.cycle_graph(7)), "flows", True),
-    "branch and cut": (lambda: communities(nx.wheel_graph(7), exact=True), "branch and cut", True),
-    "counting": (lambda: communities(nx.path_graph(6), bound=False), "counting", True),
-    "chordal": (poses, "relaxation", True),
-    "chi2": (lambda: poses(cost="chi2"), "relaxation", True),
-    "ranges": (lambda: poses(ranges=True), "relaxation", True),
-    "similarities": (similarities, "scales and rotations", True),
-    "signs": (signs, "relaxation", True),
+    "elimination": (lambda: cut("signed", 12, 0.4), "variable elimination", None),
+    "qubo": (qubo, "variable elimination", None),
+    "odd cycles": (torus, "odd cycles", "without_elimination"),
+    "branching": (lambda: cut("signed", 14, 0.9, exact=True), "branch and bound", "weak_tree"),
+    "stopped cut": (lambda: cut("fractional", 12, 0.9, time_limit=0), None, "without_elimination"),
+    "flows": (lambda: communities(nx.cycle_graph(7)), "flows", None),
+    "branch and cut": (lambda: communities(nx.wheel_graph(7), exact=True), "branch and cut", None),
+    "counting": (lambda: communities(nx.path_graph(6), bound=False), "counting", None),
+    "chordal": (poses, "relaxation", None),
+    "chi2": (lambda: poses(cost="chi2"), "relaxation", None),
+    "ranges": (lambda: poses(ranges=True), "relaxation", None),
+    "similarities": (similarities, "scales and rotations", None),
+    "signs": (signs, "relaxation", None),
 }
 
 
@@ -118,9 +118,9 @@ def assert_true(check, arrays, sign, best):
 
 @pytest.mark.parametrize("name", CASES)
 def test_no_alteration_gets_a_false_claim_confirmed(name, tmp_path, request):
-    make, proof, eliminates = CASES[name]
-    if not eliminates:
-        request.getfixturevalue("without_elimination")
+    make, proof, fixture = CASES[name]
+    if fixture:
+        request.getfixturevalue(fixture)
     problem, result, best = make()
     assert proof in (None, result.proof.proof)
     sign = 1 if isinstance(result, gs.Cut | gs.Communities) else -1
