@@ -20,7 +20,9 @@ from graphsync.check.cuts.integer_graph import Graph, divisor, merged, remaining
 from graphsync.check.replay import Array, require
 
 LARGEST_TABLE = 2**31  # bytes; the solver's own limit is lower
-COLUMN_DIGITS = 12  # a sum of tables is laid out in rows of this many digits, which NumPy adds fast
+# Tables are added in blocks of this shape, which have long rows and stay in the processor's cache.
+COLUMN_DIGITS = 8
+ROWS_AT_ONCE = 512
 
 # For each node, the weight of the edge to each of its neighbours.
 Neighbours = list[dict[int, int]]
@@ -108,28 +110,45 @@ def without_node(edges: dict[int, int], tables: list[Table], kind: np.dtype) -> 
     if not nodes:
         return Table([], np.zeros(1, kind)), 0
     require(2 ** len(nodes) * kind.itemsize <= LARGEST_TABLE, "the elimination order is too wide")
-    row_nodes = nodes[:-COLUMN_DIGITS]
-    column_nodes = nodes[-COLUMN_DIGITS:]
+    # The entries are laid out as a matrix. The first nodes number its rows.
+    split = max(len(nodes) - COLUMN_DIGITS, 1)
+    row_nodes = nodes[:split]
+    column_nodes = nodes[split:]
+    edges_by_row = subset_sums([edges.get(u, 0) for u in row_nodes]).astype(kind)
+    edges_by_column = subset_sums([edges.get(u, 0) for u in column_nodes]).astype(kind)
+    terms = [(with_columns(table, column_nodes), positions(row_nodes, table)) for table in tables]
 
-    # What the edges and tables gain with the node on side 0, for all sides of the others.
-    rows = subset_sums([edges.get(u, 0) for u in row_nodes]).astype(kind)
-    sums = rows[:, None] + subset_sums([edges.get(u, 0) for u in column_nodes]).astype(kind)
-    for table in tables:
-        columns = positions(column_nodes, table)
-        entries = table.entries.reshape(-1, columns[-1] + 1)
-        if entries.shape[1] < len(columns):
-            entries = entries.take(columns, axis=1)
-        if len(entries) in (1, len(sums)):
-            sums += entries
-        else:
-            sums += entries[positions(row_nodes, table)]
+    def gains(rows: Array) -> Array:
+        """What the edges and tables gain in those rows, with the node itself on side 0."""
+        sums = edges_by_row[rows, None] + edges_by_column
+        for matrix, own_rows in terms:
+            sums += matrix.take(own_rows[rows], axis=0)
+        return sums
 
-    # With the node on side 1, it gains what it does on side 0 with all the others flipped.
-    stay, flipped = sums.reshape(2, -1)
-    advantage = flipped[::-1].copy()
-    advantage -= stay
-    np.maximum(advantage, 0, out=advantage)
-    return Table(nodes, stay + advantage), int(advantage[0])
+    last_row = len(edges_by_row) - 1
+    entries = np.empty((len(edges_by_row) // 2, len(edges_by_column)), kind)
+    for first in range(0, len(entries), ROWS_AT_ONCE):
+        rows = np.arange(first, min(first + ROWS_AT_ONCE, len(entries)))
+        stay = gains(rows)
+        # On side 1, the node gains what it does on side 0 with all the others flipped.
+        advantage = gains(last_row - rows)[:, ::-1].copy() - stay
+        advantage *= advantage > 0
+        np.add(stay, advantage, out=entries[first : first + ROWS_AT_ONCE])
+        if first == 0:
+            first_advantage = int(advantage[0, 0])
+    return Table(nodes, entries.ravel()), first_advantage
+
+
+def with_columns(table: Table, column_nodes: list[int]) -> Array:
+    """The table as a matrix with one column for each way of placing `column_nodes`."""
+    missing = [k for k, u in enumerate(column_nodes) if u not in table.nodes]
+    if not missing:
+        return table.entries.reshape(-1, 2 ** len(column_nodes))
+    # The nodes after the last missing one number runs of entries, which are copied whole.
+    runs = positions(column_nodes[: missing[-1] + 1], table)
+    run_length = 2 ** (len(column_nodes) - missing[-1] - 1)
+    repeated = table.entries.reshape(-1, runs[-1] + 1, run_length).take(runs, axis=1)
+    return repeated.reshape(len(repeated), -1)
 
 
 def positions(nodes: list[int], table: Table) -> Array:
@@ -140,7 +159,7 @@ def positions(nodes: list[int], table: Table) -> Array:
 
 def subset_sums(terms: list[int]) -> Array:
     """For each k under 2^len(terms), the sum of the terms at the binary digits of k that are 1."""
-    if len(terms) <= COLUMN_DIGITS // 2:
+    if len(terms) <= COLUMN_DIGITS:
         return binary_digits(len(terms)) @ np.array(terms, np.int64)
     half = len(terms) // 2
     return np.add.outer(subset_sums(terms[:half]), subset_sums(terms[half:])).ravel()

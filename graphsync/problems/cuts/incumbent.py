@@ -109,7 +109,9 @@ class Incumbent:
             return
         problem, tol = self.objective.relaxation()
         if (rough.gap or 0) > (run.options.tol or tol):
-            self._take_if_tighter(relax(problem, run, tol, init=rough))
+            self._take_if_tighter(
+                relax(problem, run, tol, init=rough, time_fraction=RELAXATION_TIME)
+            )
 
     def try_tightness(self, tol: float, run: Run) -> None:
         """Solve the relaxation from the cut itself, which is quick if that cut is its optimum."""
@@ -191,10 +193,10 @@ class Incumbent:
 
 
 @contextmanager
-def briefly(effort: float, run: Run, more_seconds: float = 0.0) -> Iterator[None]:
+def briefly(effort: float, run: Run) -> Iterator[None]:
     """Inside, work that the call can do without stops after a time in proportion to the rest."""
     seconds = max(effort, 1) * OPTIONAL_SECONDS + OPTIONAL_MULTIPLE * (now() - run.clock.start)
-    with run.clock.until(now() + seconds + more_seconds):
+    with run.clock.until(now() + seconds):
         yield
 
 

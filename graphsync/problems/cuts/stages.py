@@ -40,6 +40,7 @@ ELIMINATION_SECONDS_PER_EDGE = 5e-6
 ELIMINATION_TIME = 0.3  # the fraction of a time limit that it may take
 MOSTLY_REDUCIBLE = 0.5  # the fraction of the nodes that the reductions should apply to at once
 FAR_SMALLER = 0.6  # the fraction of the nodes that they may leave, for the parts to be used alone
+PARTS_TIME = 0.7  # of the time left, so that the parts leave some for the whole graph's cycles
 SEARCH_TIME = 0.9  # of the time left, so that a long search leaves some for the bound
 # A relaxation that is this near to the sum of the positive weights may have a cut of them all.
 NEARLY_PERFECT = 1e-6
@@ -111,7 +112,7 @@ def _by_relaxation(
     unequal: bool,
     run: Run,
 ) -> None:
-    """Stage 3 on the whole graph. With unequal weights, the `parts` get it too."""
+    """Stage 3 on the whole graph, and on its `parts` too if there are any."""
     objective = incumbent.objective
     links = objective.graph.links
     start = incumbent.side if incumbent.has_cut else None
@@ -121,14 +122,13 @@ def _by_relaxation(
             incumbent.offer(
                 search_cut(links, incumbent.factor, effort, incumbent.enough(), run, start)
             )
-    degenerate = unequal or objective.terms is not None
-    with briefly(effort if degenerate else inf, run):
+    may_be_degenerate = unequal or objective.terms is not None
+    with briefly(effort if may_be_degenerate else inf, run), optional_proof("a tighter bound"):
         incumbent.sharpen(run)
-    if parts is not None and unequal and not (incumbent.closed or run.stopped()):
-        with briefly(effort, run), optional_proof("the bound by parts"):
-            parts.bound(effort, run)
-    if not (incumbent.closed or run.stopped()):
-        with briefly(effort if degenerate else inf, run), optional_proof("odd cycles"):
+        if parts is not None and not (incumbent.closed or run.stopped()):
+            with run.clock.until(run.clock.after(PARTS_TIME)):
+                parts.bound(effort, run)
+        if not (incumbent.closed or run.stopped()):
             while_they_pay(CycleBound(links, incumbent.factor, run), incumbent, effort, run)
 
 
@@ -147,8 +147,7 @@ def _by_exact_search(
     elif incumbent.gap <= TINY_GAP * abs(incumbent.bound) and links.nnz <= 2 * MOST_EDGES:
         seconds = effort * TINY_GAP_SECONDS
         tables = effort * TINY_GAP_ELIMINATION_SECONDS
-        with briefly(effort, run, 2 * tables):
-            (parts or Parts(incumbent, run)).close(effort, seconds, tables, run)
+        (parts or Parts(incumbent, run)).close(effort, seconds, tables, run)
 
 
 def _solve_across_ranks(incumbent: Incumbent, effort: float, run: Run) -> None:

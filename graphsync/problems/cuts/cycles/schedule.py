@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from fractions import Fraction
 
 from graphsync.problems.cuts.cycles.bound import CycleBound
-from graphsync.problems.cuts.incumbent import Incumbent, exact_bound
+from graphsync.problems.cuts.incumbent import Incumbent, briefly, exact_bound
 from graphsync.problems.cuts.search.search import search_cut
 from graphsync.runtime.run import Run
 
@@ -89,7 +89,8 @@ def until_stalled(
                 incumbent.offer(
                     search_cut(cycles.links, cycles.Y, effort, enough, run, incumbent.side)
                 )
-        _prove(cycles, incumbent, run)
+        with briefly(1, run):
+            _prove(cycles, incumbent, run)
         yield 0
         stalled = cycles.rounds >= STALLED_FROM and incumbent.gap > STALLED * gap
         if stalled and (can_branch or incumbent.gap <= 10 * TIGHTEST * abs(incumbent.bound)):

@@ -32,6 +32,9 @@ CLUSTERS_PER_WIDTH = 4
 # Annealing cools between these temperatures, which apply to the logarithm of the tables' size.
 HOTTEST = 0.45
 COLDEST = 0.1
+# A node is rotated if its parent's bag has this fraction of the width. Rotations among the small
+# bags at the fringe of a graph would gain nothing.
+ROTATED_FROM = 0.25
 ROTATIONS_PER_CALL = 100_000  # after which the clock is read
 ROTATION_SECONDS = 2e-7  # the usual time of one rotation
 FEWEST_TEMPERATURES = 8
@@ -164,6 +167,8 @@ def annealed(
     stop: Callable[[], object],
 ) -> EliminationTree:
     """The best tree that about so many seconds of rotations find, from a complete `tree`."""
+    if tree.width < 2:  # a forest, which no order does better
+        return tree
     n = graph.n
     # Positions in `tree.nodes` serve as the names of the nodes here.
     position = np.argsort(tree.nodes)
@@ -183,7 +188,8 @@ def annealed(
         if stop():
             break
         # Rotations among the small bags at the fringe of a graph would gain nothing.
-        candidates = np.flatnonzero(sizes >= min(tree.width, sizes.max()) // 3)
+        least_size = ROTATED_FROM * min(tree.width, sizes.max())
+        candidates = np.flatnonzero(np.append(sizes, 0)[parent] >= least_size)
         nodes = rng.choice(candidates, rotations // calls)
         tolerances = np.exp(temperature * rng.standard_exponential(len(nodes)))
         order_kernels.rotate(

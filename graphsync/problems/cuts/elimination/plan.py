@@ -12,7 +12,7 @@ the elimination is repeated on the rest, which is then narrower.
 
 import math
 from collections.abc import Callable
-from itertools import product
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,9 +25,12 @@ from graphsync.problems.cuts.proof_steps import Rule, Step, step
 from graphsync.runtime import memory
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.run import Run
+from graphsync.runtime.threads import ONE_THREAD
 
 TABLE_BYTES = 1 << 29  # the most memory for tables; the recorded choices get half as much
-BYTES_PER_SECOND = 1e10  # of tables that are read or written, on one core
+CACHE_BYTES = 1 << 24  # tables this small gain nothing from being smaller
+NEARLY_FREE = 1.1  # the factor on the time for which a node is fixed to get nearer to that size
+BYTES_PER_SECOND = 1.5e10  # of tables that are read or written, on one core
 HOPELESS_SECONDS = 1e7  # a plan that takes longer is not worked out in detail
 
 # A quick search for an order gives up at this width. Annealing it briefly may take off ten or so.
@@ -69,16 +72,24 @@ class Plan:
         return self.seconds > HOPELESS_SECONDS
 
     def fitted(self, most_seconds: float) -> bool:
-        """Fix nodes until the tables fit in memory. Returns whether the plan is fast enough."""
-        tree = self.tree if self.layout is None else self.layout.tree
+        """Fix nodes until the tables fit in memory. Returns whether the plan is fast enough.
+
+        More nodes are fixed while that is nearly free, as it is in a dense graph. Small tables stay
+        in the cache, and each thread can have its own.
+        """
         while self.seconds <= min(most_seconds, HOPELESS_SECONDS):
-            self.layout = Layout(tree)
-            size = self.layout.length * np.dtype(self.kind).itemsize
-            if tree.width <= 1 or (size <= TABLE_BYTES and memory.fits(2 * size)):
+            self.layout = self.layout or Layout(self.tree)
+            size = self._bytes()
+            fits = size <= TABLE_BYTES and memory.fits(2 * size)
+            if self.layout.tree.width <= 1 or (fits and size <= CACHE_BYTES):
                 return True
-            tree = self._with_one_more_fixed(tree)
+            fixed, tree = self._with_one_more_fixed(self.layout.tree)
+            seconds = 2.0 ** (len(fixed) - 1) * self._time_of(tree)
+            if fits and seconds > min(NEARLY_FREE * self.seconds, most_seconds):
+                return True
+            self.fixed = fixed
             self.layout = Layout(tree)
-            self.seconds = 2.0 ** (len(self.fixed) - 1) * self._time_of(tree)
+            self.seconds = seconds
         return False
 
     def improved(self, seconds: float, run: Run) -> "Plan":
@@ -94,15 +105,15 @@ class Plan:
         divisor = self.graph.divisor
         graph = self.graph._replace(weights=self.graph.weights // divisor)
         proof = step(Rule.SOLVE, len(self.fixed), self.fixed, self.layout.tree.order)
-        tables = Tables(self.layout, self.kind)
         side = np.zeros(graph.n, bool)
         settled = self.fixed
         if len(settled) > 1:
-            best_sides = _best_sides(tables, graph, settled, run, show)
+            best_sides = self._best_sides(graph, run, show)
             if best_sides is None:
                 return None
             side[settled] = best_sides
 
+        tables = Tables(self.layout, self.kind)
         weight: int | None = 0
         while len(settled) < graph.n:
             recorded = tables.keep_choices(min(TABLE_BYTES, _free_bytes(tables)) / 2)
@@ -117,6 +128,36 @@ class Plan:
                 tables = Tables(Layout(_tree_with_fixed(graph, settled, rest)), self.kind)
         return Optimum(divisor * (weight or 0), side, proof)
 
+    def _best_sides(self, graph: IntegerGraph, run: Run, show: Callable[[], None]) -> Array | None:
+        """The sides of the fixed nodes in a maximum cut, or None if the run was stopped."""
+        layout = self.layout
+        assert layout is not None
+        digits = np.arange(len(self.fixed))[::-1]
+        count = 2 ** (len(self.fixed) - 1)
+        # If each thread can have tables of its own, the threads share out the ways to place the
+        # fixed nodes. Otherwise they share the work on each large table.
+        threads = min(run.pool.threads, count)
+        size = threads * self._bytes()
+        workers = threads if size <= TABLE_BYTES and memory.fits(2 * size) else 1
+        own_run = run if workers == 1 else replace(run, pool=ONE_THREAD)
+        weights = np.full(count, -1)
+
+        def try_some(worker: int) -> None:
+            tables = Tables(layout, self.kind)
+            own_show = (lambda: None) if worker else show
+            for code in range(worker, count, workers):
+                weight = _fill(tables, graph, self.fixed, code >> digits & 1, own_run, own_show)
+                if weight is None:
+                    return
+                weights[code] = weight
+
+        run.pool.map(try_some, range(workers))
+        return None if run.stopped() else weights.argmax() >> digits & 1
+
+    def _bytes(self) -> int:
+        assert self.layout is not None
+        return self.layout.length * np.dtype(self.kind).itemsize
+
     def _time_of(self, tree: EliminationTree) -> float:
         """Each table is written once, and each of its children is read for all of its entries."""
         lengths = np.append(np.exp2(tree.sizes - 1.0), 0)
@@ -124,13 +165,13 @@ class Plan:
         moved = entries * np.dtype(self.kind).itemsize + STEP_BYTES * tree.steps
         return float(moved) / BYTES_PER_SECOND
 
-    def _with_one_more_fixed(self, tree: EliminationTree) -> EliminationTree:
-        """Fix the node that is in the most of the large bags."""
+    def _with_one_more_fixed(self, tree: EliminationTree) -> tuple[Array, EliminationTree]:
+        """(the fixed nodes, the tree) if the node that is in the most large bags is fixed too."""
         # Squaring the lengths lets the largest tables decide, since they need the memory.
         load = np.bincount(tree.bags, np.repeat(np.exp2(2.0 * tree.sizes), tree.sizes))
         chosen = int(load[: tree.steps].argmax())
-        self.fixed = np.append(self.fixed, tree.nodes[chosen])
-        return _tree_with_fixed(self.graph, self.fixed, np.delete(tree.order, chosen))
+        fixed = np.append(self.fixed, tree.nodes[chosen])
+        return fixed, _tree_with_fixed(self.graph, fixed, np.delete(tree.order, chosen))
 
 
 def quick_plan(
@@ -148,23 +189,6 @@ def fastest_start(plan: Plan) -> Plan:
     """The plan, or one that sweeps through the graph if that is faster."""
     sweep = Plan(plan.graph, order.by_sweep(plan.graph, plan.tree.width))
     return sweep if sweep.seconds < plan.seconds else plan
-
-
-def _best_sides(
-    tables: Tables, graph: IntegerGraph, fixed: Array, run: Run, show: Callable[[], None]
-) -> Array | None:
-    """The sides of the `fixed` nodes in a maximum cut, or None if the run was stopped."""
-    best_weight = -1
-    best_sides = None
-    for others in product([False, True], repeat=len(fixed) - 1):
-        sides = np.array([False, *others])
-        weight = _fill(tables, graph, fixed, sides, run, show)
-        if weight is None:
-            return None
-        if weight > best_weight:
-            best_weight = weight
-            best_sides = sides
-    return best_sides
 
 
 def _fill(

@@ -25,11 +25,11 @@ from graphsync.problems.cuts.integer_graph import IntegerGraph
 from graphsync.runtime.arrays import Array, aligned
 from graphsync.runtime.run import Run
 
-# One call of the kernel fills about this many bytes, which takes a millisecond or so. Larger tables
+# One call of the kernel fills about this many bytes, which takes a few milliseconds. Larger tables
 # are cut into pieces of this size, which the threads share. It must be a power of two.
-BYTES_PER_CALL = 1 << 23
-SHARED_FROM = 1 << 20  # bytes of a table, under which waking another thread takes too long
-STEP_BYTES = 2000  # preparing a step takes about as long as filling this much of a table
+BYTES_PER_CALL = 1 << 24
+SHARED_FROM = 1 << 22  # bytes of a table, under which waking another thread takes too long
+STEP_BYTES = 3000  # preparing a step takes about as long as filling this much of a table
 
 
 def entry_type(graph: IntegerGraph) -> type[np.signedinteger]:

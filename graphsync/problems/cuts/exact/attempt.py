@@ -35,7 +35,7 @@ SEARCH_TIME = 0.5  # of the time left, so that the search leaves some for the cy
 FIRST_EFFORT = 0.25
 WORK_PER_EFFORT = 3000  # the tree's work for each edge, per unit of effort
 # Nominal seconds of one unit of the tree's work, and of one round of cycles on one edge.
-WORK_SECONDS = 4e-8
+WORK_SECONDS = 5e-8
 ROUND_SECONDS = 4e-6
 
 # What the checker needs for its own rounding, as a fraction of the weights and the dual: where it

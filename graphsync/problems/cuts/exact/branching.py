@@ -39,6 +39,8 @@ LARGEST = 2500  # nodes. One round on so many takes half a second, and its matri
 OPEN_BYTES = 200_000_000  # past this, the search goes depth first, and so opens few more nodes
 NODE_BYTES = 1000  # of Python's objects for one subproblem, beside its arrays
 # Work is counted in entries of X, once for each round that computes them.
+ROUND_WORK = 3000  # what Python adds to each round
+ELIMINATION_WORK = 20_000  # what preparing an elimination takes
 DIVE_WORK = 500_000  # what a thread does before all threads meet
 TABLE_ENTRIES_PER_WORK = 50  # that elimination fills in the time of one unit of work
 
@@ -208,7 +210,7 @@ class SearchTree:
         optimum = plan.solve(replace(self.run, pool=ONE_THREAD), lambda: None)
         if optimum is None:
             return tree.width
-        dive.work += graph.n**2 + int(tree.entries / TABLE_ENTRIES_PER_WORK)
+        dive.work += ELIMINATION_WORK + int(tree.entries / TABLE_ENTRIES_PER_WORK)
         value = float(constant + optimum.weight)
         self._keep(value, lift(optimum.side, node.literals), dive)
         node.record.certificate = Certificate(value, optimum.proof)
@@ -221,7 +223,7 @@ class SearchTree:
         last = math.inf
         for _ in range(MOST_ROUNDS):
             estimate = relaxation.improve()
-            dive.work += n * n
+            dive.work += n * n + ROUND_WORK
             if estimate - ahead * abs(last - estimate) > dive.target:
                 break
             if estimate < dive.target and (found := self._try_proofs(relaxation, estimate, dive)):

@@ -127,10 +127,12 @@ class Parts:
         capped = None in proofs or sum(step.bytes for step in steps) > proof_steps.MOST_BYTES
         if any(part.branched for part in self.parts):
             name = "branch and bound"
-        elif self.reduction.steps or not self.parts[0].eliminated:
-            name = "exact reductions"
-        else:
+        elif all(part.closed for part in self.parts) and any(
+            part.eliminated for part in self.parts
+        ):
             name = "variable elimination"
+        else:
+            name = "exact reductions"
         bound = exact_bound(
             self._gain(sum(part.bound for part in self.parts)) + self.scaled.excess,
             name,
