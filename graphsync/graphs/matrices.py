@@ -54,16 +54,19 @@ def is_laplacian(A: sparse.csr_array) -> bool:
     """Whether a symmetric matrix is a graph's Laplacian, normalized or not, or its negative."""
     if A.nnz < 4:
         return False
-    # Nearly every graph is cleared by the signs in its first row that has entries.
-    first_row = A.data[: A.indptr[np.searchsorted(A.indptr, 1)]]
-    if not first_row.min() < 0 < first_row.max() and first_row.any():
+    # Nearly every graph is cleared at once, because its first node with edges has no self-loop.
+    first = int(np.searchsorted(A.indptr, 1)) - 1
+    if first not in A.indices[: A.indptr[first + 1]]:
         return False
     diagonal = A.diagonal()
     sign = np.sign(diagonal.sum())
     if not sign or np.count_nonzero(sign * A.data > 0) != np.count_nonzero(sign * diagonal > 0):
         return False
-    is_normalized = np.allclose(diagonal[A.sum(axis=1) != 0], 1) and diagonal.any()
-    return bool(is_normalized or (abs(A.sum(axis=1)) <= ROW_SUM_TOLERANCE * abs(diagonal)).all())
+    if not (sign * A.data < 0).any():
+        return False
+    row_sums = A.sum(axis=1)
+    is_normalized = np.allclose(diagonal[row_sums != 0], 1)
+    return bool(is_normalized or (abs(row_sums) <= ROW_SUM_TOLERANCE * abs(diagonal)).all())
 
 
 def compact(A: sparse.csr_array) -> sparse.csr_array:

@@ -65,7 +65,8 @@ class Frame:
 
     @classmethod
     def from_arrow(cls, table: Any, name: str) -> "Frame":
-        return cls(name, table.schema.names, table.shape, lambda k: from_arrow(table.column(k)))
+        shape = (table.num_rows, table.num_columns)
+        return cls(name, table.schema.names, shape, lambda k: from_arrow(table.column(k)))
 
     @classmethod
     def from_rows(cls, rows: list[Sequence[Any]], titles: list[Any] | None, name: str) -> "Frame":
@@ -118,10 +119,9 @@ class Frame:
         return self.widths
 
     def _slice(self, rows: range) -> "Frame":
+        values = self.values
         shape = (len(rows), self.widest)
-        return Frame(
-            self.name, self.titles, shape, lambda k: self.values(k)[rows.start : rows.stop]
-        )
+        return Frame(self.name, self.titles, shape, lambda k: values(k)[rows.start : rows.stop])
 
 
 AnyTable = Table | Frame

@@ -69,9 +69,11 @@ class EndColumns:
     def __init__(self, table: AnyTable, header: list[str], margin: int) -> None:
         self.table = table
         self.header = header
-        self.column = cache(lambda k: Column(table, k, header[k] if k < len(header) else ""))
-        self.is_unique = lambda k: self.column(k).distinct == len(table)
-        self.overlap = cache(lambda pair: Overlap.of(*map(self.column, pair)))
+        # These functions must not refer to `self`: the cycle would keep the whole text in memory.
+        column = cache(lambda k: Column(table, k, header[k] if k < len(header) else ""))
+        self.column = column
+        self.is_unique = lambda k: column(k).distinct == len(table)
+        self.overlap = cache(lambda pair: Overlap.of(*map(column, pair)))
         if len(header) > margin + 2 and header[margin + 1] and self._is_row_index(margin):
             margin += 1
         self.first = (margin, margin + 1)

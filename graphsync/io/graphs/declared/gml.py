@@ -8,7 +8,6 @@ import html
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -28,14 +27,8 @@ TOKEN = re.compile(r'"[^"]*"|[\[\]\n]|#.*|[^\s\[\]]+')
 ENTITY = re.compile(r"&#?\w{1,10};")
 
 Record = dict[str, str]
-
-
-class OpenList(NamedTuple):
-    """A list in brackets: its key, those of its values that are not lists, and its first line."""
-
-    kind: str
-    values: Record
-    line: int
+# A list in brackets: its key, those of its values that are not lists, and its first line.
+OpenList = tuple[str, Record, int]
 
 
 def read_gml(text: bytes, name: str, weight: Weight) -> RawEdges:
@@ -101,7 +94,7 @@ def _records(text: bytes, name: str) -> Iterator[OpenList]:
         raise InputError(f'{name} has no "graph [". Check that it is GML, or name another format.')
     line = text.count(b"\n", 0, opening.end()) + 1
     key = None  # the key that is waiting for its value
-    stack = [OpenList("graph", {}, line)]
+    stack: list[OpenList] = [("graph", {}, line)]
     rest = text[opening.end() :].decode()
     for match in TOKEN.finditer(rest):
         token = match[0]
@@ -111,7 +104,7 @@ def _records(text: bytes, name: str) -> Iterator[OpenList]:
             continue
         elif key is None and token == "]":
             closed = stack.pop()
-            if not stack or (len(stack) == 1 and closed.kind in ("node", "edge")):
+            if not stack or (len(stack) == 1 and closed[0] in ("node", "edge")):
                 yield closed
             if not stack:
                 _refuse_more(rest[match.end() :], f"{name}, line {line}")
@@ -124,24 +117,27 @@ def _records(text: bytes, name: str) -> Iterator[OpenList]:
                 f"{shown(token)}. Check the brackets and quotes."
             )
         elif token == "[":
-            _open_list(stack, OpenList(key.lower(), {}, line), name)
+            if len(stack) > 1:
+                _check_inner_list(stack, key.lower(), name, line)
+            stack.append((key.lower(), {}, line))
             key = None
         else:
-            stack[-1].values[key] = token.strip('"')
+            stack[-1][1][key] = token.strip('"')
             key = None
             line += token.count("\n")
+    kind, _, opened = stack[-1]
     raise InputError(
-        f"{name}: the {stack[-1].kind} opened on line {stack[-1].line} is never closed. "
+        f"{name}: the {kind} opened on line {opened} is never closed. "
         "The file seems cut off: copy it again."
     )
 
 
-def _open_list(stack: list[OpenList], new: OpenList, name: str) -> None:
-    if len(stack) > 1:
-        if {new.kind, stack[-1].kind} <= {"node", "edge"}:
-            raise InputError(f"{name}, line {stack[-1].line}: a list is not closed. Add its ].")
-        check_limit("NESTING", len(stack) + 1, f"{name}, line {new.line}")
-    stack.append(new)
+def _check_inner_list(stack: list[OpenList], kind: str, name: str, line: int) -> None:
+    """Refuse a node or edge that starts inside another, and lists that are nested too deeply."""
+    outer_kind, _, opened = stack[-1]
+    if {kind, outer_kind} <= {"node", "edge"}:
+        raise InputError(f"{name}, line {opened}: a list is not closed. Add its ].")
+    check_limit("NESTING", len(stack) + 1, f"{name}, line {line}")
 
 
 def _refuse_more(rest: str, place: str) -> None:
