@@ -131,7 +131,7 @@ def poses(folder):
         gs.optimize_poses(gs.read_pose_graph(folder / "poses.g2o"), init=result)
         ranged = graph.with_ranges([0, 3, 5], [20, 30, 25], [3.0, 2.0, 4.0])
         gs.optimize_poses(ranged, time_limit=3)
-        gs.optimize_poses(graph.with_fixed({0: result.poses[0], 9: result.poses[9]}))
+        gs.optimize_poses(graph.with_fixed([0, 9], [result.poses[0], result.poses[9]]))
     for edges in flat_city(300), gallery.city(300, 0)[0]:
         for options in {}, {"max_rank": 5}, {"max_rank": 7}, {"cost": "chi2"}, {"robust": True}:
             gs.optimize_poses(with_information(edges, noise=1.5), time_limit=3, **options)

@@ -57,8 +57,7 @@ def _write_city(file: IO[str]) -> None:
     estimate = np.array(list(accumulate(odometry, np.matmul, initial=np.eye(4))))
     for node, pose in enumerate(_as_text(estimate)):
         file.write(f"VERTEX_SE3:QUAT {node} {pose}\n")
-    # g2o measures a rotation's error by the vector part of its quaternion, which is half the angle.
-    deviations = np.repeat([generators.SHIFT_NOISE, generators.TURN_NOISE / 2], 3)
+    deviations = np.repeat([generators.SHIFT_NOISE, generators.TURN_NOISE], 3)
     information = " ".join(f"{x:g}" for x in np.diag(deviations**-2)[np.triu_indices(6)])
     for i, j, pose in zip(drive.source, drive.target, _as_text(drive.measurement)):
         file.write(f"EDGE_SE3:QUAT {i} {j} {pose} {information}\n")
