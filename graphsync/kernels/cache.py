@@ -41,8 +41,10 @@ def source_and_imports(path: Path) -> tuple[bytes, list[Path]]:
     """A digest of a source file, and the package's files that it imports."""
     text = path.read_bytes()
     modules = []
-    # What `jit` imports only decides when to compile, and has no effect on the machine code.
-    if path != PACKAGE / "kernels" / "jit.py":
+    if path == PACKAGE / "kernels" / "jit.py":
+        # The rest of what it imports only decides when to compile, and not what code comes out.
+        modules.append(path.with_name("pipeline"))
+    else:
         for module, names in IMPORT.findall(text):
             base = PACKAGE.joinpath(*module.decode().split("."))
             modules += [base, *(base / name.decode() for name in re.findall(rb"\w+", names))]

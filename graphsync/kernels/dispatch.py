@@ -21,6 +21,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
 from graphsync.kernels.cache import KernelCache
+from graphsync.kernels.pipeline import KernelCompiler
 from graphsync.kernels.signatures import Signature, Undeclared, can_pass, declared_signatures
 from graphsync.runtime.clock import COMPILE_TIME
 
@@ -54,7 +55,7 @@ class Kernel(CPUDispatcher):
     dtype: str | None = None  # the type of its `dtype_1d` arrays, which its family sets
 
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
-        super().__init__(function, locals={}, targetoptions=options)
+        super().__init__(function, locals={}, targetoptions=options, pipeline_class=KernelCompiler)
         # The cache ignores compile flags, so code with bounds checks must stay out of it.
         if not numba.config.BOUNDSCHECK:  # type: ignore[attr-defined]
             self._cache: Any = KernelCache(function)

@@ -13,6 +13,7 @@ Kernel = Callable[..., Any]
 
 # Kernels release the GIL, divide by zero as NumPy does, and are never called through a C pointer.
 OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+SUBROUTINE_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Kernel, **flags: Any) -> Kernel:
@@ -31,7 +32,13 @@ def summing_kernel(function: Kernel) -> Kernel:
 
 def subroutine(function: Kernel) -> Kernel:
     """A function that only kernels call. It is compiled into them, and declares no types."""
-    compiled: Kernel = register_jitable(error_model="numpy")(function)
+    compiled: Kernel = register_jitable(**SUBROUTINE_OPTIONS)(function)
+    return compiled
+
+
+def inlined(function: Kernel) -> Kernel:
+    """A `subroutine` that is always inlined, for a few lines in the middle of a hot loop."""
+    compiled: Kernel = register_jitable(**SUBROUTINE_OPTIONS, forceinline=True)(function)
     return compiled
 
 

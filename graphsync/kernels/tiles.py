@@ -68,12 +68,13 @@ class Code:
         """A pointer to scalar number `index * size + offset` of an array of the type `kind`."""
         build = self.builder
         integer = index.type
-        data = self.context.make_array(kind)(self.context, build, array)
+        # The fields are read directly, since Numba's `make_array` would copy the whole structure.
+        model = self.context.data_model_manager[kind]
         position = build.add(build.mul(index, integer(size)), integer(offset))
         if self.context.enable_boundscheck:
             last = build.add(build.mul(index, integer(size)), integer(size - 1))
-            cgutils.do_boundscheck(self.context, build, last, data.nitems)
-        return build.gep(data.data, [position])
+            cgutils.do_boundscheck(self.context, build, last, model.get(build, array, "nitems"))
+        return build.gep(model.get(build, array, "data"), [position])
 
     def spread(self, scalar: Any, vector: Any) -> Any:
         """A value of the type `vector` that has the scalar in every lane."""

@@ -80,3 +80,10 @@ def test_compiling_does_not_use_up_the_time_limit():
         waited = time.perf_counter() - start
         assert 100 - run.clock.remaining() < waited / 2
         assert run.clock.elapsed() >= waited
+
+
+def test_a_kernel_may_allocate():
+    def doubled(x: f64_1d) -> float:
+        return (2 * x).sum()
+
+    assert kernel(doubled)(np.arange(4.0)) == 12
