@@ -177,11 +177,13 @@ def _translation_bound(m: Minorants, kind: str) -> tuple[Array, Array]:
         eta = m.balances[:, 0]
         require((m.tau >= 0).all() and (eta > 0).all(), "a minorant has a weight of the wrong sign")
         U[:, :, d:] = np.einsum("rxy,ey->exr", hat(np.eye(k - d)), a)
-        u = norm(times(U, m.touch)) + ROUNDING * (norm(rho) + norm(a) * norm(phi))
+        u_error = ROUNDING * (norm(rho) + norm(a) * norm(phi))
+        u = norm(times(U, m.touch)) + u_error
+        moment = norm(times(hat(phi), times(U, m.touch))) + 2 * u_error * norm(phi)
         distance = norm(b - a)
-        alpha = m.tau * (2 * u / 3 + distance)
+        alpha = m.tau * (moment / 6 + distance)
         on_u = m.tau + alpha**2 / (4 * eta)
-        on_phi = eta + m.tau * u * (u / 12 + distance / 3)
+        on_phi = eta + m.tau * (moment**2 / 64 + u * distance / 3)
     else:
         require(not a.any(), "a minorant has a lever that its kind of error does not allow")
     if kind == POLAR:

@@ -145,6 +145,12 @@ class Chi2Cost(GraphCost):
     def valuation(self, poses: Array) -> Valuation:
         return minorants.evaluated(self.chi_squared, poses)[1]
 
+    def _has_loose_minorants(self, verdict: Verdict) -> bool:
+        """Whether a wide gap remains although the relaxation of the minorants was tight."""
+        relaxation = verdict.relaxation
+        is_tight = relaxation.status == "converged" and relaxation.rank == self.terms.d
+        return is_tight and (verdict.gap or 0.0) > WIDE_GAP
+
     def tell_why_not_optimal(self, verdict: Verdict, poses: Array, suggest_robust: bool) -> None:
         if self.loose:
             notice(
@@ -152,6 +158,12 @@ class Chi2Cost(GraphCost):
                 "information, as GPS with no height has. The proof needs some weight on every axis "
                 "of a position, so it can use little of them. The bound is true, and the poses may "
                 "well be the best"
+            )
+        elif self._has_loose_minorants(verdict):
+            notice(
+                "the bound is loose because some measurements have large errors, or far more "
+                "information on some axes than on others. The bound is true, and the poses may "
+                "well be the best. edge_chi2 shows which measurements fit badly"
             )
         else:
             super().tell_why_not_optimal(verdict, poses, suggest_robust)

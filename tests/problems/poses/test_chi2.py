@@ -59,7 +59,7 @@ def test_every_kind_of_measurement_is_proven(d, kinds, tmp_path):
     assert_checks(graph, result, tmp_path)
 
 
-@pytest.mark.filterwarnings("ignore:a gap of")
+@pytest.mark.filterwarnings("ignore:a gap of", "ignore:the bound is loose")
 @pytest.mark.parametrize("d", [2, 3])
 @pytest.mark.parametrize("weights", ["gtsam", "g2o"])
 def test_no_bound_passes_the_best_of_many_starts(d, weights, tmp_path):
@@ -126,6 +126,7 @@ def test_far_coordinates_and_a_stiff_prior(d, tmp_path):
     for graph in (
         free.with_fixed([7], [origin @ truth[7]]),
         free.with_priors([7], [origin @ truth[7]], 1e10, 1e10),
+        free.with_priors([7], [truth[7]], 1e18, 1e18),
     ):
         result = gs.optimize_poses(graph, cost="chi2")
         assert result.optimal and result.value == pytest.approx(expected, rel=1e-7)

@@ -62,6 +62,10 @@ def plan(m: int, source: Array, target: Array, d: int) -> Analysis:
     return analysis
 
 
+class NoBetterBound(Exception):
+    """A point costs less than a bound that is known already, so the relaxation cannot raise it."""
+
+
 class Positions(NamedTuple):
     """What a `Point` of this cost knows besides its rotations."""
 
@@ -78,6 +82,7 @@ class PoseCost(Cost):
             are factored then, and the proof is by the Lanczos method.
         centre: What was subtracted from the input's coordinates. It tells how coarse their last
             digits are.
+        known_bound: `at` raises `NoBetterBound` for a point that costs less than this.
         lowered: The proof of a matrix ⪯ M that rounds less, to be factored in place of M.
     """
 
@@ -90,11 +95,13 @@ class PoseCost(Cost):
         pool: ThreadPool,
         constant: float = 0.0,
         centre: Array | None = None,
+        known_bound: float = -inf,
     ) -> None:
         self.M = DataMatrix(analysis, squares)
         self.squares = squares
         self.added = constant
         self.centre = centre
+        self.known_bound = known_bound
         self.lowered: PoseProof | None = None
         self.laplacian_only = not memory.fits(8.0 * FACTORS_HELD * analysis.blocks * squares.b**2)
         super().__init__(squares.d, self.M.scale(not self.laplacian_only), ONE_PROCESS, pool)
@@ -164,6 +171,8 @@ class PoseCost(Cost):
                 self.refinements = refinements
             if self.laplacian_only:
                 self.refinements = max(self.refinements, 1)
+        if value + self.added < self.known_bound:
+            raise NoBetterBound
         point = self.linearized(Y, product, self.apply, value + self.added)
         point.offset = self.added
         # Each residual is off by a few eps of its measurement, and by one eps of the poses.

@@ -8,6 +8,7 @@ starts at a higher rank.
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +44,7 @@ class Objective(NamedTuple):
     """The cost `constant` + `squares` + `ranges`, on the graph that `analysis` is the plan of.
 
     `centre` is what was subtracted from the input's coordinates. `terms` is the chordal cost of the
-    same edges.
+    same edges. A solve ends with `NoBetterBound` if it finds that it cannot beat `known_bound`.
     """
 
     analysis: Analysis
@@ -52,6 +53,7 @@ class Objective(NamedTuple):
     ranges: Ranges | None
     constant: float = 0.0
     centre: Array | None = None
+    known_bound: float = -inf
 
     @classmethod
     def chordal(cls, analysis: Analysis, terms: Terms, centre: Array | None = None) -> "Objective":
@@ -59,11 +61,21 @@ class Objective(NamedTuple):
 
     def pose_cost(self, run: Run, complex_form: bool = False) -> PoseCost:
         squares = self.squares.in_complex_form() if complex_form else self.squares
-        return PoseCost(self.analysis, squares, run.pool, self.constant, self.centre)
+        return PoseCost(
+            self.analysis, squares, run.pool, self.constant, self.centre, self.known_bound
+        )
 
     def range_cost(self, run: Run) -> RangeCost:
         assert self.ranges is not None
-        return RangeCost(self.analysis, self.squares, self.ranges, run, self.constant, self.centre)
+        return RangeCost(
+            self.analysis,
+            self.squares,
+            self.ranges,
+            run,
+            self.constant,
+            self.centre,
+            self.known_bound,
+        )
 
 
 class Relaxed(NamedTuple):

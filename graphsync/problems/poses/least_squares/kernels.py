@@ -144,11 +144,15 @@ def _rigid_edge(
     R = linear_part(source).T @ linear_part(target)
     # A distance does not change when the source turns about its own position.
     to_target = inverse_adjoint(R, zeros_like(t) if residual == DISTANCE else t)
+    miss = t - translation(Z)
     if has_offsets:
-        t = linear_part(A).T @ (t - translation(A) + R @ translation(B))
+        # The offsets are added last, after the large coordinates of a prior have cancelled.
+        arms = linear_part(A).T @ (R @ translation(B) - translation(A))
+        t = linear_part(A).T @ t
+        miss = t - translation(Z) + arms
+        t = t + arms
         R = linear_part(A).T @ R @ linear_part(B)
 
-    miss = t - translation(Z)
     if residual < TRANSLATION:
         error, slope = _pose_error(residual, linear_part(Z).T @ R, linear_part(Z).T @ miss)
     else:

@@ -50,7 +50,6 @@ from graphsync.problems.poses.minorants.expansion import (
     POLAR,
     QUATERNION,
     TRANSLATION,
-    anisotropic_gradient,
     chord_ratio,
     mean_rotation,
     rotation_at,
@@ -105,8 +104,9 @@ def _translation_bound(
 
     if residual == LOGARITHM:
         length = norm(u) + ROUNDING * reach
-        alpha = tau * (2 * length / 3 + offset)
-        on_turn = balance + tau * length * (length / 12 + offset / 3)
+        moment = norm(lever(u) @ phi) + ROUNDING * reach * norm(phi)
+        alpha = tau * (moment / 6 + offset)
+        on_turn = balance + tau * (moment**2 / 64 + length * offset / 3)
         return value, gradient, slips, tau + alpha**2 / (4 * balance), on_turn
     if residual == POLAR:
         force = tau * (norm(miss) + error)
@@ -122,8 +122,7 @@ def _rotation_bound(
     """The rotation term at e₀: (its value rounded up, its gradient, a bound on that one's error,
     the matrix that bounds its remainder, and a bound on that matrix's error)."""
     _, z_balance, y_balance = entries(balances)
-    coefficients = rotation_at(residual, phi)
-    alpha, beta, _, _ = coefficients
+    alpha, beta, _, _ = rotation_at(residual, phi)
     angle = norm(phi)
     slope = stretch = 1.0
     if residual == QUATERNION:  # whose derivatives grow towards a half turn
@@ -136,14 +135,21 @@ def _rotation_bound(
     error = ROUNDING * stretch * angle * norm(A) + EPS * (norm(A - T) + norm(miss))
     value = kappa * (norm(miss) + error) ** 2 * (1 + 8 * EPS)
 
+    # The gradient comes from the residual, so that its error is small where the residual is.
     R = identity_like(X) + turn
+    moment = R.T @ miss @ A.T
+    torque = 2 * kappa * unskew(moment - moment.T)
+    gradient = on_rotation_vectors(mean_rotation(phi), 1.0) @ torque
+    if residual == QUATERNION:
+        across = 0.5 * (on_rotation_vectors(X, 0.0) @ torque)
+        gradient = alpha * torque + dot(phi, torque) / (4 * alpha) * phi + across
+    gradient_error = 8 * kappa * norm(A) * stretch * (error + ROUNDING * norm(miss))
+
     N = kappa * (T @ A.T) - c / 2 * R + 0.25 * (R @ skew(g))
     eye = identity_like(phi @ phi.T)
     K = dot(N, identity_like(N)) * eye - on_rotation_vectors(0.5 * (N + N.T), 0.0)
     y = 2.0 * unskew(N.T - N)
     slip = ROUNDING * stretch * (kappa * norm(T) * norm(A) + abs(c) + norm(g))
-    gradient = anisotropic_gradient(K, y, phi, coefficients)
-    gradient = gradient + on_rotation_vectors(mean_rotation(phi), 1.0) @ g
 
     H = K + slope**2 / (16 * y_balance) * (y @ y.T)
     isotropic = y_balance + min(c, 0.0) * chord_ratio(residual, phi, beta)
@@ -159,7 +165,7 @@ def _rotation_bound(
         # The bound needs K + λI ⪰ 0. Here λ = 2·slip, of which half is for this factor's rounding.
         isotropic += 2 * slip if norm(cholesky(K + slip * eye)) < inf else inf
     size = norm(H) + abs(isotropic) + y_balance
-    return value, gradient, 4 * slip, H + isotropic * eye, slip + ROUNDING * stretch * size
+    return value, gradient, gradient_error, H + isotropic * eye, slip + ROUNDING * stretch * size
 
 
 @inlined

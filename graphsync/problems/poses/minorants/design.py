@@ -139,16 +139,17 @@ def _decoupled(
 
 @inlined
 def _logarithm_weight(
-    weight: float, weakest_turn: float, u: Any, position: Any, force: Any
+    weight: float, weakest_turn: float, u: Any, phi: Any, position: Any, force: Any
 ) -> tuple[float, float, float, float]:
     """(τ, the weight of ‖δu‖² in its bound, η₁, the weight of ‖δφ‖² in its bound)."""
-    length = norm(u)
-    alpha = 2 * weight * length / 3 + norm(weight * position - force)
+    moment = norm(lever(u) @ phi)
+    alpha = weight * moment / 6 + norm(weight * position - force)
     share = _share(alpha / (2 * sqrt(weight * weakest_turn)))
     tau = weight * (1 - share - SPARE)
     offset = norm(position - 1 / tau * force)
-    balance = (tau * (2 * length / 3 + offset)) ** 2 / (4 * share * weight)
-    return tau, tau + share * weight, balance, balance + tau * length * (length / 12 + offset / 3)
+    balance = (tau * (moment / 6 + offset)) ** 2 / (4 * share * weight)
+    on_turn = balance + tau * (moment**2 / 64 + norm(u) * offset / 3)
+    return tau, tau + share * weight, balance, on_turn
 
 
 @inlined
@@ -243,7 +244,7 @@ def _as_square(N: Any, R: Any) -> tuple[float, Any, Any]:
     eye = identity_like(N)
     M = R.T @ N
     P = 0.5 * (M + M.T)
-    P = P + (max(-least_eigenvalue(P), 0.0) + norm(M - P) + SINGULAR * norm(P)) * eye
+    P = P + (max(SINGULAR * norm(P) - least_eigenvalue(P), 0.0) + norm(M - P)) * eye
     kappa = dot(P, eye) / dot(eye, eye)
     A = cholesky(1 / kappa * P)
     return kappa, 1 / kappa * forward_solve(A, N.T).T, A
@@ -310,7 +311,7 @@ def design(d: int) -> Kernel:
             u_balance = for_shift = 0.0
             if residual == LOGARITHM:
                 tau, needed, u_balance, for_shift = _logarithm_weight(
-                    scale * weight, scale * weakest, u, position, force
+                    scale * weight, scale * weakest, u, phi, position, force
                 )
             elif residual == POLAR:
                 ratio = norm(position + measured) / norm(measured)

@@ -17,7 +17,7 @@ from graphsync.problems.poses.minorants.design import Minorants
 from graphsync.runtime.arrays import EPS
 
 # The largest η, which is used where the residual is as small as its error.
-MOST_LOWERING = 1e-4
+MOST_LOWERING = 0.02
 
 
 @subroutine

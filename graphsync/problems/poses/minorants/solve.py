@@ -7,8 +7,9 @@
 4. If that fails, solve the sum's relaxation on the staircase. Its bound still holds for χ², and its
    rounded solution is a new start for step 1.
 
-If a wide gap remains, minorants that touch nearer to a perfect fit may give a better bound. They
-pull less hard on the poses, so the relaxation gains less by bending the map.
+A minorant that touches at a large error pulls hard on its poses, and the relaxation gains much by
+giving way to that. So if a wide gap remains, minorants are tried that touch at a perfect fit, and
+part of the way there. A relaxation is abandoned as soon as it is seen not to improve the bound.
 """
 
 from dataclasses import replace
@@ -16,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from graphsync.problems.poses.certified.cost import NoBetterBound
 from graphsync.problems.poses.certified.data_matrix import IndefiniteLaplacian
 from graphsync.problems.poses.certified.local import as_factor
 from graphsync.problems.poses.certified.solve import (
@@ -29,7 +31,6 @@ from graphsync.problems.poses.least_squares.chi_squared import ChiSquared
 from graphsync.problems.poses.least_squares.descent import descend
 from graphsync.problems.poses.least_squares.refine import MOST_FACTORS, minimise
 from graphsync.problems.poses.minorants.objective import (
-    LowerCost,
     lower_cost,
     plain_errors,
     weighted,
@@ -46,11 +47,11 @@ DESCENT_TIME = 0.6
 DESCENT_SHARE = 0.01
 # After a failed proof the descent goes on to this relative accuracy, which is nearly float64's.
 FINEST = 1e-15
-# At most this many relaxations are solved, each at a lower minimum than the last.
+# The proof is tried at most at this many minima, each lower than the last.
 MOST_ROUNDS = 6
-# Above this gap, minorants are also tried that touch at these fractions of the errors.
-WIDE_GAP = 0.01
-FRACTIONS = 0.7, 0.35, 0.0
+# Above this gap, minorants are also tried that touch at these fractions of the errors, in turn.
+WIDE_GAP = 0.002
+FRACTIONS = 0.0, 0.35, 0.7
 # Those give a loose bound in any case, so their relaxations are solved only to this gap.
 ROUGH_TOL = 1e-3
 
@@ -77,28 +78,17 @@ def evaluated(cost: ChiSquared, poses: Array) -> tuple[Array, Valuation]:
 def solve(cost: ChiSquared, run: Run, start: Array | None) -> Solved:
     """The lowest minimum found and a bound. `start` is as for `certified_poses`."""
     search = _Search(cost, run)
-    tol = max(DESCENT_SHARE * search.gap / _anisotropy(cost), FINEST)
     with run.clock.until(run.clock.after(DESCENT_TIME)):
-        poses, _ = minimise(cost, _first_poses(cost, run, start), run, tol)
+        poses, _ = minimise(cost, _first_poses(cost, run, start), run, search.tol)
     search.offer(poses)
-    for round_ in range(MOST_ROUNDS):
-        if search.is_done():
-            break
-        rounded = None
-        with memory.optional_proof("the bound on χ²"):
-            rounded = search.relax()
-        if search.is_done():
-            break
-        before = search.valuation.value
-        if round_ == 0:
-            search.offer(descend(cost, search.poses, run, FINEST, MOST_FACTORS).poses)
-        if rounded is not None and not run.stopped():
-            search.offer(minimise(cost, rounded, run, FINEST)[0])
-        has_moved = search.valuation.value < before * (1 - search.gap / 100)
-        if not (has_moved or (round_ == 0 and search.is_tight)):
-            break
-    with memory.optional_proof("a tighter bound on χ²"):
-        search.tighten()
+    with memory.optional_proof("the bound on χ²"):
+        for _ in range(MOST_ROUNDS):
+            before = search.valuation.value
+            search.prove()
+            if search.valuation.value >= before * (1 - search.gap):
+                search.tighten()
+            if search.valuation.value >= before * (1 - search.gap):
+                break
     return search.result()
 
 
@@ -134,12 +124,12 @@ class _Search:
         self.cost = cost
         self.run = run
         self.gap = min(run.options.tol or 1, OPTIMAL_GAP)
+        self.tol = max(DESCENT_SHARE * self.gap / _anisotropy(cost), FINEST)  # of each descent
         self.nodes = cost.reduction.labels()
         self.valuation = Valuation(np.inf, 0.0)
         self.relaxed: Relaxed | None = None
         self.loose = 0
-        # Whether the last relaxation had rank d. A more accurate minimum may then be all it lacks.
-        self.is_tight = False
+        self.fractions = list(FRACTIONS)
 
     @property
     def bound(self) -> float:
@@ -156,41 +146,52 @@ class _Search:
         wanted = self.run.options.tol or OPTIMAL_GAP
         return value <= noise or value - self.bound <= wanted * value or bool(self.run.stopped())
 
-    def relax(self) -> Array | None:
-        """Bound χ² by minorants that touch it at the best poses. Returns a new start, if any."""
-        lower = lower_cost(self.cost, self.errors)
-        try:
-            return self._relax(lower, self.run, at_minimum=True)
-        except IndefiniteLaplacian:  # the linear minorants have outweighed the others
-            if not lower.is_loose.any():
-                raise
-            return self._relax(lower_cost(self.cost, self.errors, False), self.run, False)
-
-    def _relax(self, lower: LowerCost, run: Run, at_minimum: bool) -> Array | None:
-        reduction = self.cost.reduction
-        poses = reduction.reduced(self.poses)
-        rounded = None
-        relaxed = prove_minimum(lower.objective, self.nodes, run, poses) if at_minimum else None
-        if relaxed is None:
-            answer, relaxed = solve_relaxation(lower.objective, self.nodes, run, poses)
-            rounded = reduction.restore(answer.poses, self.cost.terms)
-        self.is_tight = relaxed.solution.rank == self.cost.terms.d
-        self.loose = max(self.loose, int(lower.is_loose.sum()))
-        if (relaxed.solution.bound or 0) > self.bound:
-            self.relaxed = relaxed._replace(evidence=relaxed.evidence | lower.minorants._asdict())
-        return rounded
+    def prove(self) -> None:
+        """Try the minorants that touch χ² at the best poses."""
+        if self.is_done():
+            return
+        is_tight = self._relax(1.0, self.run)
+        if is_tight and not self.is_done():  # then a more accurate minimum may be all that it takes
+            self.offer(descend(self.cost, self.poses, self.run, FINEST, MOST_FACTORS).poses)
+            self._relax(1.0, self.run)
 
     def tighten(self) -> None:
-        """Try the minorants that touch nearer to a perfect fit, while they improve a wide gap."""
+        """While the gap is wide, try minorants that touch nearer to a perfect fit."""
         tol = max(self.run.options.tol or 0, ROUGH_TOL)
         rough = replace(self.run, options=self.run.options._replace(tol=tol))
-        for fraction in (1.0, *FRACTIONS) if self.loose else FRACTIONS:
+        while self.fractions and not self.is_done():
             before = self.bound
-            if self.is_done() or before >= (1 - WIDE_GAP) * self.valuation.value:
+            if before >= (1 - WIDE_GAP) * self.valuation.value:
                 return
-            self._relax(lower_cost(self.cost, fraction * self.errors, False), rough, False)
-            if fraction < 1 and self.bound == before > self.valuation.value / 2:
+            fraction = self.fractions.pop(0)
+            self._relax(fraction, rough, linear=False)
+            if fraction and self.bound == before:
                 return
+
+    def _relax(self, fraction: float, run: Run, linear: bool = True) -> bool:
+        """Bound χ² by the minorants at this fraction of the errors, and descend from the solution.
+
+        Returns whether their relaxation was tight.
+        """
+        cost = self.cost
+        lower = lower_cost(cost, fraction * self.errors, linear)
+        self.loose = max(self.loose, int(lower.is_loose.sum()))
+        objective = lower.objective._replace(known_bound=self.bound)
+        poses = cost.reduction.reduced(self.poses)
+        answer = relaxed = None
+        try:
+            if fraction == 1:
+                relaxed = prove_minimum(objective, self.nodes, run, poses)
+            if relaxed is None:
+                answer, relaxed = solve_relaxation(objective, self.nodes, run, poses)
+        except (NoBetterBound, IndefiniteLaplacian):
+            return False
+        if (relaxed.solution.bound or 0) > self.bound:
+            self.relaxed = relaxed._replace(evidence=relaxed.evidence | lower.minorants._asdict())
+        if answer is not None and not self.is_done():
+            start = cost.reduction.restore(answer.poses, cost.terms)
+            self.offer(minimise(cost, start, self.run, self.tol)[0])
+        return relaxed.solution.rank == cost.terms.d
 
     def result(self) -> Solved:
         relaxed = self.relaxed

@@ -11,13 +11,14 @@ ends of the range, which leaves a pose graph for the usual proof.
 
 import sys
 from collections.abc import Callable
-from math import sqrt
+from math import inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from graphsync.linalg.cholesky.factor import Cholesky
 from graphsync.linalg.cholesky.ordering import Analysis
+from graphsync.problems.poses.certified.cost import NoBetterBound
 from graphsync.problems.poses.certified.data_matrix import DataMatrix
 from graphsync.problems.poses.certified.last_digits import LastDigits
 from graphsync.problems.poses.certified.proof import PoseProof
@@ -75,11 +76,13 @@ class RangeCost(Cost):
         run: Run,
         constant: float = 0.0,
         centre: Array | None = None,
+        known_bound: float = -inf,
     ) -> None:
         self.analysis = analysis
         self.ranges = ranges
         self.added = constant
         self.centre = centre
+        self.known_bound = known_bound
         self.run = run
         self.pose_nodes = len(analysis.order)
         self.model = RangeModel(self.pose_nodes, squares, ranges)
@@ -167,6 +170,8 @@ class RangeCost(Cost):
         point = self.linearized(
             Y, product, self.apply, float(costs.sum() + range_cost) + self.added
         )
+        if point.value < self.known_bound:
+            raise NoBetterBound
         point.offset = self.added
         # Each residual is off by a few eps of its measurement and of its positions.
         size = self.total_size + float(self.newton.sizes @ row_norms(X) ** 2)
