@@ -103,13 +103,19 @@ class GraphCost(ABC):
                 "large for such stiff weights, raises their cost. Move the origin near the map, or "
                 "lower the largest weights"
             )
-        elif suggest_robust and not has_ranges and relaxation.status == "converged":
-            is_partial = self.reduction.graph.edges.partial()[self.rows].any()
-            if excess > (WIDE_PARTIAL_GAP if is_partial else WIDE_GAP) * verdict.value:
-                notice(
-                    f"a gap of {verdict.gap:.0%} is often caused by false measurements, which bend "
-                    "the map. Try robust=True (--robust)"
-                )
+        elif not has_ranges:
+            self._tell_of_wide_gap(verdict, suggest_robust)
+
+    def _tell_of_wide_gap(self, verdict: Verdict, suggest_robust: bool) -> None:
+        is_partial = self.reduction.graph.edges.partial()[self.rows].any()
+        wide = WIDE_PARTIAL_GAP if is_partial else WIDE_GAP
+        relaxation = verdict.relaxation
+        is_wide = relaxation.status == "converged" and relaxation.value < (1 - wide) * verdict.value
+        if suggest_robust and is_wide:
+            notice(
+                f"a gap of {verdict.gap:.0%} is often caused by false measurements, which bend the "
+                "map. Try robust=True (--robust)"
+            )
 
 
 class ChordalCost(GraphCost):
@@ -145,12 +151,6 @@ class Chi2Cost(GraphCost):
     def valuation(self, poses: Array) -> Valuation:
         return minorants.evaluated(self.chi_squared, poses)[1]
 
-    def _has_loose_minorants(self, verdict: Verdict) -> bool:
-        """Whether a wide gap remains although the relaxation of the minorants was tight."""
-        relaxation = verdict.relaxation
-        is_tight = relaxation.status == "converged" and relaxation.rank == self.terms.d
-        return is_tight and (verdict.gap or 0.0) > WIDE_GAP
-
     def tell_why_not_optimal(self, verdict: Verdict, poses: Array, suggest_robust: bool) -> None:
         if self.loose:
             notice(
@@ -159,14 +159,19 @@ class Chi2Cost(GraphCost):
                 "of a position, so it can use little of them. The bound is true, and the poses may "
                 "well be the best"
             )
-        elif self._has_loose_minorants(verdict):
+        else:
+            super().tell_why_not_optimal(verdict, poses, suggest_robust)
+
+    def _tell_of_wide_gap(self, verdict: Verdict, suggest_robust: bool) -> None:
+        relaxation = verdict.relaxation
+        if relaxation.status != "converged" or relaxation.rank > self.terms.d:
+            super()._tell_of_wide_gap(verdict, suggest_robust)
+        elif (verdict.gap or 0.0) > WIDE_GAP:  # the relaxation is tight, and the minorants are not
             notice(
                 "the bound is loose because some measurements have large errors, or far more "
                 "information on some axes than on others. The bound is true, and the poses may "
                 "well be the best. edge_chi2 shows which measurements fit badly"
             )
-        else:
-            super().tell_why_not_optimal(verdict, poses, suggest_robust)
 
 
 def cost_class(cost: object, rotations_only: bool) -> type[GraphCost]:
