@@ -19,7 +19,7 @@ import graphsync as gs
 
 SIZES = {
     "knapsack": (20, 60),
-    "tour": (10, 20),
+    "tour": (10, 20, 30),
     "assignment": (15,),
     "market_split": (20, 30),
     "portfolio": (300,),

@@ -1,12 +1,13 @@
 """A sampler for D-Wave's dimod, whose samples come with a proven bound on the energy."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from graphsync.errors import InputError
 from graphsync.problems.cuts import solve_qubo
-from graphsync.runtime.options import RULES
+from graphsync.runtime.options import RULES, is_number
 
 try:
     import dimod
@@ -60,6 +61,8 @@ class Sampler(dimod.Sampler):
                 f"a {type(bqm).__name__} is not a model of binary or spin variables alone. Pass a "
                 "BinaryQuadraticModel; dimod.cqm_to_bqm makes one from integers and constraints."
             )
+        if num_reads is not None and not (is_number(num_reads, Integral) and num_reads >= 1):
+            raise InputError(f"num_reads={num_reads!r} is out of range: give a whole number from 1")
         options = self.remove_unknown_kwargs(**parameters)
         for name, value, ours in (
             ("num_reads", num_reads, "samples"),

@@ -16,7 +16,6 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from numbers import Real
 from typing import Any, Unpack
 
 import numpy as np
@@ -24,6 +23,7 @@ import numpy as np
 from graphsync.errors import InputError
 from graphsync.graphs.labelled import by_labels, is_instance
 from graphsync.graphs.partitions import split_init
+from graphsync.graphs.reals import checked_reals
 from graphsync.linalg.exact_sums import exact_parts
 from graphsync.problems.cuts.max_cut import best_cuts, bounds_for, check_search
 from graphsync.problems.cuts.objective import (
@@ -40,7 +40,7 @@ from graphsync.relaxation.graph_rows import GraphRows
 from graphsync.results.partition import Partition
 from graphsync.results.verdict import Verdict
 from graphsync.runtime.arrays import Array
-from graphsync.runtime.options import Options, check_flags, for_one_process, is_number
+from graphsync.runtime.options import Options, check_flags, for_one_process
 from graphsync.runtime.run import open_run
 
 ANCHOR = "graphsync", "anchor"
@@ -189,10 +189,11 @@ class AsCut:
     @classmethod
     def of(cls, model: Qubo, maximize: bool, offset: float) -> "AsCut":
         check_flags(maximize=maximize)
-        if not (is_number(offset, Real) and abs(offset) <= np.finfo(float).max):
+        if isinstance(offset, bool) or np.ndim(offset):
             raise InputError(f"offset={offset!r} is out of range: give a finite number")
+        offset = float(checked_reals(offset, "offset"))
         sign = 1 if maximize or model.maximize else -1
-        return cls(model, float(offset), _as_cut(model, sign, float(offset)))
+        return cls(model, offset, _as_cut(model, sign, offset))
 
     @property
     def task(self) -> dict[str, Any]:
