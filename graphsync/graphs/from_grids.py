@@ -20,7 +20,7 @@ def grid_edges(grid: Grid, weighted: bool, two_mode: bool) -> RawEdges:
     _check_cells(grid)
     cells = _without_totals(grid)
     n, m = cells.shape
-    i, j = cells.row, cells.col
+    i, j = cells.coords
     weights = cell_weights(cells.data) if weighted else None
     has_titles = bool(grid.columns) and len(set(grid.columns or ())) >= m
     rows = grid.rows[:n] if grid.rows else list(map(str, range(n)))
@@ -46,7 +46,7 @@ def grid_edges(grid: Grid, weighted: bool, two_mode: bool) -> RawEdges:
 
 def _one_mode(names: list[str], cells: sparse.coo_array, weights: np.ndarray | None) -> RawEdges:
     """The matrix is directed, unless it is symmetric or only one triangle is filled in."""
-    i, j = cells.row, cells.col
+    i, j = cells.coords
     undirected = (i <= j).all() or (i >= j).all() or is_symmetric(cells)
     return RawEdges(parse_ids(names), i, j, weights, None if undirected else True)
 
@@ -58,7 +58,8 @@ def _only_count(names: list[str]) -> bool:
 
 def _check_cells(grid: Grid) -> None:
     """Refuse a cell that is no number, a row of the wrong length, or a repeated name."""
-    table, cells = grid.table, grid.cells
+    table = grid.table
+    cells = grid.cells
     if not np.isfinite(cells.data).all():
         k = int(np.argmin(np.isfinite(cells.data)))
         raise table.error(

@@ -61,7 +61,8 @@ def column_edges(
         common = u.dtype if u.dtype == v.dtype else object
         ids = np.column_stack([u.astype(common), v.astype(common)]).ravel()
         nodes, places = _in_order_of_appearance(ids, frame.name)
-        i, j = places[0::2], places[1::2]
+        i = places[0::2]
+        j = places[1::2]
     if weight_column is None:
         return RawEdges(nodes, i, j, None)
     given = frame.values(weight_column)

@@ -101,7 +101,8 @@ def graph_of(edges: RawEdges, name: str, directed: bool = False) -> Graph:
     With `directed`, it keeps the directions too, unless the input says that it has none.
     """
     n = len(edges.nodes)
-    i, j = edges.i, edges.j
+    i = edges.i
+    j = edges.j
     weight = edges.weight
     if edges.parallel and weight is None and (not edges.directed or repeats_an_arc(n, i, j)):
         weight = np.ones(len(i))

@@ -85,7 +85,8 @@ def _as_csr(matrix: Any, name: str, allow_complex: bool) -> tuple[sparse.csr_arr
         try:
             matrix = np.asarray(matrix)
             if matrix.dtype == object and matrix.ndim == 2:
-                given, matrix = matrix, matrix.astype(np.float64)
+                given = matrix
+                matrix = given.astype(np.float64)
                 report_large_integers(given, matrix, name)
         except (TypeError, ValueError, OverflowError) as error:
             raise InputError(
@@ -139,7 +140,8 @@ def _refuse_asymmetry(
     excess = abs(difference.data) / nearby
     k = int(np.argmax(excess))
     if excess[k] > min(ROUNDINGS * precision, LARGEST_ASYMMETRY):
-        i, j = int(difference.row[k]), int(difference.col[k])
+        i = int(difference.row[k])
+        j = int(difference.col[k])
         hermitian = A.dtype.kind == "c"
         raise InputError(
             f"{name} is not {'Hermitian' if hermitian else 'symmetric'}: entry ({i}, {j}) is "

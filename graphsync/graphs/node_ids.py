@@ -151,7 +151,8 @@ class NodeMap(Mapping[Hashable, np.ndarray]):
     """A read-only mapping from node to a row of `array`, which holds them all in order."""
 
     def __init__(self, nodes: Labels, array: np.ndarray) -> None:
-        self.nodes, self.array = nodes, array
+        self.nodes = nodes
+        self.array = array
         array.flags.writeable = False
 
     @cached_property

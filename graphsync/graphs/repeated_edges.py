@@ -80,7 +80,8 @@ def merge_pairs(
     With `parallel` they always add up. The ranks of `comm` choose the rule together.
     """
     index = np.int32 if max(n, 2 * len(i)) < 2**31 else np.int64
-    i, j = i.astype(index, copy=False), j.astype(index, copy=False)
+    i = i.astype(index, copy=False)
+    j = j.astype(index, copy=False)
     pairs = np.minimum(i, j), np.maximum(i, j)
     if weight is None and not parallel:
         upper = sparse.csr_array((np.ones(len(i), bool), pairs), shape=(n, n))
@@ -92,7 +93,8 @@ def merge_pairs(
     if comm.allreduce(added):
         rule = "they are parallel edges" if parallel else "not every pair weighs the same both ways"
         if not parallel and (both := _both_ways(n, i, j, weight, comm)) is not None:
-            forward, backward = both.data.real, both.data.imag
+            forward = both.data.real
+            backward = both.data.imag
             upper.data = np.where(forward == backward, forward, forward / 2 + backward / 2)
             # Each pair should have two rows, and each self-loop one.
             added = len(i) - 2 * upper.nnz + len(np.unique(i[i == j]))
@@ -135,7 +137,8 @@ def _both_ways(
     with comm.together():
         _require_finite(both)
     unequal = both.data[both.data.real != both.data.imag]
-    forward, backward = unequal.real, unequal.imag
+    forward = unequal.real
+    backward = unequal.imag
     largest = comm.allreduce_max(float(np.abs(weight).max(initial=0)))
     allowed = SIXTH_DIGIT * np.abs(forward) + SIXTH_DECIMAL * min(largest, 1)
     whole = (forward == np.round(forward)) & (backward == np.round(backward))

@@ -212,7 +212,8 @@ def _without_mirrors(
         return slice(None)  # The entries are strictly sorted, so none is repeated.
     order = np.lexsort((upper, position, k))
     repeats = np.flatnonzero((np.diff(k[order]) == 0) & (np.diff(position[order]) == 0))
-    first, second = order[repeats], order[repeats + 1]
+    first = order[repeats]
+    second = order[repeats + 1]
     clash = (upper[first] == upper[second]) | (value[first] != value[second])
     if clash.any():
         earlier, later = sorted((first[np.argmax(clash)], second[np.argmax(clash)]))

@@ -98,6 +98,7 @@ def test_poses_to_verify_go_by_their_index():
     graph = gs.PoseGraph.from_arrays([0, 1], [1, 2], [shift(1), shift(1)])
     poses = pd.Series({2: shift(2), 0: shift(0), 1: shift(1)})
     assert gs.verify(graph, poses).value == pytest.approx(0)
+    assert gs.optimize_poses(graph, init=poses).value == pytest.approx(0)
 
 
 @pytest.mark.parametrize(

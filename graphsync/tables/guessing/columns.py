@@ -21,7 +21,7 @@ CONSTANT = "one repeated word"
 def are_times(values: np.ndarray) -> bool:
     """Whether these are Unix times in seconds or milliseconds, and not round as weights are."""
     for unit in (1, 1000):
-        low, high = UNIX_TIMES[0] * unit, UNIX_TIMES[1] * unit
+        low, high = np.multiply(UNIX_TIMES, unit)
         if len(values) and low < values[0] < high and low < values.min() <= values.max() < high:
             close = np.ptp(values) < 0.2 * values.min() or not (values % 1).any()
             return bool(close and (values % (1e6 * unit)).any())

@@ -229,7 +229,8 @@ class EndColumns:
     def _holds_cells(self, ends: Ends) -> str:
         """If these columns have too few values to be anything but a matrix's cells, say so."""
         found = self.overlap(ends)
-        rows, width = len(self.table), self.table.narrowest
+        rows = len(self.table)
+        width = self.table.narrowest
         if found.nodes <= 2 < len(self.compared) and rows >= 10:
             return f"two nodes in {rows:,} rows"
         is_sideways = 4 <= 2 * rows <= width / 2 and not self.header

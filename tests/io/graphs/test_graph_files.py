@@ -432,6 +432,15 @@ def test_a_proof_is_checked_as_its_file_was_read(tmp_path, flags, options):
     assert not check_proof(read_graph(path), proof)
 
 
+def test_no_control_character_in_a_name_reaches_the_terminal(tmp_path, capsys):
+    path = tmp_path / "red\x1b[31m.csv"
+    for text, status in [("title\x1b[2J\na,b\nb,c", 0), ("a b \x1b[2J\nb c 1", 2)]:
+        path.write_text(text)
+        assert main(["maxcut", str(path), "--threads", "1"]) == status
+        printed = "".join(capsys.readouterr())
+        assert "\x1b" not in printed and r"red\x1b[31m.csv" in printed
+
+
 def test_standard_input(monkeypatch):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(gzip.compress(RING.encode()))))
     assert read_graph("-").edge_count == 12

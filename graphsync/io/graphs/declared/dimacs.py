@@ -50,7 +50,8 @@ def read_dimacs(text: bytes, name: str, weight: Weight) -> RawEdges:
     if len(table) not in (m, 2 * m):
         notice(f"{place}: the header promises {m} edges, and the file has {len(table)}.")
     table.require_width(2, "two nodes")
-    i, j = table.indices(0, 1, n), table.indices(1, 1, n)
+    i = table.indices(0, 1, n)
+    j = table.indices(1, 1, n)
     weights = None
     if wants_weights(weight, name) and table.widest > 2:
         table.require_width(3, "two nodes and a weight")

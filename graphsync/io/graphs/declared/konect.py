@@ -43,7 +43,8 @@ def read_konect(text: bytes, name: str, weight: Weight) -> RawEdges:
             raise miscounted(place, int(banner[4]), len(table))
     table.require_width(2, "two nodes")
     most = limit("NODES")
-    u, v = table.indices(0, 0, most), table.indices(1, 0, most)
+    u = table.indices(0, 0, most)
+    v = table.indices(1, 0, most)
     weights = None
     if weight != ANY_WEIGHT:
         column = find_weights(table, None, (0, 1), weight)
@@ -66,7 +67,8 @@ def read_konect(text: bytes, name: str, weight: Weight) -> RawEdges:
 
 def _after_last_change(edges: RawEdges, table: Table) -> RawEdges:
     """The edges that remain, where each row adds (+1) or removes (−1) an edge at some time."""
-    i, j = edges.i.astype(np.int64), edges.j.astype(np.int64)
+    i = edges.i.astype(np.int64)
+    j = edges.j.astype(np.int64)
     if not edges.directed:
         i, j = np.minimum(i, j), np.maximum(i, j)
     times = table.finite(3, "time") if table.narrowest > 3 else np.zeros(len(i))

@@ -81,7 +81,8 @@ def read_matrix_market(text: bytes, name: str, weight: Weight) -> RawEdges:
         if table.widest > 3:
             row = int(np.argmax(table.widths > 3))
             raise table.error(row, "more than a row, a column and a value. List one entry a line.")
-        i, j = table.indices(0, 1, n), table.indices(1, 1, header.columns)
+        i = table.indices(0, 1, n)
+        j = table.indices(1, 1, header.columns)
         values = table.finite(2) if valued and weighted else None
     if not weighted:
         values = None

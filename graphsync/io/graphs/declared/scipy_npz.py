@@ -38,7 +38,8 @@ def read_npz(content: bytes, name: str, weight: Weight) -> RawEdges:
             f"{name} is not a sound sparse matrix ({error}). Save it again with "
             "scipy.sparse.save_npz."
         ) from None
-    i, j = entries.row, entries.col
+    i = entries.row
+    j = entries.col
     weights = None
     if wants_weights(weight, name):
         weights = checked_reals(entries.data, "weight", lambda k: f"{name}: entry ({i[k]}, {j[k]})")

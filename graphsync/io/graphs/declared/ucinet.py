@@ -158,7 +158,8 @@ def _without_labels(
 def _matrix(document: Document) -> Entries:
     """The nonzero cells of the first matrix, which may be a triangle and may lack its diagonal."""
     (cells,) = document.data
-    n, m = document.rows.size, document.columns.size
+    n = document.rows.size
+    m = document.columns.size
     is_half = document.layout != "fullmatrix"
     if is_half and n != m:
         raise InputError(f"{document.name}: half a matrix must be square. {REMEDY}")

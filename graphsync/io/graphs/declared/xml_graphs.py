@@ -36,7 +36,8 @@ def read_xml(text: bytes, name: str, weight: Weight) -> RawEdges:
     ends = np.array([index.setdefault(end, len(index)) for end in document.ends], np.int64)
     if document.changing:
         notice(f"{name}: an edge's value changes over time, and the last one was read.")
-    i, j = ends[0::2], ends[1::2]
+    i = ends[0::2]
+    j = ends[1::2]
     two_way = np.array(document.two_way, bool)
     # Edges that all have ids are distinct edges, unless they only list each pair both ways.
     parallel = document.identified and repeats_an_arc(len(index), i, j)

@@ -37,8 +37,8 @@ def starting_point(init: Any, reduction: Reduction, terms: Terms, refined: bool)
         given = _placed(init.certified_poses, init.certified_landmarks or {}, graph, "init")
     elif isinstance(init, Estimate):
         given = _placed(init.poses, init.landmarks, graph, "init")
-    elif isinstance(init, Mapping):
-        given = _placed(init, init, graph, "init")
+    elif isinstance(mapping := as_mapping(init, "init"), Mapping):
+        given = _placed(mapping, mapping, graph, "init")
     elif not isinstance(init, Solution) and (stack := floats(init, "init")).ndim == 3:
         given = _placed(NodeMap(graph.nodes[: len(stack)], stack), {}, graph, "init")
     else:
