@@ -25,10 +25,10 @@ RELAXATION_TIME = 0.6  # the fraction of a time limit that the relaxation may ta
 # take a hundred times as long. QUBO models are therefore first solved only to this gap.
 ROUGH_TOL = 1e-3
 SHARPENED_WITHIN = 1e-2  # a smaller relative gap to the cut makes the usual `tol` worth its time
-# Optional work on a degenerate relaxation could go on for minutes. At effort 1 it may take so many
-# seconds, plus this multiple of the time that the call has taken so far.
+# Optional work on a degenerate relaxation could go on for minutes. It may take so many seconds,
+# plus this fraction of the time that the call has taken so far.
 OPTIONAL_SECONDS = 0.5
-OPTIONAL_MULTIPLE = 1
+OPTIONAL_FRACTION = 0.5
 
 
 class Incumbent:
@@ -114,13 +114,14 @@ class Incumbent:
             )
 
     def try_tightness(self, tol: float, run: Run) -> None:
-        """Solve the relaxation from the cut itself, which is quick if that cut is its optimum."""
+        """Try to prove that the cut is the optimum of the relaxation, by a solve at rank 1."""
         sign = self.objective.sign
         if self.relaxation is None or sign * self.relaxation.value > self.gain + self.goal.step:
             return
         if not (self.closed or run.stopped()):
             problem, _ = self.objective.relaxation()
-            self._take_if_tighter(relax(problem, run, tol, init=1.0 - 2 * self.side))
+            rank_one = replace(run, options=run.options._replace(max_rank=1))
+            self._take_if_tighter(relax(problem, rank_one, tol, init=1.0 - 2 * self.side))
 
     def report(
         self, stage: str, open_nodes: int | None = None, gain: float = -inf, bound: float = inf
@@ -193,9 +194,9 @@ class Incumbent:
 
 
 @contextmanager
-def briefly(effort: float, run: Run) -> Iterator[None]:
+def briefly(run: Run) -> Iterator[None]:
     """Inside, work that the call can do without stops after a time in proportion to the rest."""
-    seconds = max(effort, 1) * OPTIONAL_SECONDS + OPTIONAL_MULTIPLE * (now() - run.clock.start)
+    seconds = OPTIONAL_SECONDS + OPTIONAL_FRACTION * (now() - run.clock.start)
     with run.clock.until(now() + seconds):
         yield
 

@@ -39,8 +39,8 @@ class Reduction:
     """A graph of even weights, after the rules have been applied to it.
 
     No cut of the input weighs more than `offset` plus `unit` times the largest cut of `graph`. The
-    two are equal, unless weights that did not fit int64 had to be rounded up. Unless it
-    `applies` the rules, it stands for the graph as it is.
+    two are equal unless `is_rounded`. Weights that do not fit int64 are rounded so that the cut
+    `side` loses nothing by it. With `applies=False`, the graph is left as it is.
 
     Attributes:
         graph: What is left. Its weights fit int64.
@@ -48,7 +48,9 @@ class Reduction:
         steps: The evidence for the checker.
     """
 
-    def __init__(self, graph: IntegerGraph, run: Run, applies: bool = True) -> None:
+    def __init__(
+        self, graph: IntegerGraph, run: Run, side: Array | None = None, applies: bool = True
+    ) -> None:
         self.graph = graph
         self.nodes = np.arange(graph.n)
         self.unit = Fraction(1)
@@ -57,8 +59,9 @@ class Reduction:
         self._lifts: list[Callable[[Array], Array]] = []
         if applies:
             self._reduce(run)
-        if not self.graph.fits_int64:
-            self._coarsen()
+        self.is_rounded = not self.graph.fits_int64
+        if self.is_rounded:
+            self._coarsen(np.zeros(self.graph.n, bool) if side is None else side[self.nodes])
             self._reduce(run)
 
     def lifted(self, side: Array) -> Array:
@@ -114,13 +117,13 @@ class Reduction:
         undo = partial(lift, literals=literals)
         self._take(left, constant, stays, step(Rule.TIE, nodes, partners), undo)
 
-    def _coarsen(self) -> None:
-        """Round the weights up to even numbers that fit int64."""
-        no_cut = np.zeros(self.graph.n, bool)
-        coarse = self.graph.coarsened(no_cut, INT64_BITS - 2, INT64_BITS - 1)
+    def _coarsen(self, side: Array) -> None:
+        """Round the weights to even numbers that fit int64."""
+        coarse = self.graph.coarsened(side, INT64_BITS - 2, INT64_BITS - 1)
         self.graph = coarse.graph
+        self.offset += self.unit * coarse.constant
         self.unit *= coarse.unit
-        self.steps.append(coarsening_step(coarse, no_cut))
+        self.steps.append(coarsening_step(coarse, side))
 
     def _take(
         self,

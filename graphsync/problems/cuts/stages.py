@@ -12,6 +12,7 @@ The first three stages are the same with and without `exact`, and a time limit d
 methods the fourth chooses. So a longer run continues a shorter one, and does not end worse.
 """
 
+from contextlib import nullcontext
 from math import inf
 
 import numpy as np
@@ -46,7 +47,7 @@ SEARCH_TIME = 0.9  # of the time left, so that a long search leaves some for the
 NEARLY_PERFECT = 1e-6
 
 TINY_GAP = 1e-5  # relative to the bound
-# The nominal seconds that a tiny gap gets at effort 1. Elimination gets more, as it cannot fail.
+# The nominal seconds that a tiny gap gets. Elimination gets more, as it cannot fail.
 TINY_GAP_SECONDS = 0.25
 TINY_GAP_ELIMINATION_SECONDS = 2.0
 
@@ -76,7 +77,7 @@ def solve(
         _by_relaxation(incumbent, parts, effort, searches, unequal, run)
     if not (incumbent.closed or run.stopped()):
         with optional_proof("the exact search"):
-            _by_exact_search(incumbent, parts, effort, exact, run)
+            _by_exact_search(incumbent, parts, exact, run)
 
 
 def _by_elimination(incumbent: Incumbent, effort: float, unequal: bool, run: Run) -> Parts | None:
@@ -88,14 +89,15 @@ def _by_elimination(incumbent: Incumbent, effort: float, unequal: bool, run: Run
     seconds = min(seconds, ELIMINATION_TIME * run.clock.remaining())
     wide = is_wider_than(links, TOO_WIDE)
     with run.clock.until(run.clock.after(2 * ELIMINATION_TIME)):
-        fringe = 0.0
+        promising = unequal or (not wide and not incumbent.objective.scaled.graph.fits_int64)
         if not wide and incumbent.objective.scaled.graph.fits_int64:
             whole = Parts(incumbent, run, reduces=False)
             whole.eliminate(seconds, run)
             if incumbent.closed:
                 return None
-            fringe = len(whole.parts[0].quick_tree.fringe(NARROW)) / links.shape[0]
-        if not unequal and max(fringe, reducible_fraction(links)) < MOSTLY_REDUCIBLE:
+            fringe = whole.parts[0].quick_tree.fringe(NARROW)
+            promising |= len(fringe) >= MOSTLY_REDUCIBLE * links.shape[0]
+        if not promising and reducible_fraction(links) < MOSTLY_REDUCIBLE:
             return None
         parts = Parts(incumbent, run)
         if not parts.is_reduced:
@@ -123,7 +125,7 @@ def _by_relaxation(
                 search_cut(links, incumbent.factor, effort, incumbent.enough(), run, start)
             )
     may_be_degenerate = unequal or objective.terms is not None
-    with briefly(effort if may_be_degenerate else inf, run), optional_proof("a tighter bound"):
+    with briefly(run) if may_be_degenerate else nullcontext(), optional_proof("a tighter bound"):
         incumbent.sharpen(run)
         if parts is not None and not (incumbent.closed or run.stopped()):
             with run.clock.until(run.clock.after(PARTS_TIME)):
@@ -132,22 +134,25 @@ def _by_relaxation(
             while_they_pay(CycleBound(links, incumbent.factor, run), incumbent, effort, run)
 
 
-def _by_exact_search(
-    incumbent: Incumbent, parts: Parts | None, effort: float, exact: bool, run: Run
-) -> None:
+def _by_exact_search(incumbent: Incumbent, parts: Parts | None, exact: bool, run: Run) -> None:
     """Stage 4."""
-    links = incumbent.objective.graph.links
+    is_tiny = incumbent.gap <= TINY_GAP * abs(incumbent.bound)
     if exact:
-        (parts or Parts(incumbent, run)).close(effort, inf, inf, run)
-        if not (incumbent.closed or run.stopped()):
-            notice(
-                "the search is complete, but the weights span more digits than float64 can prove. "
-                "Make the largest ones smaller: a penalty need only outweigh the rest."
-            )
-    elif incumbent.gap <= TINY_GAP * abs(incumbent.bound) and links.nnz <= 2 * MOST_EDGES:
-        seconds = effort * TINY_GAP_SECONDS
-        tables = effort * TINY_GAP_ELIMINATION_SECONDS
-        (parts or Parts(incumbent, run)).close(effort, seconds, tables, run)
+        limits = inf, inf
+    elif is_tiny and incumbent.objective.graph.link_count <= MOST_EDGES:
+        limits = TINY_GAP_SECONDS, TINY_GAP_ELIMINATION_SECONDS
+    else:
+        return
+    parts = parts or Parts(incumbent, run)
+    parts.close(*limits, run)
+    if parts.reduction.is_rounded and not (incumbent.closed or run.stopped()):
+        # The weights were rounded before the best cut was known. Now that cut can be kept exact.
+        Parts(incumbent, run).close(*limits, run)
+    if exact and not (incumbent.closed or run.stopped()):
+        notice(
+            "the search is complete, but the weights span more digits than float64 can prove. "
+            "Make the largest ones smaller: a penalty need only outweigh the rest."
+        )
 
 
 def _solve_across_ranks(incumbent: Incumbent, effort: float, run: Run) -> None:

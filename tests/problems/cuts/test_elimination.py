@@ -46,11 +46,11 @@ def test_every_way_to_an_order_gives_the_bags_of_the_textbook(seed):
         assert tree.is_complete and found == bags_by_sets(G, tree.order.tolist())
 
 
-def test_annealing_finds_nearly_the_width_of_a_grid():
+def test_annealing_shrinks_the_tables_of_a_grid():
     grid = as_integers(nx.to_numpy_array(nx.grid_2d_graph(16, 16)))
     greedy = order.by_minimum_degree(grid)
     tree = order.annealed(grid, greedy, 0.1, np.random.default_rng(0), lambda: False)
-    assert 16 <= tree.width <= 19 < greedy.width
+    assert tree.width >= 16 and tree.entries < greedy.entries / 3
 
 
 def test_the_quick_test_rejects_an_expander_and_no_narrow_graph():

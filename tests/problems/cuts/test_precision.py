@@ -7,13 +7,11 @@ import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from cut_scenes import graph, strictly_checked, weight
+from cut_scenes import best_cut, graph, strictly_checked, weight
 
 import graphsync as gs
 from graphsync.problems.cuts.objective import Edges, as_rows, relaxation_of
 from graphsync.problems.cuts.precision import Precision
-from graphsync.problems.cuts.qubo import verify_qubo
-from graphsync.problems.cuts.qubo_models import as_qubo
 
 
 @pytest.mark.parametrize(
@@ -50,8 +48,8 @@ def knapsack(seed, items=9, penalty=1000):
 def test_a_penalty_or_an_offset_does_not_make_a_worse_answer_optimal(offset, tmp_path):
     Q, ranked, energies = knapsack(0)
     assert 0 < energies[1] - energies[0] < 1e-6 * abs(energies[0])
-    assert verify_qubo(as_qubo(Q), ranked[0], offset=offset).optimal
-    assert not verify_qubo(as_qubo(Q), ranked[1], offset=offset).optimal
+    assert gs.verify(Q, ranked[0], objective="qubo", offset=offset).optimal
+    assert not gs.verify(Q, ranked[1], objective="qubo", offset=offset).optimal
     result = gs.solve_qubo(Q, offset=offset)
     assert result.optimal and np.array_equal(result.labels, ranked[0])
     strictly_checked(Q, result, tmp_path)
@@ -86,6 +84,13 @@ def test_whole_weights_beyond_float64_sums_are_kept_exactly(size, tmp_path):
     strictly_checked(A, cut, tmp_path)
     worse = cut.labels ^ (np.arange(9) == 5)
     assert weight(A, worse) < weight(A, cut.labels) and not gs.verify(A, worse).optimal
+
+
+def test_whole_weights_whose_sum_passes_int64_are_rounded_against_the_best_cut(tmp_path):
+    A = graph("fractional", 12, 1, 0) * 1e30
+    cut = gs.max_cut(A)
+    assert cut.optimal and weight(A, cut.labels) == best_cut(A)[0]
+    strictly_checked(A, cut, tmp_path)
 
 
 def test_frustrated_weights_beyond_int64_give_a_true_bound_and_a_notice(tmp_path):

@@ -89,7 +89,7 @@ def until_stalled(
                 incumbent.offer(
                     search_cut(cycles.links, cycles.Y, effort, enough, run, incumbent.side)
                 )
-        with briefly(1, run):
+        with briefly(run):
             _prove(cycles, incumbent, run)
         yield 0
         stalled = cycles.rounds >= STALLED_FROM and incumbent.gap > STALLED * gap

@@ -136,6 +136,9 @@ def is_wider_than(links: sp.csr_array, width: int) -> bool:
     seeds = np.linspace(0, n - 1, clusters).astype(links.indices.dtype)
     indices = np.append(links.indices, seeds)
     indptr = np.append(links.indptr, len(indices)).astype(indices.dtype)
+    # A hub would claim most nodes for its own cluster, so its edges lead back to itself.
+    for hub in np.flatnonzero(np.diff(links.indptr) > max(n // clusters, width)).tolist():
+        indices[indptr[hub] : indptr[hub + 1]] = hub
     extended = sp.csr_array((np.ones(len(indices)), indices, indptr), (n + 1, n + 1))
     above = breadth_first_order(extended, n)[1]
     above[above < 0] = n

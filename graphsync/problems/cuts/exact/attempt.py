@@ -77,29 +77,29 @@ class Attempt:
         self.incumbent.offer(side)
         self.tree: SearchTree | None = None
 
-    def start(self, factor: Array | None, effort: float, tol: float, searches: bool) -> None:
-        """Solve the relaxation from `factor`. If it `searches`, go on as a default solve does."""
-        incumbent = self.incumbent
-        incumbent.init = factor
-        incumbent.relax(self.run, tol)
-        self.cycles = CycleBound(self.links, incumbent.factor, self.run)
-        if searches:
-            with self.run.clock.until(self.run.clock.after(SEARCH_TIME)):
-                self._search(effort)
-            with briefly(effort, self.run):
-                incumbent.sharpen(self.run)
-            if not (incumbent.closed or self.run.stopped()):
-                schedule.while_they_pay(self.cycles, incumbent, effort, self.run)
+    def relax(self, factor: Array | None, tol: float) -> None:
+        """Solve the relaxation, from `factor` if there is one. This must come first."""
+        self.incumbent.init = factor
+        self.incumbent.relax(self.run, tol)
+        self.cycles = CycleBound(self.links, self.incumbent.factor, self.run)
 
-    def pieces_of_work(self, effort: float, width: float) -> Iterator[Piece]:
+    def improve_briefly(self, effort: float) -> None:
+        """Search for a cut and run a few rounds of odd cycles, as a default solve does."""
+        with self.run.clock.until(self.run.clock.after(SEARCH_TIME)):
+            self._search(effort)
+        with briefly(self.run):
+            self.incumbent.sharpen(self.run)
+        if not (self.incumbent.closed or self.run.stopped()):
+            schedule.while_they_pay(self.cycles, self.incumbent, effort, self.run)
+
+    def pieces_of_work(self, width: float) -> Iterator[Piece]:
         """Work until the rounded problem is solved, the run is stopped, or no method is left.
 
         `width` is that of the best elimination order that is known for the graph.
         """
         incumbent = self.incumbent
         n = self.graph.n
-        with briefly(effort, self.run):
-            incumbent.try_tightness(schedule.tol_for(self.margin, 2.0**TOTAL_BITS), self.run)
+        incumbent.try_tightness(schedule.tol_for(self.margin, 2.0**TOTAL_BITS), self.run)
         if n > LARGEST or (n > BRANCHED_AT_ONCE and schedule.are_promising(self.cycles, incumbent)):
             for rounds in schedule.until_stalled(self.cycles, incumbent, self.run, n <= LARGEST):
                 yield Piece("odd cycles", None, rounds * ROUND_SECONDS * len(self.graph.i))

@@ -5,7 +5,6 @@ parts always fit together, and their weights add up. The same holds for their bo
 """
 
 from fractions import Fraction
-from functools import partial
 
 import numpy as np
 
@@ -35,7 +34,7 @@ class Parts:
         self.scaled = incumbent.objective.scaled
         if reduces:
             incumbent.report("reductions")
-        self.reduction = Reduction(self.scaled.graph, run, applies=reduces)
+        self.reduction = Reduction(self.scaled.graph, run, incumbent.side, reduces)
         graph = self.reduction.graph
         self.steps = list(self.reduction.steps)
         self.members = [np.arange(graph.n)]  # the nodes of each part in the reduced graph
@@ -60,7 +59,9 @@ class Parts:
 
     @property
     def is_reduced(self) -> bool:
-        return len(self.parts) > 1 or len(self.reduction.graph.i) < len(self.scaled.graph.i)
+        """Whether the parts are any easier than the graph as it was."""
+        is_smaller = len(self.reduction.graph.i) < len(self.scaled.graph.i)
+        return is_smaller or len(self.parts) > 1 or self.reduction.is_rounded
 
     def eliminate(self, seconds: float, run: Run) -> None:
         """Solve the parts that variable elimination can solve in so many nominal seconds in all."""
@@ -88,7 +89,7 @@ class Parts:
             edges_left -= len(part.graph.i)
         self._hand_in()
 
-    def close(self, effort: float, seconds: float, table_seconds: float, run: Run) -> None:
+    def close(self, seconds: float, table_seconds: float, run: Run) -> None:
         """Work on the open parts until they are solved, within nominal times that may be infinite.
 
         `table_seconds` is the time for variable elimination, and `seconds` for everything else. The
@@ -97,11 +98,7 @@ class Parts:
         self._hand_out()
         parts = self._open_parts()
         for part in parts:
-            others = [other for other in self.parts if other is not part]
-            show = partial(self._show, part, others)
-            part.begin(
-                effort, seconds / len(parts), table_seconds / len(parts), inner_run(run), show
-            )
+            part.begin(seconds / len(parts), table_seconds / len(parts), inner_run(run), self._show)
         while parts and not (self.incumbent.closed or run.stopped()):
             parts = [part for part in parts if part.take_turn()]
         self._hand_in()
@@ -163,8 +160,8 @@ class Parts:
     def _show_elimination(self) -> None:
         self.incumbent.report("variable elimination")
 
-    def _show(self, part: Part, others: list[Part], stage: str, open_nodes: int | None) -> None:
-        gain = self._gain(part.value + sum(other.value for other in others))
-        bound = self._gain(part.bound + sum(other.bound for other in others)) + self.scaled.excess
+    def _show(self, stage: str, open_nodes: int | None) -> None:
+        gain = self._gain(sum(part.value for part in self.parts))
+        bound = self._gain(sum(part.bound for part in self.parts)) + self.scaled.excess
         above = float(np.nextafter(float(bound), np.inf))
         self.incumbent.report(stage, open_nodes, float(gain), above)

@@ -95,27 +95,26 @@ class Part:
     def bound_briefly(self, effort: float, tol: float, run: Run) -> None:
         """Run the relaxation, the search and a few rounds of odd cycles."""
         attempt = Attempt(self.graph, self.side, TOTAL_BITS, self.tolerance, run)
-        attempt.start(self.factor, effort, tol, searches=True)
+        attempt.relax(self.factor, tol)
+        attempt.improve_briefly(effort)
         self.factor = attempt.incumbent.factor
         self._take(attempt)
 
-    def begin(
-        self, effort: float, seconds: float, table_seconds: float, run: Run, show: Show
-    ) -> None:
+    def begin(self, seconds: float, table_seconds: float, run: Run, show: Show) -> None:
         """Prepare for `take_turn`. The times are the limits of `Parts.close`."""
-        self._turns = self._all_turns(effort, seconds, table_seconds, run, show)
+        self._turns = self._all_turns(seconds, table_seconds, run, show)
 
     def take_turn(self) -> bool:
         """Work for one budget. Returns whether another turn could help."""
         return next(self._turns, False) is None
 
     def _all_turns(
-        self, effort: float, seconds: float, table_seconds: float, run: Run, show: Show
+        self, seconds: float, table_seconds: float, run: Run, show: Show
     ) -> Iterator[None]:
         dense = len(self.graph.i) > HOPELESS_DENSITY * self.graph.n
         plan = None if dense else fastest_start(Plan(self.graph, by_minimum_degree(self.graph)))
         width = math.inf if plan is None or not plan.tree.is_complete else plan.tree.width
-        bounding = self._bounding(effort, width, run, show)
+        bounding = self._bounding(width, run, show)
         budget = FIRST_BUDGET
         halved = True
         while not (self.closed or run.stopped()):
@@ -138,7 +137,7 @@ class Part:
             budget *= 2
             yield
 
-    def _bounding(self, effort: float, width: float, run: Run, show: Show) -> Iterator[float]:
+    def _bounding(self, width: float, run: Run, show: Show) -> Iterator[float]:
         """Improve the bound by relaxations, and yield the nominal seconds of each piece of work."""
         total = self.graph.total
         light = light_weight(self.graph.weights)
@@ -148,8 +147,8 @@ class Part:
             while True:
                 before = self.value
                 attempt = Attempt(self.graph, self.side, bits, self.tolerance, run)
-                attempt.start(self.factor, effort, ROUGH_TOL, searches=False)
-                for stage, open_nodes, seconds in attempt.pieces_of_work(effort, width):
+                attempt.relax(self.factor, ROUGH_TOL)
+                for stage, open_nodes, seconds in attempt.pieces_of_work(width):
                     self._take(attempt)
                     show(stage, open_nodes)
                     yield seconds
