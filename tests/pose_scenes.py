@@ -230,7 +230,7 @@ def same_graph(a, b, tolerance=1e-9):
 
     def table(graph):
         e, count = graph.edges, len(graph.edges)
-        parts = [e.source, e.target, e.filled("positional"), e.measurement, e.filled("offsets")]
+        parts = [e.source, e.target, e.positional, e.measurement, e.filled("offsets")]
         parts += [e.rotation_weight, e.translation_weight]
         rows = np.hstack([np.reshape(part, (count, -1)) for part in parts])
         return rows[np.lexsort(rows.round(5).T[::-1])]

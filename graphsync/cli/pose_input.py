@@ -1,4 +1,4 @@
-"""The flags that say how pose files are read, and what their cost is."""
+"""The flags that say how pose files are read, which `poses` and `verify` share."""
 
 from argparse import ArgumentParser, Namespace
 from typing import Any
@@ -17,7 +17,7 @@ def add_pose_flags(parser: ArgumentParser) -> None:
         choices=("se-sync", "g2o", "gtsam"),
         default="se-sync",
         type=str.lower,
-        help="whose convention turns information matrices into weights (default se-sync)",
+        help="whose convention the information matrices follow (default se-sync)",
     )
     parser.add_argument(
         "--uncertainty",
@@ -28,14 +28,18 @@ def add_pose_flags(parser: ArgumentParser) -> None:
 
 
 def pose_reading(args: Namespace) -> dict[str, Any]:
-    """The keywords for `read_pose_graph`. A saved proof keeps them, to read the same way."""
+    """The keywords for `read_pose_graph`. A saved proof keeps them, for `check` to use."""
     return {"weights": args.weights, "uncertainty": args.uncertainty}
 
 
-def left_out(graph: PoseGraph, rotations_only: bool) -> tuple[dict[str, str], dict[str, Any]]:
-    """A report's caveats and extras on the measurements that its verdict does not cover."""
-    counts = {"skipped": graph.skipped}
-    counts["partial"] = 0 if rotations_only else int(graph.edges.partial().sum())
+def left_out(graph: PoseGraph, covers_partial: bool) -> tuple[dict[str, str], dict[str, Any]]:
+    """What a report says of the measurements that its verdict does not cover.
+
+    The result is the lines for the text, and the counts for JSON. `covers_partial` says whether
+    measurements of part of a pose are no gap in the verdict, as under χ² or with rotations only.
+    """
+    partial = 0 if covers_partial or graph.similarity else int(graph.edges.partial().sum())
+    counts = {"skipped": graph.skipped, "partial": partial}
     meanings = {
         "skipped": "of other kinds; neither the answer nor the proof covers them",
         "partial": "that the cost and its proof leave out, wholly or in part",

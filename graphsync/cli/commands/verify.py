@@ -129,7 +129,13 @@ def _about_poses(args: Namespace, graph: PoseGraph) -> Question:
     options = {"rotations_only": args.rotations_only, "cost": args.cost}
     caveats, extras = left_out(graph, args.rotations_only or args.cost == "chi2")
     return Question(
-        answer, QUANTITIES[args.cost], len(graph.edges), False, options, caveats, extras
+        answer,
+        QUANTITIES["chi2" if graph.similarity else args.cost],
+        len(graph.edges),
+        False,
+        options,
+        caveats,
+        extras,
     )
 
 

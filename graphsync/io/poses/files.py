@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from graphsync.errors import InputError
 from graphsync.io.poses import g2o, one_dsfm, open3d, pyfg, trajectories
-from graphsync.io.poses.document import Document, scan
-from graphsync.io.poses.fields import refuse_thousands
 from graphsync.io.poses.g2o_writer import file_ids, g2o_lines
-from graphsync.io.poses.uncertainty import UNCERTAINTIES
+from graphsync.io.poses.records.document import Document, scan
+from graphsync.io.poses.records.fields import refuse_thousands
+from graphsync.io.poses.records.uncertainty import UNCERTAINTIES
 from graphsync.problems.poses.graph.graph import PoseGraph
 from graphsync.problems.poses.graph.information import check_convention
 from graphsync.problems.poses.graph.placement import Answer, AnyPoseGraph, placed

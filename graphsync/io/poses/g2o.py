@@ -7,16 +7,16 @@ import numpy as np
 
 from graphsync.errors import InputError, notice
 from graphsync.graphs.node_ids import Labels, chosen, number
-from graphsync.io.poses.document import (
+from graphsync.io.poses.records.document import (
     Document,
     describe,
     refuse_other_similarities,
     tell_of_unknown,
 )
-from graphsync.io.poses.fields import LOOKS_NUMERIC, Rows
-from graphsync.io.poses.measurements import measurements, record_poses
-from graphsync.io.poses.records import RECORDS, Layout, Record
-from graphsync.io.poses.uncertainty import guess_uncertainty
+from graphsync.io.poses.records.fields import LOOKS_NUMERIC, Rows
+from graphsync.io.poses.records.measurements import measurements, record_poses
+from graphsync.io.poses.records.tags import RECORDS, Layout, Record
+from graphsync.io.poses.records.uncertainty import guess_uncertainty
 from graphsync.problems.poses.graph import information as info
 from graphsync.problems.poses.graph import lie_group
 from graphsync.problems.poses.graph.edges import WORLD, Edges, joined

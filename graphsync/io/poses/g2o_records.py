@@ -12,9 +12,9 @@ from dataclasses import replace
 import numpy as np
 
 from graphsync.errors import InputError, notice
-from graphsync.io.poses.fields import number_lines
-from graphsync.io.poses.measurements import pose_columns, record_columns, swapped
-from graphsync.io.poses.records import RECORDS
+from graphsync.io.poses.records.fields import number_lines
+from graphsync.io.poses.records.measurements import pose_columns, record_columns, swapped
+from graphsync.io.poses.records.tags import RECORDS
 from graphsync.problems.poses.graph import information as info
 from graphsync.problems.poses.graph import lie_group
 from graphsync.problems.poses.graph.edges import Edges

@@ -13,14 +13,14 @@ import numpy as np
 
 from graphsync.errors import InputError, notice
 from graphsync.graphs.node_ids import all_numbers
-from graphsync.io.poses.document import COMMENT, MEASURED, UNKNOWN, Document, scan
-from graphsync.io.poses.fields import Rows, number_lines
 from graphsync.io.poses.g2o import landmark_name
 from graphsync.io.poses.g2o_records import NO_RECORD, SensorTable, edge_lines, tagged_lines
-from graphsync.io.poses.measurements import record_columns
 from graphsync.io.poses.pyfg import is_pyfg
-from graphsync.io.poses.records import RECORDS
-from graphsync.io.poses.uncertainty import information_of
+from graphsync.io.poses.records.document import COMMENT, MEASURED, UNKNOWN, Document, scan
+from graphsync.io.poses.records.fields import Rows, number_lines
+from graphsync.io.poses.records.measurements import record_columns
+from graphsync.io.poses.records.tags import RECORDS
+from graphsync.io.poses.records.uncertainty import information_of
 from graphsync.problems.poses.graph.graph import PoseGraph
 
 REJECTED = "# rejected: "

@@ -4,8 +4,8 @@ import numpy as np
 
 from graphsync.errors import notice
 from graphsync.graphs.node_ids import number
-from graphsync.io.poses.document import UNKNOWN, Document
-from graphsync.io.poses.fields import LOOKS_NUMERIC, fields_of, parse_rows
+from graphsync.io.poses.records.document import UNKNOWN, Document
+from graphsync.io.poses.records.fields import LOOKS_NUMERIC, fields_of, parse_rows
 from graphsync.problems.poses.graph.edges import Edges, joined
 from graphsync.problems.poses.graph.graph import PoseGraph
 from graphsync.problems.poses.graph.kinds import Kind, all_of

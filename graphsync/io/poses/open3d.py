@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from graphsync.errors import InputError, notice
-from graphsync.io.poses.fields import whole_number
+from graphsync.io.poses.records.fields import whole_number
 from graphsync.problems.poses.graph import information as info
 from graphsync.problems.poses.graph.graph import PoseGraph
 from graphsync.problems.poses.graph.odometry import odometry

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from graphsync.errors import InputError, notice
-from graphsync.io.poses.document import COMMENT, Document, describe, scan
-from graphsync.io.poses.fields import (
+from graphsync.io.poses.records.document import COMMENT, Document, describe, scan
+from graphsync.io.poses.records.fields import (
     LOOKS_NUMERIC,
     Rows,
     fields_of,
@@ -22,8 +22,8 @@ from graphsync.io.poses.fields import (
     parse_rows,
     real_number,
 )
-from graphsync.io.poses.measurements import measurements, pose_columns, record_poses
-from graphsync.io.poses.records import Record
+from graphsync.io.poses.records.measurements import measurements, pose_columns, record_poses
+from graphsync.io.poses.records.tags import Record
 from graphsync.problems.poses.graph import information as info
 from graphsync.problems.poses.graph.edges import WORLD, Edges, joined
 from graphsync.problems.poses.graph.graph import PoseGraph

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from graphsync.errors import InputError
 from graphsync.graphs.labelled import by_labels
 from graphsync.graphs.node_ids import all_numbers
-from graphsync.io.poses.document import Document
-from graphsync.io.poses.fields import Rows, fields_of, number_lines, parse_rows
-from graphsync.io.poses.measurements import pose_columns, table_poses
+from graphsync.io.poses.records.document import Document
+from graphsync.io.poses.records.fields import Rows, fields_of, number_lines, parse_rows
+from graphsync.io.poses.records.measurements import pose_columns, table_poses
 from graphsync.problems.poses.graph.graph import PoseGraph
 from graphsync.problems.poses.graph.information import ROUNDED
 from graphsync.problems.poses.graph.lie_group import identities, in_space, without_scale

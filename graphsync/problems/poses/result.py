@@ -8,8 +8,6 @@ import numpy as np
 
 from graphsync.graphs.node_ids import Labels, NodeMap
 from graphsync.problems.poses.graph.from_gtsam import as_values
-from graphsync.problems.poses.graph.graph import PoseGraph
-from graphsync.problems.poses.graph.placement import node_poses
 from graphsync.results.result import Result
 
 if TYPE_CHECKING:
@@ -77,8 +75,3 @@ class PoseResult(Result):
         if self.refined_value is not None:
             parts.append(f"refined_value={self.refined_value:.7g}")
         return f"PoseResult({', '.join(parts)})"
-
-
-def placed(graph: PoseGraph, result: PoseResult) -> np.ndarray:
-    """The answer as one homogeneous matrix for each node of `graph`, landmarks included."""
-    return node_poses(graph, result)

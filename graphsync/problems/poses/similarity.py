@@ -26,16 +26,24 @@ from typing import Any
 import numpy as np
 
 from graphsync.errors import InputError, notice
+from graphsync.kernels.jit import kernel
+from graphsync.kernels.types import bool_1d, i64_1d, i64_2d, u32_1d
 from graphsync.problems.poses.certified.anchoring import Reduction
-from graphsync.problems.poses.certified.solve import Relaxed, certified_poses
+from graphsync.problems.poses.certified.solve import (
+    Objective,
+    Relaxed,
+    prove_minimum,
+    solve_relaxation,
+)
 from graphsync.problems.poses.costs import Chi2Cost, GraphCost, Solved, cost_class
 from graphsync.problems.poses.graph import information as info
 from graphsync.problems.poses.graph.graph import PoseGraph
-from graphsync.problems.poses.graph.odometry import spanning_edges
+from graphsync.problems.poses.graph.lie_group import without_scale
 from graphsync.problems.poses.least_squares.chi_squared import LARGEST_SCALE_MISFIT, ChiSquared
 from graphsync.problems.poses.least_squares.kernels import packed_cholesky
 from graphsync.problems.poses.least_squares.refine import minimise
 from graphsync.problems.poses.least_squares.scales import fit_scales, rigid_graph
+from graphsync.problems.poses.least_squares.starts import initial_poses
 from graphsync.problems.poses.valuation import Valuation
 from graphsync.results.verdict import Bound, Goal, Verdict
 from graphsync.runtime.arrays import Array
@@ -45,7 +53,9 @@ PROOF = "scales and rotations"
 # The share of a time limit that goes to the answer. The rest is for the bound.
 ANSWER_TIME = 0.8
 # The relative gap to which the rotations are bounded. The whole bound is far looser than this.
-ROTATION_GAP = 1e-4
+ROTATION_GAP = 1e-3
+# The descent ends when a step promises less than this fraction of χ². No proof needs more digits.
+TOLERANCE = 1e-9
 # The largest weights that fit under an edge's information are lowered by each of these factors in
 # turn, until the inequality is proven.
 WEIGHT_FACTORS = 0.9999, 0.5
@@ -75,27 +85,36 @@ class SimilarityCost(Chi2Cost):
         """`start` is tried as well as the usual start, if it has a whole pose for every node."""
         cost = self.chi_squared
         with run.clock.until(run.clock.after(ANSWER_TIME)):
-            poses, value = minimise(cost, None, run)
+            first = initial_poses(cost, run)
+            poses, value = minimise(cost, None, run, TOLERANCE, first)
             if start is not None and start.shape[1] > cost.terms.d:
-                from_start, other_value = minimise(cost, self._of_graph(start), run)
+                from_start, other_value = minimise(cost, self._of_graph(start), run, TOLERANCE)
                 if other_value < value:
                     poses = from_start
         poses = self._in_frame(poses)
         _tell_of_runaway_scales(cost, poses)
 
         a, b = _weights_under(cost)
+        relaxed = self._bound_on_rotations(a, without_scale(first), run)
+        self._of_scales, flow = _bound_on_scales(cost, b)
+        evidence = {"rotation_weights": a, "scale_weights": b, **flow}
+        return Solved(
+            poses, self.valuation(poses), relaxed._replace(evidence=relaxed.evidence | evidence)
+        )
+
+    def _bound_on_rotations(self, a: Array, near: Array, run: Run) -> Relaxed:
+        """The relaxation of Σ a‖Rⱼ − RᵢRᵢⱼ‖²/2, given poses whose rotations nearly minimise it."""
         graph = self.reduction.graph
         kappa = np.zeros(len(graph.edges))
         kappa[self.rows] = a / 2
         rigid = rigid_graph(graph, graph.edges, kappa, np.zeros(len(kappa)))
         self._rotations = Reduction(rigid, rotations_only=True)
-        loose = replace(run, options=run.options._replace(tol=run.options.tol or ROTATION_GAP))
-        terms = self._rotations.terms.take(self.rows)
+        objective = Objective.chordal(self.analysis, self._rotations.terms.take(self.rows))
         labels = self._rotations.labels()
-        _, relaxed = certified_poses(self.analysis, terms, labels, loose, None)
-        self._of_scales, flow = _bound_on_scales(cost, b)
-        evidence = {"rotation_weights": a, "scale_weights": b, **flow}
-        return Solved(poses, self.valuation(poses), relaxed._replace(evidence=evidence))
+        start = self._rotations.reduced(near)
+        loose = replace(run, options=run.options._replace(tol=run.options.tol or ROTATION_GAP))
+        proven = prove_minimum(objective, labels, loose, start)
+        return proven or solve_relaxation(objective, labels, loose, start)[1]
 
     def _of_graph(self, reduced: Array) -> Array:
         """A pose for each node of the graph, from one for each node of the reduction."""
@@ -218,7 +237,9 @@ def _bound_on_scales(cost: ChiSquared, b: Array) -> tuple[float, dict[str, Array
     largest = float(np.abs(exact).max())
     unit = 2.0 ** (ceil(log2(largest)) - FLOW_BITS) if largest > 1e-200 else 1.0
     flows = np.rint(exact / unit).astype(np.int64)
-    _conserve(flows, cost.terms.source, cost.terms.target, b > 0, cost.reduction.size)
+    starts, _, slots = cost.equations.analysis.pattern
+    scratch = np.empty((2, cost.reduction.size), np.int64)
+    _conserve(flows, b > 0, cost.equations.ends, starts, slots, *scratch)
 
     y = flows * unit
     squares = y * y / np.where(b > 0, b, 1)
@@ -230,28 +251,44 @@ def _bound_on_scales(cost: ChiSquared, b: Array) -> tuple[float, dict[str, Array
     return bound, {"scale_flows": flows, "flow_unit": np.array(unit)}
 
 
-def _conserve(flows: Array, source: Array, target: Array, usable: Array, count: int) -> None:
-    """Change the `flows` on a spanning forest of the `usable` edges, until every node balances."""
-    excess = np.zeros(count, np.int64)
-    np.add.at(excess, target, flows)
-    np.subtract.at(excess, source, flows)
-    rows = np.flatnonzero(usable)
-    tree = rows[spanning_edges(count, source[rows], target[rows])]
-    # Remove the forest's leaves one by one. A leaf passes its excess along its only edge, and the
-    # number of that edge is the sum of the numbers of the edges that the leaf still has.
-    ends = np.concatenate([source[tree], target[tree]])
-    degree = np.bincount(ends, minlength=count).tolist()
-    edge_sum = np.bincount(ends, np.tile(tree, 2), count).astype(np.int64).tolist()
-    left, tails, heads = excess.tolist(), source.tolist(), target.tolist()
-    change = [0] * len(flows)
-    for leaf in range(count):
-        while degree[leaf] == 1:
-            e = edge_sum[leaf]
-            other = tails[e] + heads[e] - leaf
-            change[e] = left[leaf] if tails[e] == leaf else -left[leaf]
-            left[other] += left[leaf]
-            degree[leaf] = 0
-            degree[other] -= 1
-            edge_sum[other] -= e
-            leaf = other
-    flows += change
+@kernel
+def _conserve(
+    flows: i64_1d,
+    usable: bool_1d,
+    ends: i64_2d,
+    starts: u32_1d,
+    slots: u32_1d,
+    order: i64_1d,
+    reached_by: i64_1d,
+) -> None:
+    """Change the `flows` on a spanning forest of the `usable` edges, until every node balances.
+
+    `starts` and `slots` are from `incidence`. The last two arrays are scratch space for the nodes.
+    """
+    unreached, root = -2, -1
+    for node in range(len(order)):
+        reached_by[node] = unreached
+    found = done = 0
+    for first in range(len(order)):  # a breadth-first search of each component
+        if reached_by[first] == unreached:
+            reached_by[first] = root
+            order[found] = first
+            found += 1
+        while done < found:
+            for at in range(starts[order[done]], starts[order[done] + 1]):
+                e, end = divmod(np.int64(slots[at]), 2)
+                other = ends[e, 1 - end]
+                if usable[e] and reached_by[other] == unreached:
+                    reached_by[other] = e
+                    order[found] = other
+                    found += 1
+            done += 1
+    # From the leaves up, each node sends its excess back along the edge that reached it.
+    for position in range(len(order) - 1, -1, -1):
+        node = order[position]
+        if reached_by[node] != root:
+            excess = 0
+            for at in range(starts[node], starts[node + 1]):
+                e, end = divmod(np.int64(slots[at]), 2)
+                excess += flows[e] if end else -flows[e]
+            flows[reached_by[node]] += excess if ends[reached_by[node], 0] == node else -excess

@@ -9,7 +9,7 @@ import numpy as np
 from graphsync.errors import InputError, notice
 from graphsync.graphs.graph import is_networkx
 from graphsync.graphs.matrix_edges import Measurements
-from graphsync.problems.poses import WORLD, PoseGraph
+from graphsync.problems.poses import WORLD, PoseGraph, without_scale
 
 # The limit on a weight or an entry of a measurement. The cost and its square then fit float64.
 LARGEST = 1e60
@@ -52,8 +52,9 @@ def _relative_rotations(graph: PoseGraph) -> Measurements:
             "the pose graph has priors, sensor offsets, or fixed or merged poses, which are not "
             "relative rotations. Use optimize_poses(graph, rotations_only=True)."
         )
-    edges = edges.take(np.flatnonzero(~edges.filled("positional")))
-    rotations = np.ascontiguousarray(edges.measurement[:, :d, :d])
+    edges = edges.take(np.flatnonzero(~edges.positional))
+    poses = without_scale(edges.measurement) if graph.similarity else edges.measurement
+    rotations = np.ascontiguousarray(poses[:, :d, :d])
     nodes = graph.nodes[: graph.pose_count]
     return Measurements(nodes, edges.source, edges.target, rotations, edges.rotation_weight)
 

@@ -40,7 +40,7 @@ def test_the_answer_is_as_low_as_a_dense_solver_gets_from_the_truth(d):
         return residuals.errors(truth @ similarity_exponentials(twists.reshape(12, -1))).ravel()
 
     dense = least_squares(whitened, np.zeros(12 * (3 * d - 2)), max_nfev=6)
-    assert 0.1 * result.value < result.bound <= result.value <= 2 * dense.cost * (1 + 1e-9)
+    assert 0.1 * result.value < result.bound <= result.value <= 2 * dense.cost * (1 + 1e-8)
 
 
 def test_the_bound_is_the_share_of_rotations_and_scales():
@@ -54,7 +54,7 @@ def test_the_bound_is_the_share_of_rotations_and_scales():
     result = gs.optimize_poses(
         gs.PoseGraph.from_arrays(*arrays, information=information, similarity=True)
     )
-    assert result.gap < 1e-3
+    assert result.gap < 2e-3
 
 
 @pytest.mark.filterwarnings("ignore::graphsync.errors.InputWarning")

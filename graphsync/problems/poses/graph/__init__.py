@@ -1,4 +1,4 @@
-"""`PoseGraph`: its measurements, their information matrices, and the group SE(d)."""
+"""`PoseGraph`: its nodes and measurements, the checks on them, and other libraries' graphs."""
 
 from graphsync.problems.poses.graph.graph import PoseGraph
 

@@ -1,4 +1,4 @@
-"""Single passes over the edges of a pose graph."""
+"""Kernels for checking poses, and for composing them along a spanning tree."""
 
 import numpy as np
 
@@ -10,17 +10,17 @@ from graphsync.kernels.types import bool_1d, f64_3d, i64_1d, i64_2d, u32_1d
 def worst_distortion(poses: f64_3d, reach: float) -> float:
     """The largest entry of RRᵀ − I, in size, over homogeneous 3×3 or 4×4 matrices.
 
-    Infinite if one has a reflection, a NaN, an entry beyond `reach` or a wrong last row.
+    It is infinite if any matrix has a reflection, a NaN, a position beyond `reach`, or a wrong last
+    row. This is the fast test; `validation.py` finds the cause of a failure.
     """
     d = poses.shape[1] - 1
-    worst, sound = 0.0, True
+    worst = 0.0
+    sound = True
     for e in range(poses.shape[0]):
-        # A planar rotation is checked as a rotation about z.
-        a, b, f, g = poses[e, 0, 0], poses[e, 0, 1], poses[e, 1, 0], poses[e, 1, 1]
-        c, h, x, y, z = 0.0, 0.0, 0.0, 0.0, 1.0
-        if d == 3:
-            c, h = poses[e, 0, 2], poses[e, 1, 2]
-            x, y, z = poses[e, 2, 0], poses[e, 2, 1], poses[e, 2, 2]
+        # These are the three rows of R. A planar rotation is checked as a rotation about z.
+        a, b, c = poses[e, 0, 0], poses[e, 0, 1], poses[e, 0, 2] if d == 3 else 0.0
+        f, g, h = poses[e, 1, 0], poses[e, 1, 1], poses[e, 1, 2] if d == 3 else 0.0
+        x, y, z = (poses[e, 2, 0], poses[e, 2, 1], poses[e, 2, 2]) if d == 3 else (0.0, 0.0, 1.0)
         sound &= x * (b * h - c * g) + y * (c * f - a * h) + z * (a * g - b * f) > 0
         for error in (
             a * a + b * b + c * c - 1,

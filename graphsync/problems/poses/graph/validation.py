@@ -129,6 +129,13 @@ def _diagnose(poses: np.ndarray, name: str, place: Place) -> float:
 
 def similar(poses: np.ndarray, name: str, place: Place) -> np.ndarray:
     """`rigid` for similarities [sR t; 0 1]."""
+    with np.errstate(all="ignore"):
+        scale = scales(poses)
+        unscaled = poses.copy()
+        unscaled[:, :-1, :-1] /= scale[:, None, None]
+    in_range = (scale <= LARGEST_SCALE) & (scale >= 1 / LARGEST_SCALE)
+    if in_range.all() and worst_distortion(unscaled, LARGEST_LENGTH) <= EXACT:
+        return poses
     _check_entries(poses, name, place)
     refuse(
         ~(np.linalg.det(poses[:, :-1, :-1]) > 0),
@@ -136,17 +143,13 @@ def similar(poses: np.ndarray, name: str, place: Place) -> np.ndarray:
         f"the {name} has a scale that is not positive, or is a reflection. Give [sR t; 0 1] with "
         "s > 0 and a right-handed rotation R",
     )
-    scale = scales(poses)
     refuse(
-        (scale > LARGEST_SCALE) | (scale < 1 / LARGEST_SCALE),
+        ~in_range,
         place,
         f"the {name} has a scale outside {1 / LARGEST_SCALE:g} to {LARGEST_SCALE:g}. Correct it",
     )
-    unscaled = poses.copy()
-    unscaled[:, :-1, :-1] /= scale[:, None, None]
-    if worst_distortion(unscaled, LARGEST_LENGTH) > EXACT:
-        poses[:] = rigid(unscaled, name, place)
-        poses[:, :-1, :-1] *= scale[:, None, None]
+    poses[:] = rigid(unscaled, name, place)
+    poses[:, :-1, :-1] *= scale[:, None, None]
     return poses
 
 
@@ -324,7 +327,7 @@ def similarity_edges(
         "the information matrix is negative in some direction. Give the inverse of the covariance "
         "of translation, rotation and log scale",
     )
-    kappa, tau = info.to_weights(packed, d, "gtsam", place)
+    kappa, tau = (np.full(count, part) for part in info.to_weights(distinct, d, "gtsam", place))
     return Edges(*ends, measurement, kappa, tau, all_of(Kind.SIMILARITY, count), packed)
 
 

@@ -1,1 +1,1 @@
-"""Least squares on the full information matrices: refinement and covariances."""
+"""χ² on the full information matrices: its errors, its local minima, and covariances."""

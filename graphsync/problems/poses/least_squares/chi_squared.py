@@ -94,9 +94,16 @@ class ChiSquared:
 
     def scale_misfits(self, poses: Array) -> Array:
         """For similarities, the size of each edge's unweighted error in log scale."""
-        log_scales = np.append(np.log(scales(poses)), 0.0)  # The last entry is the world's.
-        seen = log_scales[self.edges.target] - log_scales[self.edges.source]
-        return np.abs(seen - np.log(scales(self.edges.measurement)))
+        return self._misfits_of(np.log(scales(poses)))
+
+    def _misfits_of(self, log_scales: Array) -> Array:
+        with_world = np.append(log_scales, 0.0)
+        seen = with_world[self.edges.target] - with_world[self.edges.source]
+        return np.abs(seen - self.measured_log_scales)
+
+    @cached_property
+    def measured_log_scales(self) -> Array:
+        return np.log(scales(self.edges.measurement))
 
     def admits(self, poses: Array) -> bool:
         """Whether a descent may go to these poses.
@@ -107,8 +114,10 @@ class ChiSquared:
         if not self.edges.similarity:
             return True
         with np.errstate(all="ignore"):
-            is_bounded = np.abs(np.log(scales(poses))).max() <= log(LARGEST_SCALE)
-            return bool(is_bounded and self.scale_misfits(poses).max() <= LARGEST_SCALE_MISFIT)
+            log_scales = np.log(scales(poses))
+        if not np.abs(log_scales).max() <= log(LARGEST_SCALE):
+            return False
+        return bool(self._misfits_of(log_scales).max() <= LARGEST_SCALE_MISFIT)
 
     def linearise(self, poses: Array) -> None:
         """Set `equations` to JᵀJ at these poses, with every direction that is free held."""

@@ -10,11 +10,10 @@ robotics" (2018), and for similarities of Strasdat, Montiel and Davison, "Scale 
 scale monocular SLAM" (2010).
 """
 
-from math import atan2, cos, exp, log, sin, sqrt
+from math import atan2, cos, log, sin, sqrt
 from typing import Any
 
 import numpy as np
-from numba.extending import register_jitable
 
 from graphsync.kernels.fixed_matrix import (
     REAL,
@@ -23,23 +22,24 @@ from graphsync.kernels.fixed_matrix import (
     block,
     column,
     dot,
+    entries,
     identity_like,
     inverse,
     lowering,
     zeros_like,
 )
+from graphsync.kernels.jit import inlined
 from graphsync.kernels.tiles import Code, operation
-
-# Numba compiles such a function into each kernel that calls it.
-inlined = register_jitable(error_model="numpy", forceinline=True, no_cfunc_wrapper=True)
 
 # Below this squared angle, power series replace the closed forms, which lose digits to cancellation
 # and are slower. The series are long enough to be exact to rounding up to here.
 SMALL_SQUARED_ANGLE = 0.01
 # The series for a similarity's translation ends at a term of this squared size, relative to one.
 NEGLIGIBLE_SQUARE = 1e-34
-# That takes under 10 terms for a small twist, and under this many for any scale in range.
+# That takes about 12 terms for a small twist, and under this many for any scale in range.
 MOST_TERMS = 200
+# Below this scale, the terms of that series cancel enough to lose a digit.
+SMALL_SCALE = 0.3
 # Below this cosine the sine no longer gives a rotation's axis accurately.
 NEAR_HALF_TURN = -0.5
 
@@ -217,45 +217,64 @@ def similarity_inverse_adjoint(linear: Any, t: Any) -> Any:
 
 
 @inlined
-def similarity_shift(v: Any, omega: Any, sigma: float) -> tuple[Any, Any, Any]:
-    """V, where exp(v, ω, σ) has the translation V v; and the derivatives of V v by ω and by σ.
+def similarity_coefficients(squared_angle: float, sigma: float) -> tuple[Any, Any, Any]:
+    """The coefficients of V, where exp(v, ω, σ) has the translation V v; and their derivatives.
 
-    V = Σ Xⁿ/(n + 1)! for X = σI + skew(ω). Its closed form needs four cases to avoid cancellation,
-    and its derivatives more. The series needs none, provided that σ is not far below zero.
+    V = Σ Xⁿ/(n + 1)! for X = σI + W and W = skew(ω). Since W³ = −θ²W, each term is a combination
+    aI + bW + cW², and is kept as the vector (a, b, c). The result is that vector for V, for its
+    derivative by σ, and for its derivative by θ². The closed form needs four cases to avoid
+    cancellation. The series needs none, provided that σ is not far below zero.
     """
-    W = skew(omega)
-    V = term = identity_like(W)
-    X = sigma * V + W
-    by_omega = term_by_omega = zeros_like(lever(v))
-    by_sigma = term_by_sigma = zeros_like(v)
+    times_X = block(((sigma, 0.0, 0.0), (1.0, sigma, -squared_angle), (0.0, 1.0, sigma)))
+    total = term = identity_like(column(times_X, 0))
+    by_sigma = by_angle = term_by_angle = zeros_like(term)
     for n in range(2, MOST_TERMS):
-        moved = term @ v
-        term_by_omega = 1 / n * (X @ term_by_omega + lever(moved))
-        term_by_sigma = 1 / n * (X @ term_by_sigma + moved)
-        by_omega = by_omega + term_by_omega
-        by_sigma = by_sigma + term_by_sigma
-        if not dot(term, term) > NEGLIGIBLE_SQUARE:
+        share = 1 / n
+        by_sigma = by_sigma + (1 - share) * term
+        direct = block(((0.0,), (entries(term)[2],), (0.0,)))
+        term_by_angle = share * (times_X @ term_by_angle - direct)
+        term = share * (times_X @ term)
+        total = total + term
+        by_angle = by_angle + term_by_angle
+        if not dot(term, term) + dot(term_by_angle, term_by_angle) > NEGLIGIBLE_SQUARE:
             break
-        term = 1 / n * (X @ term)
-        V = V + term
-    return V, by_omega, by_sigma
+    return total, by_sigma, by_angle
+
+
+@inlined
+def _combination(coefficients: Any, W: Any) -> Any:
+    a, b, c = entries(coefficients)
+    return a * identity_like(W) + b * W + c * (W @ W)
+
+
+@inlined
+def similarity_shift(omega: Any, sigma: float) -> Any:
+    """The matrix V for which exp(v, ω, σ) has the translation V v."""
+    return _combination(similarity_coefficients(dot(omega, omega), sigma)[0], skew(omega))
 
 
 @inlined
 def similarity_logarithm(linear: Any, t: Any) -> tuple[Any, Any]:
     """The logarithm of the similarity D, and the derivative of log(D·exp(δ)) at δ = 0."""
-    sigma = 0.5 * log(squared_scale(linear))
-    # For a scale below one, use log D = −log D⁻¹, whose series does not cancel.
-    shrinks = sigma < 0
+    scale = sqrt(squared_scale(linear))
+    # For a small scale, use log D = −log D⁻¹, whose series does not cancel.
+    shrinks = scale < SMALL_SCALE
     if shrinks:
-        linear = exp(-2 * sigma) * linear.T
+        scale = 1 / scale
+        linear = scale * scale * linear.T
         t = -(linear @ t)
-        sigma = -sigma
-    omega = rotation_vector(exp(-sigma) * linear)
+    sigma = log(scale)
+    omega = rotation_vector(1 / scale * linear)
     omega_slope = rotation_vector_slope(omega, logarithm_coefficients(dot(omega, omega))[0])
-    undo = inverse(similarity_shift(t, omega, sigma)[0])
+    of_V, of_sigma, of_angle = similarity_coefficients(dot(omega, omega), sigma)
+    W = skew(omega)
+    undo = inverse(_combination(of_V, W))
     v = undo @ t
-    _, by_omega, by_sigma = similarity_shift(v, omega, sigma)
+    # The derivatives of V v, with v held.
+    _, b, c = entries(of_V)
+    by_angle = 2.0 * _combination(of_angle, W) @ v
+    by_omega = b * lever(v) + c * (lever(W @ v) + W @ lever(v)) + by_angle @ omega.T
+    by_sigma = _combination(of_sigma, W) @ v
     twist = block(((v,), (omega,), (sigma,)))
     slope = block(
         (

@@ -37,14 +37,13 @@ from graphsync.kernels.fixed_matrix import (
     zeros,
     zeros_like,
 )
-from graphsync.kernels.jit import Kernel, kernel, variants
+from graphsync.kernels.jit import Kernel, inlined, kernel, variants
 from graphsync.kernels.types import bool_1d, f64_2d, f64_3d, f64_4d, i64_1d, i64_2d, u8_1d
 from graphsync.problems.poses.graph.information import SINGULAR
 from graphsync.problems.poses.graph.kinds import Residual
 from graphsync.problems.poses.graph.lie_group import freedom
 from graphsync.problems.poses.least_squares.geometry import (
     exponential_coefficients,
-    inlined,
     inverse_adjoint,
     lever,
     linear_part,
@@ -292,7 +291,7 @@ def retraction(d: int, k: int) -> Kernel:
                 turned = R + R @ (a * W + b * (W @ W))
                 if has_scale:
                     sigma = entries(twist)[-1]
-                    shift = similarity_shift(v, omega, sigma)[0] @ v
+                    shift = similarity_shift(omega, sigma) @ v
                     turned = exp(sigma) * turned
                 else:
                     shift = v + W @ (b * v + c * (W @ v))

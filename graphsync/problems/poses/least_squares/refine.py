@@ -50,19 +50,25 @@ def refine(
 
 
 def minimise(
-    cost: ChiSquared, poses: Array | None, run: Run, tol: float = TOLERANCE
+    cost: ChiSquared,
+    poses: Array | None,
+    run: Run,
+    tol: float = TOLERANCE,
+    first_start: Array | None = None,
 ) -> tuple[Array, float]:
-    """A local minimum of χ² and its value, from these poses or else with no initial guess.
+    """A local minimum of χ² and its value, from these `poses` or else with no initial guess.
 
     Poses are one homogeneous matrix for each node of the graph. A component with no prior keeps its
-    first node where the start has it. A notice is given if the descent had to stop early.
+    first node where the start has it. `first_start` is `initial_poses`, if the caller has those
+    already. A notice is given if the descent had to stop early.
     """
     if poses is not None:
         best = _from_several_starts(cost, np.ascontiguousarray(poses), run, tol)
     elif cost.partial.any():
         best = _from_several_starts(cost, locally_optimal_start(cost, run), run, tol)
     else:
-        best = _from_no_guess(cost, run, tol)
+        start = initial_poses(cost, run) if first_start is None else first_start
+        best = _from_no_guess(cost, start, run, tol)
     if not best.converged and run.stopped():
         notice("refinement was stopped early, so its poses may not be a minimum of χ²")
     elif not best.converged:
@@ -70,8 +76,8 @@ def minimise(
     return best.poses, best.value
 
 
-def _from_no_guess(cost: ChiSquared, run: Run, tol: float) -> Descent:
-    quick = descend(cost, initial_poses(cost, run), run, tol, QUICK_FACTORS)
+def _from_no_guess(cost: ChiSquared, start: Array, run: Run, tol: float) -> Descent:
+    quick = descend(cost, start, run, tol, QUICK_FACTORS)
     if quick.converged or run.stopped():
         return quick
     careful = descend(cost, relaxed_start(cost, run), run, tol, MOST_FACTORS)
@@ -105,11 +111,6 @@ def _from_several_starts(cost: ChiSquared, given: Array, run: Run, tol: float) -
         return best
     poses = loose.shifted_back(best.poses, given)
     return Descent(poses, cost.value(poses), best.converged)
-
-
-def local_start(reduction: Reduction, rows: Array, run: Run) -> Array:
-    """`locally_optimal_start` for the edges in the mask `rows`."""
-    return locally_optimal_start(ChiSquared(reduction, np.flatnonzero(rows)), run)
 
 
 def _clearly_below(descent: Descent) -> float:

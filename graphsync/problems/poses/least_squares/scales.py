@@ -48,7 +48,7 @@ def fit_scales(cost: ChiSquared, weights: Array) -> ScaleFit:
     known = np.zeros(len(reduction.graph.nodes) + 1)  # The last entry is the world's.
     if reduction.held:
         known[list(reduction.held)] = np.log(scales(np.array(list(reduction.held.values()))))
-    measured = np.log(scales(edges.measurement)) + known[edges.source] - known[edges.target]
+    measured = cost.measured_log_scales + known[edges.source] - known[edges.target]
 
     weights = np.where(source != target, weights, 0.0)
     pull = weights * measured

@@ -10,9 +10,9 @@ from math import isqrt, log
 
 import numpy as np
 
-from graphsync.io.poses.fields import Rows
-from graphsync.io.poses.records import Layout, Record
-from graphsync.io.poses.uncertainty import information_of
+from graphsync.io.poses.records.fields import Rows
+from graphsync.io.poses.records.tags import Layout, Record
+from graphsync.io.poses.records.uncertainty import information_of
 from graphsync.problems.poses.graph import information as info
 from graphsync.problems.poses.graph import lie_group
 from graphsync.problems.poses.graph.validation import (

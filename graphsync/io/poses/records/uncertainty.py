@@ -11,8 +11,8 @@ from math import isqrt
 import numpy as np
 
 from graphsync.errors import notice
-from graphsync.io.poses.fields import Rows
-from graphsync.io.poses.records import RECORDS, Record
+from graphsync.io.poses.records.fields import Rows
+from graphsync.io.poses.records.tags import RECORDS, Record
 from graphsync.problems.poses.graph import information as info
 from graphsync.problems.poses.graph.validation import check_information
 

@@ -7,8 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from graphsync.errors import InputError, notice
-from graphsync.io.poses.fields import LOOKS_NUMERIC, Rows, fields_of, parse_rows, whole_number
-from graphsync.io.poses.records import RECORDS
+from graphsync.io.poses.records.fields import (
+    LOOKS_NUMERIC,
+    Rows,
+    fields_of,
+    parse_rows,
+    whole_number,
+)
+from graphsync.io.poses.records.tags import RECORDS
 
 # Each line gets a code: the position of its tag in `TAGS`, or one of the two negative codes.
 TAGS = list(RECORDS)
