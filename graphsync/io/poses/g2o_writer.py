@@ -55,7 +55,9 @@ def g2o_lines(graph: PoseGraph, poses: np.ndarray, rejected: np.ndarray) -> list
     ids = file_ids(graph)
     _tell_of_ids(graph, ids)
     documents = [scan(name, text) for name, text in graph.documents]
-    if documents and not is_pyfg(documents[0]):
+    # A graph that an earlier release pickled may have skipped records that are known today.
+    lines_of_edges = sum(int(np.isin(document.codes, MEASURED).sum()) for document in documents)
+    if lines_of_edges == len(graph.edges) and not is_pyfg(documents[0]):
         output = Editor(graph, ids, poses, documents).edited(rejected)
     else:
         output = _composed(graph, ids, poses, rejected)

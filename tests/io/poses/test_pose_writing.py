@@ -1,5 +1,7 @@
 """Poses written as g2o, TUM, KITTI and pictures, and read back by us and by their real clients."""
 
+from dataclasses import replace
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -192,6 +194,14 @@ def test_evo_loads_our_tum_and_kitti(tmp_path, monkeypatch, d):
         np.testing.assert_allclose(
             np.array(path.poses_se3)[:, axes][:, :, axes], result.poses.array, atol=1e-12
         )
+
+
+def test_a_graph_whose_reader_skipped_a_record_that_is_known_now_is_written(tmp_path):
+    edge = "EDGE_SE2 0 1 1 0 0 1 0 0 1 0 1\n"
+    graph, _ = rewritten(tmp_path, edge)
+    older = replace(graph, documents=(("old.g2o", f"BR 0 7 0.1 2 0.1 0.1\n{edge}"),))
+    gs.write_poses(tmp_path / "a.g2o", older, gs.optimize_poses(older))
+    same_graph(gs.read_pose_graph(tmp_path / "a.g2o"), graph)
 
 
 def test_names_become_numbers_in_g2o(tmp_path):

@@ -11,6 +11,8 @@ from scipy.linalg import expm
 import graphsync as gs
 from graphsync.errors import InputWarning
 from graphsync.problems.poses.graph import lie_group as motions
+from graphsync.problems.poses.graph.edges import Edges
+from graphsync.problems.poses.graph.kinds import Kind
 from graphsync.problems.poses.graph.odometry import dead_reckoning, odometry
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -173,3 +175,15 @@ def test_exponential_and_logarithm(d, angle):
     generators[:, :d, :d], generators[:, :d, d] = motions.skew(twists[:, d:]), twists[:, :d]
     np.testing.assert_allclose(motions.exponential(twists, d), expm(generators), atol=1e-11)
     np.testing.assert_allclose(motions.logarithm(expm(generators)), twists, atol=1e-10)
+
+
+def test_the_flags_in_a_released_pickle_become_kinds():
+    edges = gs.PoseGraph.from_arrays([0] * 4, [1, 2, 3, 4], [np.eye(3)] * 4).edges
+    state = {name: part for name, part in vars(edges).items() if name not in ("kind", "suspect")}
+    state["euler"] = np.array([False, True, False, False])
+    state["positional"] = np.array([False, False, True, True])
+    state["polar"] = np.array([False, False, False, True])
+    loaded = Edges.__new__(Edges)
+    loaded.__setstate__(state)
+    expected = [Kind.POSE, Kind.EULER_POSE, Kind.POSITION, Kind.BEARING_RANGE]
+    assert loaded.take(np.arange(4)).kind.tolist() == expected and loaded.suspect is None
