@@ -177,14 +177,18 @@ class Search:
             new = steps.spread(level, labels, order, width, passes, self.stopped)
         if not (limits.need_penalties or level.pinned):
             return new
-        fits = steps.fit(level, new, order, limits, self.overdue)
-        if not fits and level is self.level:
-            new = repaired(new, level.null.members, level.pins, limits)
-            steps.move(level, new, order, limits, stop=self.overdue)
-            fits = True
+        new = self.mended(level, new, order, limits)
         if not steps.meets_limits(level, labels, limits):
             return new
+        fits = steps.meets_limits(level, new, limits)
         return new if fits and level.quality(new) >= level.quality(labels) else labels
+
+    def mended(self, level: Level, labels: Array, order: Array, limits: Limits) -> Array:
+        """Bring labels within the limits, partly in place. A coarse level may be unable to."""
+        if not steps.fit(level, labels, order, limits, self.overdue) and level is self.level:
+            labels = repaired(labels, level.null.members, level.pins, limits)
+            steps.move(level, labels, order, limits, stop=self.overdue)
+        return labels
 
     def combine(self, best: Array, other: Array) -> Array:
         """Search the graph of the pieces on which two partitions agree. No worse than `best`."""
@@ -213,9 +217,21 @@ class Search:
         if level is self.level:
             self.cycles_done += 1
         small = contract(level, free, count)
+        options = []
         if count <= limits.max_groups:
-            tries = small.singletons()[None]
-        else:
-            tries = self.rng.integers(limits.max_groups, size=(PACKINGS, count), dtype=np.uint32)
-        merged = [self.cycle(small, labels, limits) for labels in tries]
-        return max(merged, key=partial(self.score, small)).take(free)
+            options.append(self.cycle(small, small.singletons(), limits).take(free))
+        if count > limits.most_groups:
+            # Merging under `min_size` tends to snowball into too few groups. A random packing into
+            # as many groups as are allowed keeps them balanced.
+            packing = limits._replace(max_groups=limits.most_groups, min_size=1)
+            tries = self.rng.integers(limits.most_groups, size=(PACKINGS, count), dtype=np.uint32)
+            packed = [self.cycle(small, labels, packing) for labels in tries]
+            best = max(
+                packed, key=lambda labels: (self.score(small, labels), small.quality(labels))
+            )
+            options.append(best.take(free))
+        if len(options) == 1:
+            return options[0]
+        order = level.shuffled(self.rng, self.budget.run)
+        mended = [self.mended(level, labels, order, limits) for labels in options]
+        return max(mended, key=partial(self.score, level))

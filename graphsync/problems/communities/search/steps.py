@@ -23,7 +23,7 @@ MOST_PASSES = 100
 # Batched moves may never end by themselves, since two neighbours in one batch can undo each other's
 # moves. So MPI ranks, whose passes are all batched, stop at a gain of this fraction of the weight.
 BATCHED_TOLERANCE = 1e-6
-PENALTY_STEPS = 24  # in which the penalty for breaking a limit rises from slight to prohibitive
+PENALTY_STEPS = 48  # in which the penalty for breaking a limit rises from slight to prohibitive
 NO_GROUPS = np.empty(0, np.uint32)
 
 
