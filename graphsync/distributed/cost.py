@@ -1,4 +1,8 @@
-"""The sparse linear cost with its rows distributed among ranks. Only products and sweeps differ."""
+"""The sparse linear cost, with its rows divided among MPI ranks.
+
+Only products and sweeps differ from those of one process: they work on arrays that `halo.py` has
+extended by the rows of other ranks.
+"""
 
 from collections.abc import Iterator
 
@@ -12,12 +16,14 @@ from graphsync.sdp.costs.layout import Layout
 from graphsync.sdp.costs.sparse import SparseCost
 from graphsync.sdp.sweeps import Sweeps
 
-# A product fetches the ghosts of this many columns at a time, once all would take this many bytes.
-STRIP, WHOLE_BYTES = 8, 32 << 20
+# If the ghosts' rows of all columns would take more than this many bytes, a product fetches and
+# multiplies them in strips of columns. On a random graph, the ghosts far outnumber the own nodes.
+WHOLE_BYTES = 32 << 20
+STRIP = 8  # columns
 
 
 class DistributedCost(SparseCost):
-    """`constant` is the whole cost's, and `u` this rank's part."""
+    """`constant` belongs to the whole cost. `layout` and `u` have only this rank's rows."""
 
     def __init__(
         self, halo: Halo, layout: Layout, constant: float, u: Array | None, pool: ThreadPool
@@ -30,7 +36,8 @@ class DistributedCost(SparseCost):
         p = V.shape[1]
         if p <= STRIP or p * self.column_bytes <= WHOLE_BYTES:
             return super().multiply(self.halo.extended(V, self.d), start, stop)
-        out = aligned((((self.m if stop is None else stop) - start) * self.d, p))
+        stop = self.m if stop is None else stop
+        out = aligned(((stop - start) * self.d, p))
         for at in range(0, p, STRIP):
             out[:, at : at + STRIP] = self.multiply(V[:, at : at + STRIP], start, stop)
         return out
@@ -42,12 +49,16 @@ class DistributedCost(SparseCost):
 
 
 class DistributedSweeps(Sweeps):
-    # In a shuffled order, and with neighbours that move together, a larger ω only keeps ringing.
+    """Sweeps that exchange the changed rows after each chunk."""
+
+    # The ranks update their rows in a shuffled order, and some neighbours at the same time. An
+    # over-relaxation ω above this then makes the iteration oscillate.
     largest_omega = 1.7
 
     def __init__(self, cost: DistributedCost, seed: int) -> None:
         super().__init__(cost.matrix, cost.scale, cost.colours, cost.u, cost.comm, cost.pool)
-        self.halo, self.rng = cost.halo, np.random.default_rng(seed)
+        self.halo = cost.halo
+        self.rng = np.random.default_rng(seed)
 
     def working_copy(self, Y: Array, dtype: type) -> tuple[Array, Array]:
         room, own = super().working_copy(Y, dtype)

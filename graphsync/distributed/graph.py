@@ -1,4 +1,4 @@
-"""From the edges that each rank was given to each rank's rows of the whole graph."""
+"""A graph under MPI. Each rank is given any part of the edges, and ends up with its own rows."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
@@ -28,25 +28,28 @@ def graph_rows(G: Any, weight: Hashable | None, comm: Communicator) -> GraphRows
         return GraphRows.of(graph)
     nodes, place = all_nodes(graph.nodes, comm)
     upper = sp.triu(graph.adjacency, format="coo")
-    i, j = place[upper.row], place[upper.col]
-    return DistributedRows.from_edges(nodes, i, j, upper.data, True, comm)
+    ends = place[upper.row], place[upper.col]
+    return DistributedRows.from_edges(nodes, *ends, upper.data, parallel=True, comm=comm)
 
 
 @dataclass(frozen=True, eq=False)
 class DistributedRows(GraphRows):
-    """`edge_count` is the whole graph's, as in `Graph`."""
+    """This rank's rows of a graph. `edge_count` counts the edges of all ranks, as `Graph` does."""
 
     edge_count: int = field(kw_only=True)
 
     def problem(self, factor: float, diagonal: Array, u: Array | None = None) -> DistributedProblem:
         assert isinstance(self.comm, MPICommunicator)
-        links, diagonal = self.links, diagonal.reshape(-1, 1, 1)
+        links = self.links
+        diagonal = diagonal.reshape(-1, 1, 1)
         rows = as_rows(links.indptr, links.indices, links.data.reshape(-1, 1, 1))
         return DistributedProblem.of_rows(self.nodes, rows, factor, diagonal, u, True, self.comm)
 
     def gathered(self) -> GraphRows:
         """All rows, on every rank."""
-        links, join, m = self.links, self.comm.concatenate, len(self.nodes)
+        links = self.links
+        join = self.comm.concatenate
+        m = len(self.nodes)
         indptr = np.append(0, np.cumsum(join(np.diff(links.indptr).astype(np.int64))))
         arrays = join(links.data), join(links.indices.astype(np.int32)), indptr.astype(np.int32)
         return GraphRows(self.nodes, sp.csr_array(arrays, (m, m)), join(self.loops))
@@ -61,18 +64,29 @@ class DistributedRows(GraphRows):
         parallel: bool,
         comm: MPICommunicator,
     ) -> "DistributedRows":
-        """Both ends' owners get each edge, and apply `merge_pairs`' rule for repeats."""
-        m, own = len(nodes), comm.owned(len(nodes))
+        """The rows of the graph whose edges i–j all ranks pass together.
+
+        Each edge is sent to the owners of both its ends. Repeated pairs are then merged by the same
+        rule as on one process; `merge_pairs` explains it, and `parallel`.
+        """
+        m = len(nodes)
+        own = comm.owned(m)
         columns = [i.astype(np.int32, copy=False), j.astype(np.int32, copy=False)]
-        columns += [] if weight is None else [weight]
+        if weight is not None:
+            columns.append(weight)
         i, j, *weights = comm.route(picks_for_owners(m, comm, i, j), *columns)
         whole, remark = merge_pairs(m, i, j, weights[0] if weights else None, parallel, comm)
+        del i, j, weights
         if remark and not parallel and not comm.rank:
             notice(remark)
         links = whole[own]
+        del whole
+
         rows = np.repeat(np.arange(own.start, own.stop, dtype=np.int32), np.diff(links.indptr))
-        on, loops = np.flatnonzero(rows == links.indices), np.zeros(own.stop - own.start)
-        loops[rows[on] - own.start], links.data[on] = links.data[on], 0
-        edge_count = int(comm.allreduce(links.nnz - len(on))) // 2
+        on_diagonal = np.flatnonzero(rows == links.indices)
+        loops = np.zeros(own.stop - own.start)
+        loops[rows[on_diagonal] - own.start] = links.data[on_diagonal]
+        links.data[on_diagonal] = 0
+        edge_count = int(comm.allreduce(links.nnz - len(on_diagonal))) // 2
         links.eliminate_zeros()
         return cls(nodes, links, loops, comm, edge_count=edge_count)

@@ -22,7 +22,13 @@ from graphsync.sdp.costs.layout import Layout, natural_unit
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DistributedProblem(LinearProblem):
-    """`nodes` are this rank's, out of `everyone`. It serves the run whose comm built it."""
+    """This rank's part of a linear problem. Only the run whose communicator built it can use it.
+
+    Attributes:
+        nodes: The nodes that this rank owns.
+        everyone: The nodes of all ranks.
+        halo: The plan for exchanging rows with the other ranks.
+    """
 
     halo: Halo = field(kw_only=True)
     everyone: Sequence[Hashable] = field(kw_only=True)
@@ -38,8 +44,12 @@ class DistributedProblem(LinearProblem):
         maximize: bool,
         comm: MPICommunicator,
     ) -> "DistributedProblem":
-        """For the own `rows`, times `factor`, whose columns count everyone and are overwritten."""
-        halo, nodes = Halo(rows, len(everyone), comm), everyone[comm.owned(len(everyone))]
+        """The problem whose off-diagonal blocks on this rank are `factor` times `rows`.
+
+        The columns of `rows` number the nodes of `everyone`. They are overwritten.
+        """
+        halo = Halo(rows, len(everyone), comm)
+        nodes = everyone[comm.owned(len(everyone))]
         unit = natural_unit(rows.blocks, factor, maximize, comm)
         moved = replace(rows, ghosts=halo.ghosts).renumbered(halo.order, factor / unit)
         layout = Layout(*moved, halo.order, halo.chunks, unit)
@@ -54,27 +64,11 @@ class DistributedProblem(LinearProblem):
                     "only linear costs can be distributed among ranks. Leave comm out."
                 )
         nodes, place = all_nodes(part.nodes, comm)
-        m, own = len(nodes), comm.owned(len(nodes))
-        d, maximize, embedding = agreed_form(part, m, own, comm)
-        (matrix, _, order, _, unit), diagonal = part.layout, part.diagonal
-        filled = np.flatnonzero(diagonal.any(axis=(1, 2)))
-        rows = place[np.r_[order[matrix.rows], filled]]
-        columns = place[np.r_[order[matrix.indices[: len(matrix.blocks)]], filled]]
-        blocks = np.concatenate([unit * matrix.blocks, diagonal[filled]]).reshape(-1, d, d)
-        rows, columns, blocks = comm.route(picks_for_owners(m, comm, rows), rows, columns, blocks)
-        on, rows = rows == columns, rows.astype(np.int64) - own.start
-        diagonal = np.zeros((own.stop - own.start, d, d))
-        np.add.at(diagonal, rows[on], blocks[on])
-        order = np.flatnonzero(~on)[np.argsort(rows[~on], kind="stable")]
-        indptr = np.searchsorted(rows[order], np.arange(len(diagonal) + 1))
-        matrix = as_rows(indptr, columns[order], blocks[order])
+        own = comm.owned(len(nodes))
+        d, maximize, embedding = agreed_form(part, len(nodes), own, comm)
+        matrix, diagonal = _own_rows(part, place, len(nodes), d, comm)
         problem = cls.of_rows(nodes, matrix, 1.0, diagonal, None, maximize, comm)
-        # The ranks' diagonal blocks have been added up, and so may have cancelled too.
-        sizes = np.abs(part.diagonal).sum(axis=(1, 2)) + part.cancelled
-        some = np.flatnonzero(sizes)
-        at, sizes = comm.route(picks_for_owners(m, comm, place[some]), place[some], sizes[some])
-        at, count = at.astype(np.int64) - own.start, len(diagonal)
-        cancelled = np.bincount(at, minlength=count) * np.bincount(at, sizes, count)
+        cancelled = _cancelled_sizes(part, place, len(nodes), comm)
         return replace(problem, embedding=embedding, cancelled=cancelled)
 
     @property
@@ -88,6 +82,49 @@ class DistributedProblem(LinearProblem):
         return DistributedCost(self.halo, self.layout, constant, self.u, pool)
 
 
+def _own_rows(
+    part: LinearProblem, place: Array, m: int, d: int, comm: MPICommunicator
+) -> tuple[BlockCSR, Array]:
+    """Send each block of the ranks' parts to the owner of its row.
+
+    `place` has the position of each of the part's nodes among all m. Returns the own rows without
+    their diagonal, and the sums of the diagonal blocks.
+    """
+    layout = part.layout
+    matrix = layout.matrix
+    has_diagonal = np.flatnonzero(part.diagonal.any(axis=(1, 2)))
+    rows = place[np.r_[layout.order[matrix.rows], has_diagonal]]
+    columns = place[np.r_[layout.order[matrix.indices[: len(matrix.blocks)]], has_diagonal]]
+    blocks = np.concatenate([layout.unit * matrix.blocks, part.diagonal[has_diagonal]])
+    picks = picks_for_owners(m, comm, rows)
+    rows, columns, blocks = comm.route(picks, rows, columns, blocks.reshape(-1, d, d))
+
+    own = comm.owned(m)
+    on_diagonal = rows == columns
+    rows = rows.astype(np.int64) - own.start
+    diagonal = np.zeros((own.stop - own.start, d, d))
+    np.add.at(diagonal, rows[on_diagonal], blocks[on_diagonal])
+    by_row = np.flatnonzero(~on_diagonal)[np.argsort(rows[~on_diagonal], kind="stable")]
+    indptr = np.searchsorted(rows[by_row], np.arange(len(diagonal) + 1))
+    return as_rows(indptr, columns[by_row], blocks[by_row]), diagonal
+
+
+def _cancelled_sizes(part: LinearProblem, place: Array, m: int, comm: MPICommunicator) -> Array:
+    """For each own node, the size against which the rounding of its diagonal block is bounded.
+
+    That block is a sum over the ranks, whose terms may have cancelled. Its error is at most the
+    number of terms times the sum of their sizes, times the precision.
+    """
+    own = comm.owned(m)
+    sizes = np.abs(part.diagonal).sum(axis=(1, 2)) + part.cancelled
+    nonzero = np.flatnonzero(sizes)
+    picks = picks_for_owners(m, comm, place[nonzero])
+    rows, sizes = comm.route(picks, place[nonzero], sizes[nonzero])
+    rows = rows.astype(np.int64) - own.start
+    count = own.stop - own.start
+    return np.bincount(rows, minlength=count) * np.bincount(rows, sizes, count)
+
+
 def over_all_nodes(edges: Measurements, comm: MPICommunicator) -> Measurements:
     """This rank's measurements, with their ends numbered among the nodes of all ranks."""
     nodes, place = all_nodes(edges.nodes, comm)
@@ -99,11 +136,13 @@ def over_all_nodes(edges: Measurements, comm: MPICommunicator) -> Measurements:
                 f"{edges.edge(0)} has a measurement of shape {edges.H.shape[1:]}, and another "
                 f"rank's are {(d, d)}. Give all measurements the same shape."
             )
-    source, target = (place[end].astype(np.int64) for end in (edges.source, edges.target))
+    source = place[edges.source].astype(np.int64)
+    target = place[edges.target].astype(np.int64)
     return Measurements(nodes, source, target, edges.H.reshape(-1, d, d), edges.weight, scalar)
 
 
 def as_rows(indptr: Array, columns: Array, blocks: Array) -> BlockCSR:
+    """A matrix with its own copy of `columns`, which a `Halo` may overwrite."""
     indices = index_array(len(columns))
     indices[: len(columns)] = columns
     return BlockCSR(indptr.astype(np.uint32), indices, blocks)
@@ -112,7 +151,10 @@ def as_rows(indptr: Array, columns: Array, blocks: Array) -> BlockCSR:
 def agreed_form(
     part: LinearProblem, m: int, own: slice, comm: MPICommunicator
 ) -> tuple[int, bool, Embedding | None]:
-    """(d, maximize, the own nodes' embedding). A part with no cost at all takes the others'."""
+    """The block size, whether to maximise, and the embedding of the own nodes, if there is one.
+
+    All parts must agree on these, except that a part with no cost at all follows the others.
+    """
     has_cost = bool(len(part.layout.matrix.blocks) or part.diagonal.any())
     forms = comm.allgather((has_cost, part.d, part.maximize, part.embedding is not None))
     leader = max(range(comm.size), key=lambda rank: forms[rank][0])
@@ -127,6 +169,8 @@ def agreed_form(
         return d, maximize, None
     whole = comm.allgather(part.embedding if comm.rank == leader else None)[leader]
     assert whole is not None
-    # An embedding that covers only its rank's labels is the complex one, the same for all nodes.
-    rows = np.arange(own.start, own.stop) * (len(whole.T) == m)
+    rows = np.arange(own.start, own.stop)
+    if len(whole.T) != m:
+        # Only a complex problem has an embedding that leaves out some nodes. It treats all alike.
+        rows[:] = 0
     return d, maximize, Embedding(whole.T[rows], whole.W[rows], whole.kept[rows])

@@ -1,39 +1,31 @@
-"""Metropolis flips of one vector of signs, over a range of rows."""
+"""The kernel with which MPI ranks anneal one vector of signs."""
 
 import numpy as np
 
 from graphsync.kernels.jit import kernel
-from graphsync.runtime.arrays import Array
+from graphsync.kernels.types import f64_1d, i8_1d, u32_1d
 
 
 @kernel
 def flip_signs(
     start: int,
     stop: int,
-    indptr: Array,
-    indices: Array,
-    weights: Array,
-    signs: Array,
-    allowance: Array,
-    u: Array,
-    total: float,
-    crowd: float,
-) -> tuple[int, float]:
-    """Flip sign i where sᵀCs + (uᵀs)² rises by less than 4·allowance[i − start]. `u` may be empty.
+    indptr: u32_1d,
+    indices: u32_1d,
+    weights: f64_1d,
+    signs: i8_1d,
+    allowance: f64_1d,
+) -> int:
+    """Visit the rows from `start` to `stop` of a matrix C, and return the number of signs flipped.
 
-    `total` is uᵀs, in which this call's own flips count `crowd` times. Returns the number of
-    flips and the change in uᵀs.
+    Sign i flips if that raises sᵀCs by less than 4·allowance[i − start].
     """
-    flips, change = 0, 0.0
+    flips = 0
     for i in range(start, stop):
         field = 0.0
         for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             field += weights[k] * signs[indices[k]]
-        if len(u):
-            field += u[i] * (total + crowd * change - u[i] * signs[i])
         flip = -signs[i] * field < allowance[i - start]
-        if len(u):
-            change -= 2 * flip * u[i] * signs[i]
         signs[i] *= 1 - 2 * flip
         flips += flip
-    return flips, change
+    return flips

@@ -14,7 +14,7 @@ from dense import planted_cost, random_cost, random_factor
 from mpi4py import MPI
 
 import graphsync as gs
-from graphsync.distributed import bipartition
+from graphsync.distributed import bipartition, halo
 from graphsync.problems.communities.search import levels
 from graphsync.runtime import mpi
 
@@ -168,7 +168,7 @@ def fails_together():
 def at_large_sizes():
     """The ways of graphs too large to gather, and of exchanges too long for one message."""
     assert gs.max_cut(graph_part(nx.path_graph(2000)), comm=comm, tol=1e-2).value == 1999
-    with patch.object(bipartition, "GATHERED", 0):
+    with patch.object(bipartition, "GATHERED", 0), patch.object(halo, "BUFFER_BYTES", 500):
         partitions(effort=0.1)
     with patch.object(mpi, "MOST_ELEMENTS", 40):
         assert gs.max_cut(graph_part(nx.path_graph(90)), comm=comm, tol=0.1).value == 89
