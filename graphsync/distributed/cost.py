@@ -9,17 +9,20 @@ from collections.abc import Iterator
 import numpy as np
 
 from graphsync.distributed.halo import Halo
+from graphsync.linalg.subspace import CHUNK
 from graphsync.runtime.arrays import Array, aligned
 from graphsync.runtime.run import Run
 from graphsync.runtime.threads import ThreadPool
+from graphsync.sdp import manifold
+from graphsync.sdp.cost import Point, block_trace
 from graphsync.sdp.costs.layout import Layout
-from graphsync.sdp.costs.sparse import SparseCost
+from graphsync.sdp.costs.sparse import KEPT_GRADIENT, SparseCost
 from graphsync.sdp.sweeps import Sweeps
 
 # If the ghosts' rows of all columns would take more than this many bytes, a product fetches and
 # multiplies them in strips of columns. On a random graph, the ghosts far outnumber the own nodes.
 WHOLE_BYTES = 32 << 20
-STRIP = 8  # columns
+STRIP = 4  # columns
 
 
 class DistributedCost(SparseCost):
@@ -41,6 +44,22 @@ class DistributedCost(SparseCost):
         for at in range(0, p, STRIP):
             out[:, at : at + STRIP] = self.multiply(V[:, at : at + STRIP], start, stop)
         return out
+
+    def at(self, Y: Array) -> Point:
+        """As on one process, a large gradient is not stored. Only the product with it is kept."""
+        if self.comm.allreduce(Y.size) <= KEPT_GRADIENT:
+            return super().at(Y)
+        d = self.d
+        dual = np.empty((self.m, d, d))
+        gradient = self.multiply(Y)
+        if self.u is not None:
+            total = self.comm.allreduce(self.u @ Y)
+            for start in range(0, len(Y), CHUNK):
+                gradient[start : start + CHUNK] += self.u[start : start + CHUNK, None] * total
+        manifold.project(Y, gradient, d, dual)
+        value = self.constant + block_trace(dual, self.comm)
+        overlap = self.comm.gram(Y, gradient)
+        return Point(Y, value, self.constant, dual, self.apply, overlap=overlap)
 
     def sweep(self, Y: Array, target: float, run: Run) -> tuple[Array, float] | None:
         if self.sweeps is None:

@@ -2,20 +2,26 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from graphsync.distributed.halo import split
 from graphsync.distributed.ownership import all_nodes, picks_for_owners
 from graphsync.distributed.problem import DistributedProblem, as_rows
 from graphsync.errors import notice
 from graphsync.graphs.graph import as_graph
-from graphsync.graphs.repeated_edges import merge_pairs
+from graphsync.graphs.matrices import compact
+from graphsync.graphs.repeated_edges import merge_upper_triangle
 from graphsync.relaxation.graph_rows import GraphRows
+from graphsync.runtime import memory
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.communicator import Communicator
 from graphsync.runtime.mpi import MPICommunicator
+
+EDGES_AT_A_TIME = 1 << 18  # that a rank sends to their owners; it bounds the buffers
 
 
 def graph_rows(G: Any, weight: Hashable | None, comm: Communicator) -> GraphRows:
@@ -71,22 +77,47 @@ class DistributedRows(GraphRows):
         """
         m = len(nodes)
         own = comm.owned(m)
-        columns = [i.astype(np.int32, copy=False), j.astype(np.int32, copy=False)]
-        if weight is not None:
-            columns.append(weight)
-        i, j, *weights = comm.route(picks_for_owners(m, comm, i, j), *columns)
-        whole, remark = merge_pairs(m, i, j, weights[0] if weights else None, parallel, comm)
-        del i, j, weights
+        arrived = _sent_to_owners(m, i, j, weight, comm)
+        upper, remark = merge_upper_triangle(m, *arrived, parallel, comm)
+        del arrived
+        memory.release_freed()
         if remark and not parallel and not comm.rank:
             notice(remark)
-        links = whole[own]
-        del whole
 
-        rows = np.repeat(np.arange(own.start, own.stop, dtype=np.int32), np.diff(links.indptr))
-        on_diagonal = np.flatnonzero(rows == links.indices)
-        loops = np.zeros(own.stop - own.start)
-        loops[rows[on_diagonal] - own.start] = links.data[on_diagonal]
-        links.data[on_diagonal] = 0
-        edge_count = int(comm.allreduce(links.nnz - len(on_diagonal))) // 2
-        links.eliminate_zeros()
+        right = upper[own]  # the own rows, from the diagonal on
+        left = upper[:, own].T.tocsr()  # and up to the diagonal
+        del upper
+        loops = right.diagonal(own.start).astype(float)
+        on_diagonal = _clear_diagonal(right, own)
+        _clear_diagonal(left, own)
+        edge_count = int(comm.allreduce(right.nnz - on_diagonal))
+        links = compact((left + right).astype(float, copy=False))  # the sum drops stored zeros
+        del left, right
+        memory.release_freed()
         return cls(nodes, links, loops, comm, edge_count=edge_count)
+
+
+def _sent_to_owners(
+    m: int, i: Array, j: Array, weight: Array | None, comm: MPICommunicator
+) -> tuple[Array, Array, Array | None]:
+    """The ends and weights of all ranks' edges that have an end on this rank."""
+    columns = [i.astype(np.int32, copy=False), j.astype(np.int32, copy=False)]
+    if weight is not None:
+        columns.append(weight)
+    slices = int(comm.allreduce_max(len(i))) // EDGES_AT_A_TIME + 1
+    pieces = []
+    for start, stop in pairwise(split(len(i), slices)):
+        picks = picks_for_owners(m, comm, i[start:stop], j[start:stop])
+        pieces.append(comm.route(picks, *(column[start:stop] for column in columns)))
+    i, j, *weights = map(np.concatenate, zip(*pieces))
+    del pieces
+    memory.release_freed()
+    return i, j, weights[0] if weights else None
+
+
+def _clear_diagonal(rows: sp.csr_array, own: slice) -> int:
+    """Set the stored loops in the rows of the `own` nodes to zero, and return their number."""
+    row_of_entry = np.repeat(np.arange(own.start, own.stop, dtype=np.int32), np.diff(rows.indptr))
+    on_diagonal = np.flatnonzero(row_of_entry == rows.indices)
+    rows.data[on_diagonal] = 0
+    return len(on_diagonal)

@@ -5,8 +5,8 @@ A rank's rows of a sparse matrix have columns that belong to other ranks. Those 
 ghost's row, so the kernels for one process can work on it unchanged. The copies must be refreshed
 whenever their owners change them. This is the halo exchange of domain decomposition.
 
-A product refreshes all ghosts before it starts. A sweep changes rows as it goes, so it takes each rank's
-nodes in `CHUNKS` chunks, and refreshes the ghosts of one chunk of every rank at a time.
+A product refreshes all ghosts before it starts. A sweep changes rows as it goes, so it takes each
+rank's nodes in `CHUNKS` chunks, and refreshes the ghosts of one chunk of every rank at a time.
 """
 
 from collections.abc import Iterator

@@ -71,13 +71,28 @@ def merge_pairs(
     j: np.ndarray,
     weight: np.ndarray | None,
     parallel: bool = False,
-    comm: Communicator = ONE_PROCESS,
 ) -> Merged:
     """The adjacency matrix of the edges i–j.
 
     Without weights a pair counts once. With weights, one rule holds for all edges: if every pair
     weighs the same both ways, to rounding, it counts once, and otherwise all weights add up.
-    With `parallel` they always add up. The ranks of `comm` choose the rule together.
+    With `parallel` they always add up.
+    """
+    upper, remark = merge_upper_triangle(n, i, j, weight, parallel, ONE_PROCESS)
+    return Merged(_mirrored(upper), remark)
+
+
+def merge_upper_triangle(
+    n: int,
+    i: np.ndarray,
+    j: np.ndarray,
+    weight: np.ndarray | None,
+    parallel: bool,
+    comm: Communicator,
+) -> Merged:
+    """The upper triangle of the matrix of `merge_pairs`. Without weights, its type is bool.
+
+    The ranks of `comm` choose the rule for repeated pairs together.
     """
     index = np.int32 if max(n, 2 * len(i)) < 2**31 else np.int64
     i = i.astype(index, copy=False)
@@ -85,7 +100,7 @@ def merge_pairs(
     pairs = np.minimum(i, j), np.maximum(i, j)
     if weight is None and not parallel:
         upper = sparse.csr_array((np.ones(len(i), bool), pairs), shape=(n, n))
-        return Merged(_mirrored(upper), "")
+        return Merged(upper, "")
     weight = np.ones(len(i)) if weight is None else weight
     upper = sparse.csr_array((weight, pairs), shape=(n, n))
     remark = ""
@@ -108,7 +123,7 @@ def merge_pairs(
                 remark += " Sums above 2^53 were rounded."
         with comm.together():
             _require_finite(upper)
-    return Merged(_mirrored(upper), remark)
+    return Merged(upper, remark)
 
 
 def merge_arcs(n: int, i: np.ndarray, j: np.ndarray, weight: np.ndarray | None) -> sparse.csr_array:

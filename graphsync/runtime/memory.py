@@ -1,5 +1,6 @@
 """How much memory this process may still allocate, and what to do when it runs out."""
 
+import ctypes
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -114,3 +115,13 @@ class OutOfMemory(MemoryError):
             )
         detail = f": {error}" if str(error) else ""
         return cls(f"out of memory {where}{detail}. {remedy}, or give the process more memory.")
+
+
+def release_freed() -> None:
+    """Return freed memory to the system, where the C library is glibc.
+
+    glibc keeps freed blocks of up to 32 MB for reuse. The arrays of an MPI rank are often just
+    under that size, and the gaps that they leave can add a third to its resident memory.
+    """
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)

@@ -14,7 +14,7 @@ from dense import planted_cost, random_cost, random_factor
 from mpi4py import MPI
 
 import graphsync as gs
-from graphsync.distributed import bipartition, halo
+from graphsync.distributed import bipartition, cost, halo
 from graphsync.problems.communities.search import levels
 from graphsync.runtime import mpi
 
@@ -170,6 +170,11 @@ def at_large_sizes():
     assert gs.max_cut(graph_part(nx.path_graph(2000)), comm=comm, tol=1e-2).value == 1999
     with patch.object(bipartition, "GATHERED", 0), patch.object(halo, "BUFFER_BYTES", 500):
         partitions(effort=0.1)
+    with patch.object(cost, "KEPT_GRADIENT", 0):
+        C = random_cost(20, 1, 0.3, np.random.default_rng(2))
+        assert check_solution(C, 1, method="rtr").status == "converged"
+        karate = graph_part(nx.karate_club_graph())
+        assert gs.detect_communities(karate, k=2, weight=None, comm=comm).gap < 0.013
     with patch.object(mpi, "MOST_ELEMENTS", 40):
         assert gs.max_cut(graph_part(nx.path_graph(90)), comm=comm, tol=0.1).value == 89
         assert gs.max_cut(graph_part(nx.petersen_graph()), comm=comm, tol=0.1).value == 12

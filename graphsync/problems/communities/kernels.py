@@ -1,14 +1,12 @@
 """The two loops over all edges that the objective's value and the counting bound need."""
 
-from functools import partial
-
 import numpy as np
 
 from graphsync.kernels.jit import kernel
 from graphsync.kernels.types import f64_1d, f64_2d, u32_1d, u64_1d
 
 
-@partial(kernel, _nrt=False)
+@kernel
 def add_digits(
     indptr: u64_1d,
     indices: u32_1d,
@@ -44,7 +42,7 @@ def add_digits(
         digits[0, i] += total
 
 
-@partial(kernel, _nrt=False)
+@kernel
 def positive_gains(
     indptr: u64_1d,
     indices: u32_1d,

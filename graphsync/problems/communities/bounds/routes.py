@@ -1,6 +1,5 @@
 """The kernels of the flow bound: sending demands along shortest paths, and adapting the lengths."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -60,7 +59,7 @@ class PathScratch(NamedTuple):
     shorter: u32_1d
 
 
-@partial(kernel, _nrt=False)
+@kernel
 def route(
     lengths: Rows,
     edge_of_entry: u32_1d,
@@ -143,7 +142,7 @@ def route(
     return done, int(visits), sent
 
 
-@partial(kernel, _nrt=False)
+@kernel
 def adapt_lengths(
     edges: EdgeState,
     batch_loads: f64_2d,

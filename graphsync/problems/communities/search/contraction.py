@@ -8,6 +8,7 @@ import numpy as np
 from graphsync.problems.communities.search.kernels.graphs import Edges, NullModel, merge_rows
 from graphsync.problems.communities.search.levels import Level, renumber, sorted_by_label
 from graphsync.problems.communities.search.passes import Workers, even_cuts
+from graphsync.runtime import memory
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.mpi import MPICommunicator
 
@@ -21,7 +22,9 @@ def contract(level: Level, parts: Array, count: int) -> Level:
     """
     null = NullModel(level.null.coefficients, *level.totals(parts, count))
     if isinstance(level.comm, MPICommunicator):
+        memory.release_freed()
         edges = _merged_on_ranks(level, parts, count, level.comm)
+        memory.release_freed()
     else:
         edges = _merged(level.edges, parts, sorted_by_label(parts, count), 0, count, level.workers)
     entries = int(level.comm.allreduce(len(edges.indices)))
@@ -102,8 +105,8 @@ def _merged_on_ranks(level: Level, parts: Array, count: int, comm: MPICommunicat
         copies = sorted_by_label(np.tile(same_columns[first:last], comm.size), count)
         merged = _merged(arrived, same_columns, copies, first, last, level.workers)
         lengths[first + 1 : last + 1] = np.diff(merged.indptr[first : last + 1])
-        indices.append(merged.indices)
-        weights.append(merged.weights)
+        indices.append(merged.indices.copy())  # the copies leave out the unused room
+        weights.append(merged.weights.copy())
     return Edges(lengths.cumsum(), np.concatenate(indices), np.concatenate(weights))
 
 

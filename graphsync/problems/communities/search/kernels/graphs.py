@@ -8,23 +8,15 @@ null model expects between them:
 The kernels know nothing else about the objective. Undirected modularity has one term t, whose
 volumes are the degrees. The constant Potts model has one whose volumes count the nodes. Negative
 weights, directions and fixed nodes each add terms.
-
-No kernel of the search allocates memory, so Numba's reference counting is switched off for them.
-That shortens compilation, and makes calls between kernels free.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
-from graphsync.kernels.jit import kernel
+from graphsync.kernels.jit import inlined, kernel
 from graphsync.kernels.tiles import prefetch
 from graphsync.kernels.types import bool_1d, f32_1d, f64_1d, f64_2d, i32_1d, i64_1d, u32_1d, u64_1d
-
-loop = partial(kernel, _nrt=False)
-inlined = register_jitable(error_model="numpy", _nrt=False, forceinline=True)
 
 # Marks a group to which no edge has been seen yet. A sum of weights is never −0.0, even if they
 # cancel, so one array can hold both the marks and the sums.
@@ -106,7 +98,7 @@ def prefetch_row(edges: Edges, nodes: u32_1d, turn: int) -> None:
             prefetch(edges.weights, start, 1, 1)
 
 
-@loop
+@kernel
 def select_awake(order: u32_1d, awake: bool_1d, out: u32_1d) -> int:
     """Copy the awake nodes of `order` to the start of `out`, and return their number."""
     count = np.uint64(0)
@@ -116,7 +108,7 @@ def select_awake(order: u32_1d, awake: bool_1d, out: u32_1d) -> int:
     return int(count)
 
 
-@loop
+@kernel
 def renumber(labels: u32_1d, numbers: u32_1d) -> int:
     """Number the groups from 0 in the order of their first nodes, in place; returns their count.
 
@@ -131,7 +123,7 @@ def renumber(labels: u32_1d, numbers: u32_1d) -> int:
     return int(count)
 
 
-@loop
+@kernel
 def sort_by_label(labels: u32_1d, starts: i64_1d, nodes: u32_1d) -> None:
     """A counting sort, after which group g is `nodes[starts[g]:starts[g + 1]]`.
 
@@ -146,7 +138,7 @@ def sort_by_label(labels: u32_1d, starts: i64_1d, nodes: u32_1d) -> None:
         starts[labels[i] + 1] += 1
 
 
-@loop
+@kernel
 def add_up_groups(null: NullModel, labels: u32_1d, mass: f64_2d, sizes: i32_1d) -> None:
     """Add each node's volume to its group's `mass`, and its members to its group's size."""
     for i in range(len(labels)):
@@ -154,7 +146,7 @@ def add_up_groups(null: NullModel, labels: u32_1d, mass: f64_2d, sizes: i32_1d) 
         sizes[labels[i]] += null.members[i]
 
 
-@loop
+@kernel
 def merge_rows(
     edges: Edges,
     parts: u32_1d,
@@ -191,7 +183,7 @@ def merge_rows(
     return int(end)
 
 
-@loop
+@kernel
 def crossing_weights(edges: Edges, labels: u32_1d, first: int, last: int, out: f64_1d) -> None:
     """For each node from `first` to `last`, the weight of its edges to other groups."""
     for i in range(first, last):
@@ -201,7 +193,7 @@ def crossing_weights(edges: Edges, labels: u32_1d, first: int, last: int, out: f
         out[i] = total
 
 
-@loop
+@kernel
 def join_pieces(edges: Edges, labels: u32_1d, nodes: u32_1d, roots: u32_1d) -> None:
     """Give each of `nodes` the lowest node that the edges inside its group connect it to.
 

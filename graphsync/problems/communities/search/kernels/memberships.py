@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from graphsync.kernels.jit import inlined, kernel
 from graphsync.kernels.tiles import prefetch
 from graphsync.kernels.types import f32_2d, f64_1d, f64_2d, u32_1d, u32_2d
 from graphsync.problems.communities.search.kernels.graphs import (
@@ -24,9 +25,7 @@ from graphsync.problems.communities.search.kernels.graphs import (
     Scratch,
     add_volume,
     expected,
-    inlined,
     is_unseen,
-    loop,
     prefetch_row,
 )
 
@@ -79,7 +78,7 @@ def prefetch_vectors(
                 prefetch(vectors.mass, group * vectors.mass.shape[1], 1, 1)
 
 
-@loop
+@kernel
 def spread_nodes(
     edges: Edges,
     null: NullModel,
@@ -173,7 +172,7 @@ def spread_nodes(
     return 0.0
 
 
-@loop
+@kernel
 def commit_vectors(null: NullModel, vectors: Vectors, nodes: u32_1d, proposals: f64_2d) -> float:
     """Give the nodes their proposed vectors."""
     for turn in range(len(nodes)):

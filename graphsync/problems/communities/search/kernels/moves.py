@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from graphsync.kernels.jit import inlined, kernel
 from graphsync.kernels.tiles import prefetch
 from graphsync.kernels.types import bool_1d, f64_1d, f64_2d, i32_1d, i64_1d, u32_1d
 from graphsync.problems.communities.search.kernels.graphs import (
@@ -21,9 +22,7 @@ from graphsync.problems.communities.search.kernels.graphs import (
     Scratch,
     add_volume,
     expected,
-    inlined,
     is_unseen,
-    loop,
     prefetch_row,
 )
 
@@ -145,7 +144,7 @@ def prefetch_groups(edges: Edges, groups: Groups, links: f64_1d, nodes: u32_1d, 
             prefetch(groups.mass, group * groups.mass.shape[1], 1, 1)
 
 
-@loop
+@kernel
 def move_nodes(
     edges: Edges,
     null: NullModel,
@@ -234,7 +233,7 @@ def move_nodes(
     return gained
 
 
-@loop
+@kernel
 def commit_moves(
     null: NullModel, groups: Groups, rules: Rules, awake: bool_1d, nodes: u32_1d, proposals: f64_2d
 ) -> float:
@@ -274,7 +273,7 @@ def join_part(null: NullModel, state: Parts, i: int, part: int) -> None:
     add_volume(null, i, state.mass, part, 1.0)
 
 
-@loop
+@kernel
 def refine_nodes(
     edges: Edges,
     null: NullModel,
@@ -323,7 +322,7 @@ def refine_nodes(
     return 0.0
 
 
-@loop
+@kernel
 def commit_joins(null: NullModel, state: Parts, nodes: u32_1d, proposals: f64_2d) -> float:
     """Make the proposed joins that still pay. If a target has joined a part, follow it there."""
     for turn in range(len(nodes)):
