@@ -74,12 +74,13 @@ def dwave_cuts(A, seconds):
 
 
 def search(args):
+    has_peer = units.installed("dwave")
     columns = "default", "seconds", "D-Wave long", "D-Wave many", f"effort {HIGH_EFFORT}", "seconds"
     print(f"{'file':18}", *(f"{column:>12}" for column in columns))
     table, forms = [], [".3%", ".2f", ".3%", ".3%", ".3%", ".2f"]
     for name, A, best in cases(args.files or [row["file"] for row in rows("maxcut")] or None):
         seconds, cut = timed(partial(checked_cut, A), 2)
-        long, many = dwave_cuts(A, 3 * seconds)
+        long, many = dwave_cuts(A, 3 * seconds) if has_peer else (np.nan, np.nan)
         longer, more = timed(partial(checked_cut, A, HIGH_EFFORT), 1)
         table.append(
             [cut.value / best, seconds, long / best, many / best, more.value / best, longer]

@@ -85,6 +85,8 @@ class Replay:
             optimal. If this is None too, the relative gap must be within 1e-6.
         fits_exactly: Whether the answer fits each measurement to within the rounding of the input.
             Such an answer is optimal, although no relative gap can be closed at a value of zero.
+        had_relative_rule: Whether the release that wrote the file called a relative gap of 1e-6
+            optimal, where the rule is now stricter. Such a claim is left open, and not refuted.
     """
 
     def __init__(self, saved: dict[str, Any], task: dict[str, Any]) -> None:
@@ -100,6 +102,7 @@ class Replay:
         self.step: Number = 0
         self.absolute: Number | None = None
         self.fits_exactly = False
+        self.had_relative_rule = False
 
         self._value: Fraction | None = None
         self._value_error = Fraction()
@@ -246,8 +249,10 @@ class Replay:
             rounding = self._value_error + self._last_digit("answer_bound")
             nearest = self.claim("answer_bound") - self.sign * rounding
             is_noise = abs(self._value) <= float(self.saved.get("noise", 0))
+            size = max(abs(self._value + self.constant), abs(nearest + self.constant))
+            was_closed = self.had_relative_rule and abs(nearest - self._value) <= OPTIMAL_GAP * size
             require(
-                self._is_closed(self._value, nearest) or is_noise,
+                self._is_closed(self._value, nearest) or is_noise or was_closed,
                 "optimal is claimed, but the bound leaves room for a better answer",
             )
             self.check.not_replayed.append("the claim that no better answer exists")

@@ -145,11 +145,26 @@ def test_evidence_for_one_graph_does_not_confirm_its_bound_for_a_heavier_one(tmp
 def test_capped_evidence_is_reported_as_not_replayed(weak_tree, monkeypatch, tmp_path):
     monkeypatch.setattr(proof_steps, "MOST_BYTES", 3000)
     A = graph("signed", 15, 0.9, 0)
-    cut = gs.max_cut(A, exact=True)
+    with pytest.warns(UserWarning, match="too large to save"):
+        cut = gs.max_cut(A, exact=True)
     assert cut.optimal and cut.proof.capped and cut.proof.evidence is None
     gs.save_solution(tmp_path / "proof.npz", cut)
     check = gs.check_proof(A, tmp_path / "proof.npz")
     assert check.ok and "too large to save" in check.not_replayed[0]
+
+
+def test_a_gap_that_an_earlier_release_called_optimal_is_left_open(without_elimination, tmp_path):
+    A = graph("fractional", 12, 1, 0) * nx.to_numpy_array(nx.cycle_graph(12))
+    A = abs(A) * np.pi - 1e-3 * (np.add.outer(range(12), range(12)) % 2 == 0) * (1 - np.eye(12))
+    A[0, 2] = A[2, 0] = 1e-3
+    cut = gs.max_cut(A)
+    assert not cut.optimal and cut.gap < 1e-6
+    saved = saved_arrays(cut, tmp_path) | {"answer_optimal": True}
+    np.savez(tmp_path / "new.npz", **saved)
+    np.savez(tmp_path / "old.npz", **saved | {"format_version": 2})
+    assert "leaves room" in gs.check_proof(A, tmp_path / "new.npz").failure
+    old = gs.check_proof(A, tmp_path / "old.npz")
+    assert old.ok and old.not_replayed and "optimal" not in " ".join(old.confirmed)
 
 
 def test_the_nodes_may_come_in_another_order(weak_tree, tmp_path):

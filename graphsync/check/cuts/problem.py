@@ -38,6 +38,7 @@ def check(replay: Replay, given: Any) -> None:
         problem = check_cut(replay, given)
     else:
         problem = check_model(replay, given)
+    replay.had_relative_rule = int(replay.saved["format_version"]) < 3
     check_saved_relaxation(replay, problem)
     if replay.proof == "counting":
         check_counting(replay, problem)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from graphsync.errors import notice
 from graphsync.problems.cuts.objective import Objective
 from graphsync.relaxation.relax import relax
 from graphsync.results.result import Bound, Deferred, Result, solved_relaxation
@@ -152,6 +153,11 @@ class Incumbent:
         else:
             relaxation = _with_offset(as_ended(self.relaxation, run), objective)
             bounds = [self._with_own_dual(bound) for bound in bounds]
+        if self.best_bound.capped:
+            notice(
+                "the evidence for the bound would be too large to save, so `graphsync check` can "
+                "confirm only the relaxation's bound."
+            )
         goal = replace(self.goal, maximize=objective.sign > 0, constant=objective.offset)
         signed = [bound._replace(value=objective.sign * bound.value) for bound in bounds]
         return goal.judge(value, signed, relaxation, task)

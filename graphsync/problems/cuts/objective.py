@@ -21,18 +21,16 @@ from graphsync.linalg.exact_sums import exact_parts, exact_sum
 from graphsync.problems.cuts.precision import Precision, Scaled
 from graphsync.relaxation.graph_rows import GraphRows
 from graphsync.relaxation.problem import LinearProblem
-from graphsync.results.partition import common_step
+from graphsync.results.partition import common_step, tol_by_size
 from graphsync.runtime.arrays import EPS, Array
 from graphsync.runtime.communicator import ONE_PROCESS, Communicator
 from graphsync.runtime.progress import Progress
 from graphsync.runtime.run import Run
 
 # The best cut of a large graph is some percent under the relaxation, so a tight proof buys little.
-# The default `tol` is the tightest up to so many edges, and then grows with the square of their
-# number, which keeps the relaxation's time near that of the search.
-TIGHTEST_TOL = 1e-6
-TIGHTEST_UP_TO = 10_000
-LOOSEST_TOL = 9e-3
+# These are (most edges, default `tol`). They keep the relaxation's time near that of the search,
+# and they are documented defaults, on which programs rely.
+TOLERANCES = (10_000, 1e-6), (100_000, 5e-5), (500_000, 8e-4), (math.inf, 9e-3)
 SAMPLED_ROWS = 64  # most graphs have a node of odd degree among so many, which ends the test
 EXACT_SUMS_UNDER = 2.0**49  # sums of multiples of 1/8 are exact in float64 while they stay under it
 
@@ -167,11 +165,7 @@ def relaxation_of(graph: GraphRows, constant: float = 0.0) -> tuple[LinearProble
         diagonal += np.diff(links.indptr) * EPS * loads  # the most that the sums can have lost
     if constant:
         diagonal[-1] = exact_sum(np.array([diagonal[-1], constant]), toward=1)
-    return graph.problem(-0.25, diagonal), default_tol(graph.link_count)
-
-
-def default_tol(edges: int) -> float:
-    return min(TIGHTEST_TOL * max(edges / TIGHTEST_UP_TO, 1) ** 2, LOOSEST_TOL)
+    return graph.problem(-0.25, diagonal), tol_by_size(graph.link_count, TOLERANCES)
 
 
 def as_rows(links: sp.csr_array) -> GraphRows:

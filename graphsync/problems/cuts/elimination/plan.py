@@ -33,13 +33,13 @@ NEARLY_FREE = 1.1  # the factor on the time for which a node is fixed to get nea
 BYTES_PER_SECOND = 1.5e10  # of tables that are read or written, on one core
 HOPELESS_SECONDS = 1e7  # a plan that takes longer is not worked out in detail
 
-# A quick search for an order gives up at this width. Annealing it briefly may take off ten or so.
+# A quick search for an order gives up at this width. A sweep or annealing may take off ten or so.
 QUICK_WIDTH = 42
 # The part of the tables' predicted time, or of the budget, that annealing may take in return for
 # making them smaller.
 ANNEALING_SHARE = 0.3
 SHORTEST_ANNEALING = 2e-3  # seconds. A shorter run gains less than its own preparation costs
-GAIN_PER_ANNEALING = 1e4  # the most that a brief annealing is expected to divide the time by
+GAIN_PER_ANNEALING = 100  # the most that a brief annealing is expected to divide the time by
 
 
 class Optimum(NamedTuple):
@@ -179,9 +179,11 @@ def quick_plan(
 ) -> Plan | None:
     """A plan that takes at most so many nominal seconds, if a short search finds one."""
     plan = Plan(graph, tree)
+    if tree.is_complete and ANNEALING_SHARE * plan.seconds >= SHORTEST_ANNEALING:
+        plan = fastest_start(plan)
     annealing = ANNEALING_SHARE * min(plan.seconds, most_seconds)
     if annealing >= SHORTEST_ANNEALING and plan.seconds <= GAIN_PER_ANNEALING * most_seconds:
-        plan = fastest_start(plan).improved(annealing, run)
+        plan = plan.improved(annealing, run)
     return plan if plan.fitted(most_seconds) else None
 
 

@@ -6,12 +6,10 @@ rows, padded with zeros to a multiple of WIDTH columns. A proof rests on `contra
 alone, which are exact. The other kernels only choose what is to be proven.
 """
 
-from functools import partial
-
 import numpy as np
 
 from graphsync.kernels import tiles
-from graphsync.kernels.jit import kernel, subroutine, summing_kernel
+from graphsync.kernels.jit import inlined, kernel, subroutine, summing_kernel
 from graphsync.kernels.types import f32_1d, f32_2d, f64_1d, f64_2d, i32_1d, i32_2d, u32_1d
 from graphsync.runtime.arrays import Array
 
@@ -27,9 +25,6 @@ INDEX_BITS = 13
 PARTNERS = 64  # of a node, at most, whose triangles one search looks at
 SLOTS_PER_TRIANGLE = 16  # in the table of hashes; a collision only hides a triangle for one round
 HASH_FACTORS = 7_368_787, 104_729  # two primes
-
-# A subroutine that must be inlined, because it returns a tile in registers.
-inlined = partial(kernel, no_cpython_wrapper=True, forceinline=True)
 
 
 @inlined
