@@ -10,6 +10,7 @@ from scipy.optimize import least_squares
 import graphsync as gs
 from graphsync.cli.main import main
 from graphsync.errors import InputWarning
+from graphsync.problems.poses.graph import lie_group
 from graphsync.problems.poses.least_squares.residuals import Residuals
 
 
@@ -37,7 +38,7 @@ def test_the_answer_is_as_low_as_a_dense_solver_gets_from_the_truth(d):
     residuals = Residuals.of(graph.edges, graph.weights)  # whose errors other tests check
 
     def whitened(twists):
-        return residuals.errors(truth @ similarity_exponentials(twists.reshape(12, -1))).ravel()
+        return residuals.errors(truth @ lie_group.exponential(twists.reshape(12, -1), d)).ravel()
 
     dense = least_squares(whitened, np.zeros(12 * (3 * d - 2)), max_nfev=6)
     assert 0.1 * result.value < result.bound <= result.value <= 2 * dense.cost * (1 + 1e-8)
@@ -107,6 +108,27 @@ def test_verify_and_covariances_take_similarities():
     chain = gs.PoseGraph.from_arrays([0, 1], [1, 2], [np.eye(4)] * 2, similarity=True)
     covariances = gs.pose_covariances(chain, gs.optimize_poses(chain))
     np.testing.assert_allclose(covariances[2], 2 * np.eye(7), atol=1e-12)
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_robust_rejects_loops_with_a_false_scale_or_place_and_no_others(d, tmp_path):
+    graph, _ = graph_of(d, 150)
+    assert not gs.optimize_poses(graph, robust=True).outliers
+    graph.edges.measurement[-3, :d, :d] *= 1.5
+    graph.edges.measurement[-12, 0, d] += 4
+    result = gs.optimize_poses(graph, robust=True)
+    assert (result.rejected - len(graph.edges)).tolist() == [-12, -3]
+    gs.save_solution(tmp_path / "proof.npz", result)
+    assert gs.check_proof(graph, tmp_path / "proof.npz").ok
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_the_adjoint_carries_a_twist_across_a_similarity(d):
+    twists = np.random.default_rng(0).normal(0, 0.5, (2, 4, 3 * d - 2))
+    T, motion = map(similarity_exponentials, twists)
+    carried = lie_group.turned(lie_group.adjoint(T, similarity=True), twists[1])
+    expected = T @ motion @ lie_group.inverse(T)
+    np.testing.assert_allclose(similarity_exponentials(carried), expected, atol=1e-12)
 
 
 def test_the_answer_goes_back_to_gtsam():

@@ -42,8 +42,8 @@ def turned(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 
 def inverse(poses: np.ndarray) -> np.ndarray:
-    """The inverse of each rigid pose."""
-    back = poses[:, :-1, :-1].transpose(0, 2, 1)
+    """The inverse of each pose or similarity."""
+    back = poses[:, :-1, :-1].transpose(0, 2, 1) / scales(poses)[:, None, None] ** 2
     return homogeneous(back, -turned(back, poses[:, :-1, -1]))
 
 
@@ -185,17 +185,23 @@ def _quadrature() -> tuple[np.ndarray, np.ndarray]:
     return (points + 1) / 2, weights / 2
 
 
-def adjoint(poses: np.ndarray) -> np.ndarray:
+def adjoint(poses: np.ndarray, similarity: bool = False) -> np.ndarray:
     """Ad(T), for which T·exp(ξ) = exp(Ad(T)ξ)·T."""
     d = poses.shape[1] - 1
-    R, t = poses[:, :d, :d], poses[:, :d, d]
-    result = np.zeros((len(poses), freedom(d), freedom(d)))
-    result[:, :d, :d] = R
+    linear = poses[:, :d, :d]
+    t = poses[:, :d, d]
+    angles = slice(d, freedom(d))
+    result = np.zeros((len(poses), freedom(d) + similarity, freedom(d) + similarity))
+    result[:, :d, :d] = linear
     if d == 2:
         result[:, 0, 2] = t[:, 1]
         result[:, 1, 2] = -t[:, 0]
         result[:, 2, 2] = 1
     else:
-        result[:, :d, d:] = skew(t) @ R
-        result[:, d:, d:] = R
+        R = linear / scales(poses)[:, None, None] if similarity else linear
+        result[:, :d, angles] = skew(t) @ R
+        result[:, angles, angles] = R
+    if similarity:
+        result[:, :d, -1] = -t
+        result[:, -1, -1] = 1
     return result

@@ -140,7 +140,8 @@ def _forces_on_runs(
     later = runs.later[rows]
     side = (later == fitter.residuals.edges.target[rows]).astype(int)
     # The motion is a twist of the first loop's later end. The adjoint carries it to the others.
-    carried = adjoint(inverse(fit.poses[later]) @ fit.poses[runs.later[runs.first[rows]]])
+    to_first = inverse(fit.poses[later]) @ fit.poses[runs.later[runs.first[rows]]]
+    carried = adjoint(to_first, fitter.residuals.edges.similarity)
     starts = np.append(0, np.cumsum(run >= 0))
     matrix = sp.bsr_array(
         (blocks[rows, side] @ carried, run[rows], starts), (count * k, len(first) * k)
