@@ -63,6 +63,8 @@ def column_edges(
         nodes, places = _in_order_of_appearance(ids, frame.name)
         i = places[0::2]
         j = places[1::2]
+    if u.dtype != v.dtype and len(set(map(str, nodes))) < len(nodes):
+        notice(f"the ends in {frame.name} differ in type, so 7 and '7' are two nodes. Convert one.")
     if weight_column is None:
         return RawEdges(nodes, i, j, None)
     given = frame.values(weight_column)
@@ -87,15 +89,21 @@ def listed_edges(given: Iterable[Any], weight: Hashable | None, name: str) -> Ra
             raise InputError(f"entry {k} of {name} is {row!r}. Give (u, v) or (u, v, weight).")
     thirds = [row[2] for row in rows if len(row) > 2]
     widths = set(map(len, rows))
-    if max(widths) > 3 or not all(isinstance(third, Number | Mapping) for third in thirds):
+    titles = list(getattr(rows[0], "_fields", []))  # of a named tuple
+    has_attributes = any(isinstance(third, Mapping) for third in thirds)
+    are_edges = max(widths) <= 3 and all(isinstance(third, Number | Mapping) for third in thirds)
+    # Fields such as (Index, source, target) show that a row of numbers is not (u, v, weight).
+    titled_otherwise = titles[:1] == ["Index"] or named_ends(titles) not in (None, (0, 1))
+    if (titled_otherwise and not has_attributes) or not are_edges:
         if len(widths) > 1:
             raise InputError(f"the entries of {name} differ in length. Give each (u, v, weight).")
-        titles = list(getattr(rows[0], "_fields", []))  # of a named tuple
         return frame_edges(Frame.from_rows(rows, titles or None, name), weight)
     edges = column_edges(Frame.from_rows([row[:2] for row in rows], None, name), (0, 1), None)
     attributes = [_attributes(row) for row in rows]
-    place = edge_place(edges.nodes, edges.i, edges.j)
-    return replace(edges, weight=edge_attribute(attributes, weight, place))
+    weights = edge_attribute(attributes, weight, edge_place(edges.nodes, edges.i, edges.j))
+    if weights is not None and not has_attributes and 2 * np.count_nonzero(weights) < len(rows):
+        notice(f"most weights in {name} are 0. If they are a multigraph's keys, pass the graph.")
+    return replace(edges, weight=weights)
 
 
 def is_list_of_edges(rows: Sequence[Any]) -> bool:

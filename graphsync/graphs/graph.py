@@ -11,7 +11,7 @@ from scipy import sparse
 
 from graphsync.errors import InputError, notice
 from graphsync.graphs.from_packages import igraph_edges, networkx_arcs
-from graphsync.graphs.labelled import is_instance, square_by_labels
+from graphsync.graphs.labelled import is_arrow, is_instance, square_by_labels
 from graphsync.graphs.matrices import checked_square, checked_symmetric, compact, is_laplacian
 from graphsync.graphs.repeated_edges import RawEdges, merge_arcs, merge_pairs, repeats_an_arc
 
@@ -156,10 +156,12 @@ def _from_table(G: Any, weight: Hashable | None, directed: bool) -> Graph:
         edges = from_tables.frame_edges(Frame.from_pandas(G, name), weight, guess_weight=False)
     elif is_instance(G, "polars", "DataFrame"):
         edges = from_tables.frame_edges(Frame.from_polars(G, name), weight)
-    elif is_instance(G, "pyarrow", "Table") or is_instance(G, "pyarrow", "RecordBatch"):
+    elif is_arrow(G):
         edges = from_tables.frame_edges(Frame.from_arrow(G, name), weight)
     elif isinstance(G, list | tuple) and not from_tables.is_list_of_edges(G):
         return _from_matrix(G, None, weight, directed)
+    elif _is_edge_view(G) and "Multi" in type(G).__name__:
+        raise InputError("a multigraph's edges have keys, which pass for weights. Pass the graph.")
     elif isinstance(G, list | tuple | Set | Iterator) or _is_edge_view(G):
         name = "the list of edges"
         edges = from_tables.listed_edges(G, weight, name)

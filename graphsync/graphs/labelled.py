@@ -4,7 +4,7 @@ A mapping, a pandas Series and a pandas DataFrame carry a label for each of thei
 such an object by position gives a wrong answer, with no sign of it, whenever its order differs
 from that of the nodes. So every argument that may be labelled goes through this module, which
 matches it by label and raises an error if the labels do not fit. Lists and arrays have no labels,
-and are passed through unchanged.
+and are passed through unchanged. Polars and Arrow tables have labels for their columns only.
 """
 
 import sys
@@ -36,6 +36,22 @@ def is_instance(value: object, package: str, class_name: str) -> bool:
 def is_pandas(value: object) -> bool:
     """Whether `value` is a pandas Series or DataFrame."""
     return is_instance(value, "pandas", "Series") or is_instance(value, "pandas", "DataFrame")
+
+
+def is_arrow(value: object) -> bool:
+    """Whether `value` is an Arrow table or record batch."""
+    return is_instance(value, "pyarrow", "Table") or is_instance(value, "pyarrow", "RecordBatch")
+
+
+def titled_columns(given: Any) -> list[tuple[Hashable, list[Any]]] | None:
+    """The title and the values of each column of a pandas, Polars or Arrow table; else None."""
+    if is_instance(given, "pandas", "DataFrame"):
+        return [(title, column.tolist()) for title, column in given.items()]
+    if is_instance(given, "polars", "DataFrame"):
+        return [(column.name, column.to_list()) for column in given.get_columns()]
+    if is_arrow(given):
+        return list(zip(given.schema.names, (column.to_pylist() for column in given.columns)))
+    return None
 
 
 def as_mapping(given: Any, name: str) -> Any:
@@ -90,14 +106,21 @@ def by_labels(
 
 
 def square_by_labels(given: Any, name: str) -> NamedMatrix | None:
-    """A square DataFrame with its rows put in the order of its columns; None for anything else.
+    """A square data frame with its rows put in the order of its columns; None for anything else.
 
     Labels are compared as text, because `pandas.read_csv` turns numeric row labels into numbers
     and leaves the column labels as strings. If only one axis has labels, and the other has pandas'
     default numbering, then those labels name both axes.
     """
-    if not is_instance(given, "pandas", "DataFrame") or given.shape[0] != given.shape[1]:
+    is_pandas_frame = is_instance(given, "pandas", "DataFrame")
+    is_frame = is_pandas_frame or is_instance(given, "polars", "DataFrame") or is_arrow(given)
+    if not is_frame or given.shape[0] != given.shape[1]:
         return None
+    if not is_pandas_frame:
+        titles = list(given.schema.names if is_arrow(given) else given.columns)
+        if titles == [f"column_{k}" for k in range(len(titles))]:
+            return None  # Polars gives these titles to the columns of a plain array.
+        return NamedMatrix(titles, np.column_stack([given[title] for title in titles]))
     rows = given.index.tolist()
     columns = given.columns.tolist()
     if given.index.has_duplicates or given.columns.has_duplicates:
@@ -117,19 +140,51 @@ def square_by_labels(given: Any, name: str) -> NamedMatrix | None:
     )
 
 
-def aligned_with(source: Any, given: Any, name: str) -> Any:
-    """`given`, which has an entry for each edge, in the order of the edges in `source`.
+def aligned_rows(*, by_node: bool = False, **arguments: Any) -> list[Any]:
+    """Put parallel arguments, which have one entry for each measurement, into one order.
 
-    This is for functions that take edges as parallel arrays. It changes nothing unless both
-    arguments are pandas objects, in which case their indexes identify the edges.
+    The first argument holds node ids. Lists and arrays stay as they are. The rows of pandas objects
+    are matched by their indexes, and follow the first such object. With `by_node`, each row is
+    about a single node, so an index may also hold the nodes themselves.
     """
-    if not (is_pandas(source) and is_pandas(given)) or source.index.equals(given.index):
-        return given
-    unique = source.index.is_unique and given.index.is_unique
-    if unique and len(source) == len(given) and source.index.isin(given.index).all():
-        return given.loc[source.index]
-    if name == "target":
-        return given  # The edges of a chain are often given as ids[:-1] and ids[1:].
-    raise InputError(
-        f"{name} and source have different indexes, so their rows cannot be matched. {BY_POSITION}"
-    )
+    ids = next(iter(arguments.values()))
+    leader = next((name for name, given in arguments.items() if is_pandas(given)), None)
+    if leader is None:
+        return list(arguments.values())
+    order = arguments[leader].index
+    if by_node and not is_pandas(ids):
+        order = _in_node_order(order, ids, leader)
+    aligned = []
+    for name, given in arguments.items():
+        if is_pandas(given) and not given.index.equals(order):
+            is_unique = given.index.is_unique and order.is_unique
+            if is_unique and len(given) == len(order) and order.isin(given.index).all():
+                given = given.loc[order]
+            elif name != "target":  # The edges of a chain are often ids[:-1] and ids[1:].
+                raise InputError(
+                    f"{name} and {leader} have different indexes, so their rows cannot be matched. "
+                    + BY_POSITION
+                )
+        is_object_series = is_pandas(given) and given.ndim == 1 and given.dtype == object
+        aligned.append(given.tolist() if is_object_series else given)  # It may hold matrices.
+    return aligned
+
+
+def _in_node_order(index: Any, nodes: Any, name: str) -> Any:
+    """A pandas `index` in the order of `nodes` if it holds those, and otherwise unchanged."""
+    labels = index.tolist()
+    row_numbers = list(range(len(labels)))
+    nodes = list(nodes)
+    if labels == nodes or (index.name is None and labels == row_numbers):
+        return index
+    if not index.is_unique or len(labels) != len(nodes) or set(labels) != set(nodes):
+        if index.dtype.kind in "iu" or set(labels).isdisjoint(nodes):
+            return index  # It labels the rows by something else, such as their times.
+        raise InputError(f"the index of {name} has only some of the nodes. {BY_POSITION}")
+    if index.name is None and set(labels) == set(row_numbers):
+        raise InputError(
+            f"the index of {name} could hold the nodes, or the row numbers of a sorted frame. "
+            f"To go by node, pass its .loc[nodes]. {BY_POSITION}"
+        )
+    position = {label: k for k, label in enumerate(labels)}
+    return index[[position[node] for node in nodes]]

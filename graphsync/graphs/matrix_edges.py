@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from graphsync.errors import InputError
 from graphsync.graphs.graph import is_networkx
-from graphsync.graphs.labelled import aligned_with
+from graphsync.graphs.labelled import aligned_rows
 from graphsync.graphs.matrices import ROUNDINGS
 from graphsync.graphs.node_ids import id_array, number
 from graphsync.graphs.reals import Place, checked_weights, edge_attribute, edge_place
@@ -88,10 +88,11 @@ class Measurements:
     @classmethod
     def from_arrays(cls, source: Any, target: Any, H: Any, weight: Any = None) -> "Measurements":
         """Edges as parallel arrays. The nodes are the ids that occur, sorted if numeric."""
-        target = id_array(aligned_with(source, target, "target"), "target")
-        H = aligned_with(source, H, "measurement")
-        weight = aligned_with(source, weight, "weight")
+        source, target, H, weight = aligned_rows(
+            source=source, target=target, measurement=H, weight=weight
+        )
         source = id_array(source, "source")
+        target = id_array(target, "target")
         count = len(source)
         weight = np.ones(count) if weight is None else weight
         for name, part in ("target", target), ("measurement", H), ("weight", weight):

@@ -1,6 +1,6 @@
 """A partition that the user gives, as an answer to verify or as `init`, in any of its forms."""
 
-from collections.abc import Hashable, Mapping, Sequence, Set
+from collections.abc import Hashable, Mapping, Sequence, Set, ValuesView
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -8,7 +8,11 @@ import numpy as np
 
 from graphsync.errors import InputError
 from graphsync.graphs.from_packages import igraph_nodes
-from graphsync.graphs.labelled import as_mapping, by_labels, is_instance
+from graphsync.graphs.labelled import as_mapping, by_labels, is_instance, is_pandas, titled_columns
+from graphsync.graphs.node_ids import all_numbers
+
+# The titles that mark the column of nodes in a table of labels.
+NODE_TITLES = ("node", "id", "name")
 
 
 class Start(NamedTuple):
@@ -95,8 +99,9 @@ def _label_of_each_node(candidate: Any, nodes: Sequence[Hashable], name: str) ->
         return dict(zip(candidate.nodes, candidate.labels.tolist()))
     if is_instance(candidate, "igraph", "VertexClustering"):
         return dict(zip(igraph_nodes(candidate.graph), candidate.membership))
-    if is_instance(candidate, "pandas", "DataFrame"):
-        return _label_column(candidate, nodes)
+    candidate = label_column(candidate, nodes)
+    if isinstance(candidate, ValuesView):  # Some of networkx's algorithms return their groups so.
+        candidate = list(candidate)
     if isinstance(candidate, Set):
         candidate = [candidate, set(nodes) - set(candidate)]
     if not _is_list_of_groups(candidate, nodes):
@@ -111,18 +116,28 @@ def _label_of_each_node(candidate: Any, nodes: Sequence[Hashable], name: str) ->
     return group_of
 
 
-def _label_column(frame: Any, nodes: Sequence[Hashable]) -> Any:
-    """The labels in a frame as a Series indexed by node, or the frame itself if it is a factor.
+def label_column(table: Any, nodes: Sequence[Hashable]) -> Any:
+    """The labels in a pandas, Polars or Arrow table. Anything else is returned unchanged.
 
-    The frame holds either one column of labels, or a column of nodes and a column of labels.
+    A table with a column of nodes and a column of labels becomes a mapping. A single column becomes
+    a Series, or a list if the table has no index. Any other table may be a factor.
     """
-    if frame.shape[1] == 1:
-        return frame.iloc[:, 0]
-    if frame.shape[1] == 2:
-        for k in (0, 1):
-            if set(frame.iloc[:, k].tolist()) == set(nodes):
-                return frame.iloc[:, 1 - k].set_axis(frame.iloc[:, k].tolist())
-    return frame
+    shape = getattr(table, "shape", ())
+    columns = titled_columns(table) if shape[1:] in ((1,), (2,)) else None
+    if columns is None:
+        return table
+    if len(columns) == 1:
+        return table.iloc[:, 0] if is_pandas(table) else columns[0][1]
+    known = set(nodes)
+    columns.sort(key=lambda column: str(column[0]).lower() not in NODE_TITLES)
+    for (title, ids), (_, labels) in (columns, columns[::-1]):
+        are_nodes = all(isinstance(node, Hashable) and node in known for node in ids)
+        if not are_nodes or len(set(ids)) < len(ids):
+            continue
+        # A few numbers could be groups as well as nodes, so then the title has to tell.
+        if len(ids) == len(known) or not all_numbers(ids) or str(title).lower() in NODE_TITLES:
+            return dict(zip(ids, labels))
+    return table
 
 
 def _is_list_of_groups(candidate: object, nodes: Sequence[Hashable]) -> bool:
@@ -182,8 +197,7 @@ def _earlier_labels(
 def _assignment_labels(
     init: Any, variables: Sequence[Hashable], values: tuple[int, int]
 ) -> np.ndarray:
-    if is_instance(init, "pandas", "DataFrame"):
-        init = _label_column(init, variables)
+    init = label_column(init, variables)
     # A start may come from a larger model, so variables that this one lacks are ignored.
     given = by_labels(as_mapping(init, "init"), variables, "init", allow_extra=True)
     if np.shape(given) != (len(variables),):

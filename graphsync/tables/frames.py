@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from graphsync.errors import InputError
+from graphsync.tables.guessing.titles import named_ends, usual_ends
 from graphsync.tables.numerals import parse_numbers
 from graphsync.tables.table import Table
 
@@ -21,6 +22,8 @@ HEAD_ROWS = 3000
 
 class Frame:
     """A table whose column k is the array `load(k)`, of numbers, dates or Python objects.
+
+    The methods mean the same as those of `Table`.
 
     Attributes:
         name: What messages call the table.
@@ -44,12 +47,17 @@ class Frame:
 
     @classmethod
     def from_pandas(cls, frame: Any, name: str) -> "Frame":
-        """An index of text that may name a matrix's rows becomes an untitled first column."""
+        """The index becomes the first columns if it holds the ends, or names a matrix's rows."""
         columns = [frame.iloc[:, k] for k in range(frame.shape[1])]
         titles = frame.columns.tolist()
+        levels = list(frame.index.names)
         is_numeric = all(column.dtype.kind in "biuf" for column in columns)
         # Two or three columns without many zeros are rather "u, v, weight" with named rows.
-        if frame.index.dtype.kind == "O" and is_numeric and (len(titles) > 3 or _is_sparse(frame)):
+        may_be_matrix = is_numeric and (len(titles) > 3 or _is_sparse(frame))
+        if _index_has_ends(levels, titles, is_numeric):
+            columns[:0] = map(frame.index.get_level_values, range(len(levels)))
+            titles[:0] = levels
+        elif frame.index.dtype.kind == "O" and may_be_matrix:
             columns.insert(0, frame.index.to_flat_index())
             titles.insert(0, "")
         return cls(name, titles, (len(frame), len(titles)), lambda k: _from_pandas(columns[k]))
@@ -65,8 +73,10 @@ class Frame:
 
     @classmethod
     def from_arrow(cls, table: Any, name: str) -> "Frame":
+        order = arrow_columns(table.schema)
         shape = (table.num_rows, table.num_columns)
-        return cls(name, table.schema.names, shape, lambda k: from_arrow(table.column(k)))
+        titles = [title for _, title in order]
+        return cls(name, titles, shape, lambda k: from_arrow(table.column(order[k][0])))
 
     @classmethod
     def from_rows(cls, rows: list[Sequence[Any]], titles: list[Any] | None, name: str) -> "Frame":
@@ -132,6 +142,19 @@ def object_array(values: Sequence[Any]) -> np.ndarray:
     return np.fromiter(values, object, len(values))
 
 
+def arrow_columns(schema: Any) -> list[tuple[int, str]]:
+    """The position and title of each column, in the order in which pandas writes them to CSV.
+
+    pandas stores its index last, and invents a name for it if it has none.
+    """
+    try:
+        index = [name for name in schema.pandas_metadata["index_columns"] if isinstance(name, str)]
+    except (TypeError, KeyError, ValueError):  # The table is not from pandas.
+        index = []
+    order = sorted(enumerate(schema.names), key=lambda column: column[1] not in index)
+    return [(k, "" if title.startswith("__index_level_") else title) for k, title in order]
+
+
 def from_arrow(column: Any) -> np.ndarray:
     """An Arrow column as an array. Equal strings share one Python object."""
     import pyarrow
@@ -154,11 +177,24 @@ def from_arrow(column: Any) -> np.ndarray:
     return np.concatenate(parts)
 
 
+def _index_has_ends(levels: list[Hashable], titles: list[Hashable], is_numeric: bool) -> bool:
+    """Whether a pandas index holds an end, as after `set_index` or `groupby` on the ends."""
+    header = list(map(str, titles))
+    if None in levels or usual_ends(header):
+        return False
+    ends = named_ends([*map(str, levels), *header])
+    if ends is None:
+        return len(levels) > 1 and is_numeric
+    return min(ends) < len(levels)
+
+
 def _is_sparse(frame: Any) -> bool:
+    """Whether a frame of three or more columns is at least a quarter zeros."""
     return frame.shape[1] > 2 and 4 * np.count_nonzero(frame.fillna(0)) <= 3 * frame.size
 
 
 def _from_pandas(column: Any) -> np.ndarray:
+    """A column as an array of numbers, or else of objects with None for a missing value."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
         return column.to_numpy()
     values = np.array(column.astype(object), object)

@@ -6,6 +6,7 @@ import pytest
 
 import graphsync as gs
 from graphsync.errors import InputWarning
+from graphsync.graphs.matrix_edges import Measurements
 
 pd = pytest.importorskip("pandas")
 
@@ -16,6 +17,7 @@ FORMS = {
     "categories": pd.Series(GROUPS).map({0: "x", 1: "y"}).astype("category"),
     "one column": pd.DataFrame({"group": GROUPS}),
     "two columns": pd.DataFrame(GROUPS.items(), columns=["node", "label"]),
+    "values": {0: set("abc"), 1: set("def")}.values(),
     "lists": [["d", "e", "f"], ["c", "b", "a"]],
 }
 
@@ -32,6 +34,17 @@ def test_a_partition_as_a_start(solve, form):
     assert solve(TRIANGLES, init=FORMS[form]).value == solve(TRIANGLES).value
     with pytest.raises(gs.InputError, match="leaves out node 'z'|init"):
         solve(nx.relabel_nodes(TRIANGLES, {"a": "z"}), init=FORMS[form])
+
+
+@pytest.mark.parametrize("package", ["pandas", "polars", "pyarrow"])
+def test_a_table_of_nodes_and_labels(package):
+    module = pytest.importorskip(package)
+    table = module.table if package == "pyarrow" else module.DataFrame
+    groups = table({"group": list(GROUPS.values()), "who": list(GROUPS)})
+    assert gs.verify(TRIANGLES, groups, objective="modularity").value == pytest.approx(5 / 14)
+    found = gs.detect_communities(TRIANGLES, fixed=table({"node": ["a", "f"], "label": [7, 7]}))
+    assert found.membership["a"] == found.membership["f"]
+    assert gs.solve_qubo(table({"x": [-1, 0], "y": [3, -2]})).assignment == {"x": 0, "y": 1}
 
 
 def test_an_igraph_clustering_goes_by_its_vertex_names():
@@ -92,6 +105,28 @@ def test_columns_of_edges_go_by_their_index():
         for weights in (edges.w.to_numpy(), edges.w[::-1])
     ]
     assert gs.optimize_poses(graphs[1]).value == pytest.approx(gs.optimize_poses(graphs[0]).value)
+
+
+def test_columns_go_by_their_index_beside_plain_ends():
+    signs = pd.Series([1.0, 1.0, -1.0])
+    weights = pd.Series([1.0, 2.0, 9.0])
+    ends = ([0, 1, 0], [1, 2, 3])
+    graph = Measurements.from_arrays(*ends, signs, weights[::-1])
+    assert graph.weight.tolist() == [1, 2, 9]
+    with pytest.raises(gs.InputError, match="different indexes"):
+        gs.synchronize((*ends, signs, weights.set_axis([4, 5, 6])))
+
+
+def test_fixes_go_by_an_index_of_nodes():
+    graph = gs.PoseGraph.from_arrays(["a", "b"], ["b", "c"], pd.Series([shift(1), shift(2)]))
+    points = pd.DataFrame([[3, 0], [0, 0], [1, 0]], index=list("cab"))
+    fixed = graph.with_positions(list("abc"), points)
+    assert gs.optimize_poses(fixed).value == pytest.approx(0, abs=1e-9)
+    with pytest.raises(gs.InputError, match="only some of the nodes"):
+        graph.with_positions(list("abc"), points.rename(index={"c": "z"}))
+    numbered = gs.PoseGraph.from_arrays([0, 1], [1, 2], [shift(1), shift(2)])
+    with pytest.raises(gs.InputError, match="or the row numbers"):
+        numbered.with_positions([0, 1, 2], points.set_axis([2, 0, 1]))
 
 
 def test_poses_to_verify_go_by_their_index():

@@ -151,6 +151,38 @@ def test_small_frames_and_frames_with_named_rows():
     assert edges(as_graph(named, "n")) == edges(as_graph(KARATE))
 
 
+def test_ends_in_the_index_or_in_named_fields():
+    frame = pytest.importorskip("pandas").DataFrame(KARATE, columns=["u", "v", "weight"])
+    for given in (
+        frame.set_index("u"),
+        frame.assign(lanes=2).set_index(["u", "v"]),
+        frame.set_axis(["who", "whom", "weight"], axis=1).groupby(["who", "whom"]).sum(),
+        frame[["weight", "u", "v"]].itertuples(index=False),
+    ):
+        assert edges(with_notices(as_graph, given)[0]) == edges(as_graph(KARATE))
+    pairs, _ = with_notices(as_graph, frame[["u", "v"]].itertuples())
+    assert edges(pairs) == edges(as_graph(KARATE, None))
+    with pytest.warns(InputWarning, match="differ in type"):
+        as_graph(frame.astype({"u": str}))
+
+
+def test_a_matrix_that_pandas_stored_with_its_index(tmp_path):
+    pyarrow = pytest.importorskip("pyarrow")
+    names = TABLES["a matrix"][""]
+    frame = pytest.importorskip("pandas").DataFrame(MATRIX, names, names)[::-1].rename_axis("who")
+    frame.to_parquet(tmp_path / "table")
+    for graph in (read_graph(tmp_path / "table"), as_graph(pyarrow.Table.from_pandas(frame))):
+        assert edges(graph) == edges(as_graph(frame))
+
+
+def test_the_keys_of_a_multigraph_are_no_weights():
+    G = nx.MultiGraph(nx.cycle_graph(5))
+    with pytest.raises(InputError, match="Pass the graph"):
+        as_graph(G.edges)
+    with pytest.warns(InputWarning, match="multigraph's keys"):
+        as_graph(list(G.edges))
+
+
 def test_other_objects_are_refused_by_name():
     polars, pandas = pytest.importorskip("polars"), pytest.importorskip("pandas")
     for given in (polars.LazyFrame({"source": [1], "target": [2]}), pandas.Series([1, 2])):

@@ -18,7 +18,7 @@ from graphsync.distributed.graph import graph_rows
 from graphsync.errors import InputError, notice
 from graphsync.graphs.graph import Graph, as_graph
 from graphsync.graphs.labelled import as_mapping, by_labels
-from graphsync.graphs.partitions import Start, as_labels, split_init
+from graphsync.graphs.partitions import Start, as_labels, label_column, split_init
 from graphsync.problems.communities.limits import Limits
 from graphsync.problems.communities.objective import Objective
 from graphsync.relaxation.graph_rows import GraphRows, links_of
@@ -203,7 +203,7 @@ def _fixed_labels(fixed: object, nodes: Sequence[Hashable]) -> Array | None:
     """The option `fixed` in the form that `Limits` takes, in the order of `nodes`."""
     if fixed is None:
         return None
-    mapping = as_mapping(fixed, "fixed")
+    mapping = as_mapping(label_column(fixed, nodes), "fixed")
     if not isinstance(mapping, Mapping):
         raise InputError(
             f"fixed is a {type(fixed).__name__}. Give a mapping or a Series from node to label, "

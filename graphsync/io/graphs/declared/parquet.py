@@ -17,14 +17,12 @@ from graphsync.io.graphs.reading import (
     two_sided,
     wants_weights,
 )
-from graphsync.tables.frames import Frame, from_arrow
+from graphsync.tables.frames import Frame, arrow_columns, from_arrow
 from graphsync.tables.guessing.matrix import Grid, is_matrix
 from graphsync.tables.guessing.titles import has_two_id_spaces
 from graphsync.tables.guessing.weight_column import find_weights
 from graphsync.tables.limits import check_limit
 
-# The name under which pandas stores an index that has none.
-PANDAS_INDEX = "__index_level_0__"
 # The memory that a cell takes once it is loaded, be it a number or a reference to a string.
 CELL_BYTES = 8
 
@@ -78,17 +76,17 @@ def _frame(content: bytes, name: str) -> Frame:
         raise InputError(
             f"{name} is Parquet, but damaged or cut off ({error}). Copy it again."
         ) from None
-    titles = file.schema_arrow.names
-    if len(set(titles)) < len(titles):
+    names = file.schema_arrow.names
+    if len(set(names)) < len(names):
         raise InputError(f"{name} has two columns of the same name. Rename one.")
-    titles.sort(key=lambda title: title != PANDAS_INDEX)  # It comes first, as in pandas' CSV.
+    order = arrow_columns(file.schema_arrow)
     rows = table.num_rows if flat else rows
-    return Frame(
-        name,
-        ["" if title == PANDAS_INDEX else title for title in titles],
-        (rows, len(titles)),
-        lambda k: columns[titles[k]] if titles[k] in columns else np.full(rows, None),
-    )
+
+    def load(k: int) -> np.ndarray:
+        stored = names[order[k][0]]
+        return columns[stored] if stored in columns else np.full(rows, None)
+
+    return Frame(name, [title for _, title in order], (rows, len(order)), load)
 
 
 def _checked_rows(metadata: Any, name: str) -> int:

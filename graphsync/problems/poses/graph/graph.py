@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from graphsync.errors import InputError
-from graphsync.graphs.labelled import aligned_with
+from graphsync.graphs.labelled import aligned_rows
 from graphsync.graphs.node_ids import Labels, chosen, id_array, number, positions
 from graphsync.problems.poses.graph.edges import WORLD, Edges, joined
 from graphsync.problems.poses.graph.from_gtsam import as_digraph
@@ -124,15 +124,19 @@ class PoseGraph:
         """
         check_flags(similarity=similarity)
         convention = check_convention(weights)
+        source, target, measurement, kappa, tau = aligned_rows(
+            source=source,
+            target=target,
+            measurement=measurement,
+            rotation_weight=rotation_weight,
+            translation_weight=translation_weight,
+        )
         source_ids, target_ids, place = _both_ends(source, target, "edge")
         if not len(source_ids):
             raise InputError("source and target are empty: give at least one edge")
         count = len(source_ids)
-        measurement = aligned_with(source, measurement, "measurement")
         poses = as_poses(measurement, count, None, "measurement", place, similarity)
         nodes, ends = _numbered(source_ids, target_ids)
-        kappa = aligned_with(source, rotation_weight, "rotation_weight")
-        tau = aligned_with(source, translation_weight, "translation_weight")
         if similarity:
             _refuse_for_similarities(kappa, tau, offset)
             edges = similarity_edges(ends, poses, information, place)
@@ -205,11 +209,15 @@ class PoseGraph:
         if not count:
             return self
         self._need_poses(index, place)
-        poses = aligned_with(nodes, poses, "poses")
+        _, poses, kappa, tau = aligned_rows(
+            by_node=True,
+            nodes=nodes,
+            poses=poses,
+            rotation_weight=rotation_weight,
+            translation_weight=translation_weight,
+        )
         measured = as_poses(poses, count, d, "prior", place, self.similarity)
         ends = np.full(count, WORLD), index
-        kappa = aligned_with(nodes, rotation_weight, "rotation_weight")
-        tau = aligned_with(nodes, translation_weight, "translation_weight")
         if self.similarity:
             _refuse_for_similarities(kappa, tau, offset)
             return self._with(similarity_edges(ends, measured, information, place))
@@ -239,9 +247,10 @@ class PoseGraph:
         self._need_rigid("position fixes")
         if offset is not None:
             self._need_poses(index, place)
-        measured = as_points(aligned_with(nodes, points, "points"), count, d, "position", place)
+        _, points, weight = aligned_rows(by_node=True, nodes=nodes, points=points, weight=weight)
+        measured = as_points(points, count, d, "position", place)
         ends = np.full(count, WORLD), index
-        weights = None, aligned_with(nodes, weight, "weight")
+        weights = None, weight
         offsets = as_offsets(offset, count, d, 1, place)
         return self._with(
             weighed(ends, measured, weights, information, self.weights, place, True, offsets)
@@ -262,7 +271,10 @@ class PoseGraph:
         `weight` is 1/variance. Landmarks need ids that no pose has.
         """
         index, place = self._find(nodes, "sighting")
-        seen = id_array(aligned_with(nodes, landmarks, "landmarks"), "landmarks")
+        _, landmarks, points, weight = aligned_rows(
+            by_node=True, nodes=nodes, landmarks=landmarks, points=points, weight=weight
+        )
+        seen = id_array(landmarks, "landmarks")
         count, d = len(index), self.dimension
         if len(seen) != count:
             raise InputError(
@@ -277,9 +289,9 @@ class PoseGraph:
         if (clash := target < self.pose_count).any():
             row = int(clash.argmax())
             raise InputError(both_kinds(place(row), graph.nodes[target[row]]))
-        measured = as_points(aligned_with(nodes, points, "points"), count, d, "position", place)
+        measured = as_points(points, count, d, "position", place)
         ends = index, target
-        weights = None, aligned_with(nodes, weight, "weight")
+        weights = None, weight
         offsets = as_offsets(offset, count, d, 0, place)
         return graph._with(
             weighed(ends, measured, weights, information, self.weights, place, True, offsets)
@@ -303,14 +315,15 @@ class PoseGraph:
             >>> graph.with_ranges([0, 1, 2], ["beacon"] * 3, [5.0, 4.2, 3.6], weight=100)
             PoseGraph(2D, 3 poses, 1 landmarks, 5 edges)
         """
+        source, target, distances, weight = aligned_rows(
+            source=source, target=target, distances=distances, weight=weight
+        )
         source_ids, target_ids, place = _both_ends(source, target, "range")
         if not len(source_ids):
             return self
         self._need_rigid("ranges")
         graph = self._with_new_landmarks(source_ids)._with_new_landmarks(target_ids)
         ends = positions(graph.nodes, source_ids), positions(graph.nodes, target_ids)
-        distances = aligned_with(source, distances, "distances")
-        weight = aligned_with(source, weight, "weight")
         return graph._with(range_edges(ends, distances, weight, self.dimension, place))
 
     def with_fixed(self, nodes: Ids, poses: ArrayLike) -> "PoseGraph":
@@ -319,7 +332,7 @@ class PoseGraph:
         count, d = len(index), self.dimension
         if not count:
             return self
-        poses = aligned_with(nodes, poses, "poses")
+        _, poses = aligned_rows(by_node=True, nodes=nodes, poses=poses)
         if (index >= self.pose_count).all():
             held = as_points(poses, count, d, "fixed position", place)
         else:
@@ -377,7 +390,7 @@ class PoseGraph:
 def _both_ends(source: Ids, target: Ids, what: str) -> tuple[np.ndarray, np.ndarray, Place]:
     """The two arrays of ids, and the `Place` that calls each row a `what`."""
     first = id_array(source, "source")
-    second = id_array(aligned_with(source, target, "target"), "target")
+    second = id_array(target, "target")
     if len(first) != len(second):
         raise InputError(
             f"source has {len(first)} ids and target {len(second)}: give both ends of each {what}"
