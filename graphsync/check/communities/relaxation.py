@@ -17,6 +17,7 @@ from graphsync.check.replay import EPS, Array, Replay, require, total
 
 # The rounding errors in all entries of C − u uᵀ together, as a fraction of the objective's size.
 STATING = 16 * EPS
+NEARLY_DOMINANT = 1e-9  # a larger shortfall, as a fraction of the size, calls for a real proof
 
 
 def check_relaxation(
@@ -32,11 +33,12 @@ def check_relaxation(
     replay.require_equal("value", "the relaxation's value", value, FEASIBLE * objective.size)
 
     # A relaxation that was skipped has a dual for which diag(dual) − C is diagonally dominant.
-    needed = abs(C).sum(axis=1) - abs(C.diagonal()) + C.diagonal()
+    # Whatever a row lacks for that is added to the bound. Each sum of a row is rounded up.
+    off_diagonal = abs(C - sp.diags_array(C.diagonal(), shape=C.shape)).sum(axis=1)
+    needed = (1 + np.diff(C.indptr) * EPS) * off_diagonal + C.diagonal()
     shortfall = total(np.maximum(needed - dual.ravel(), 0))
-    summing = (np.diff(C.indptr).max(initial=0) + 8) * EPS * objective.size
-    if shortfall <= summing:
-        bound, margin, how = total(dual), shortfall + summing, "diagonal dominance"
+    if shortfall <= NEARLY_DOMINANT * objective.size:
+        bound, margin, how = total(dual), shortfall, "diagonal dominance"
     else:
         bound, margin, how = dual_bound(C, dual, 1, U=u[:, None])
     replay.confirm_bound("relaxation", bound, margin + STATING * objective.size, how)

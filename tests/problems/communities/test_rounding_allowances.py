@@ -196,3 +196,31 @@ def test_the_checker_allows_for_its_errors_in_the_relaxation(monkeypatch):
         )
         checker.check_relaxation(replay := Recorder(), objective, limits, list(G))
         assert replay.proven >= values(G, 0.3 + seed / 7, np.zeros((1, 6), int))[0]
+
+
+def test_the_checker_allows_for_errors_that_pile_up_over_many_batches():
+    for batches in range(1000, 1004):
+        G = separate_edges(batches)
+        replay = Recorder(
+            edge_nodes=np.array([[0, 2, 4], [1, 3, 5]]),
+            fractions=np.zeros(3),
+            lengths=np.ones((batches, 3)),
+            shares=np.full(batches, 1 / batches),
+            source_nodes=np.tile(np.arange(6), batches),
+            source_counts=np.full(batches, 6),
+        )
+        checker.check_flows(replay, as_checked(G, 1.5)[0], np.arange(6))
+        assert replay.proven >= values(G, 1.5, PAIRED)[0]
+
+
+def test_the_checker_rounds_the_sum_of_a_row_up(monkeypatch):
+    monkeypatch.setattr(checked_relaxation, "STATING", 0)
+    G = nx.Graph([(0, 1, {"weight": 1}), (0, 2, {"weight": 2.0**-54}), (3, 4, {"weight": 1})])
+    objective, limits = as_checked(G, 0, k=2)
+    C = checked_relaxation.stated(objective, 2)[0]
+    C.setdiag(0)
+    solution = C.sum(axis=1).reshape(5, 1, 1), np.ones((5, 1))
+    monkeypatch.setattr(checked_relaxation, "stated", lambda *_: (C, np.zeros(5)))
+    monkeypatch.setattr(checked_relaxation, "saved_relaxation", lambda *_: solution)
+    checker.check_relaxation(replay := Recorder(), objective, limits, list(G))
+    assert replay.proven >= exact(C.data).sum()

@@ -32,6 +32,8 @@ SMALL_NODES = 250  # up to this size, branch and cut takes over before the flows
 MOST_NODES = 1000  # for branch and cut, which has a variable for each pair
 # The checker confirms the relaxation to within this fraction of the objective's size.
 CHECKED_TO = 4096 * EPS
+# A gap must be a little under the limit, so that it is still closed with the checker's margin.
+CHECKED_GAP = 0.999 * OPTIMAL_GAP
 
 
 def goal_for(objective: Objective, value: Fraction, run: Run, use_step: bool = True) -> Goal:
@@ -42,7 +44,7 @@ def goal_for(objective: Objective, value: Fraction, run: Run, use_step: bool = T
     """
     if use_step and objective.step > max(OPTIMAL_GAP * abs(value), objective.noise):
         return Goal(True, run.options.tol, step=objective.step)
-    return Goal(True, run.options.tol, noise=objective.noise)
+    return Goal(True, min(run.options.tol or 1, CHECKED_GAP), noise=objective.noise)
 
 
 def checkable(bound: Bound, value: Fraction, objective: Objective) -> Bound:
@@ -97,7 +99,8 @@ def _by_branch_and_cut(
     finder: Finder, labels: Array, known: float, run: Run
 ) -> tuple[Array, Bound]:
     objective = finder.objective
-    goal = Goal(True, run.options.tol, noise=objective.noise)  # its bounds are rounded to the step
+    # The tree rounds its bounds down to the step by itself.
+    goal = goal_for(objective, objective(labels), run, use_step=False)
     tree = BranchAndCut(objective, finder.search.limits, labels, finder.improved, goal, run)
     bound = tree.solve(known)
     if not (goal.is_met(tree.value, bound.value) or run.stopped()):
