@@ -39,7 +39,9 @@ FLAT = 0.25
 # The blank space around a map, as a fraction of its extent.
 MARGIN = 0.04
 # The size of the picture in inches, and the height of a row of side views beside one of maps.
-WIDTH, HEIGHT, SIDE_VIEW = 12, 6.4, 0.3
+WIDTH = 12
+HEIGHT = 6.4
+SIDE_VIEW = 0.3
 
 
 class View(NamedTuple):
@@ -93,13 +95,15 @@ def plot_poses(
 
 def _before(graph: PoseGraph, after: np.ndarray) -> tuple[np.ndarray, str]:
     """The poses to compare the answer with, moved as a whole to start where the answer does."""
-    poses, origin = graph.estimate, "the input's estimate"
+    poses = graph.estimate
+    origin = "the input's estimate"
     if (
         poses is None
         or not np.nan_to_num(poses[:, :-1, -1] - poses[:1, :-1, -1]).any()
         or np.array_equal(poses, after)
     ):
-        poses, origin = dead_reckoning(graph), "odometry alone"
+        poses = dead_reckoning(graph)
+        origin = "odometry alone"
     first = int(np.argmax(~np.isnan(poses[:, 0, 0])))
     if first >= graph.pose_count:
         return poses, origin
@@ -235,7 +239,8 @@ def _draw_ellipses(
 
 def _set_limits(axes: Any, points: np.ndarray, view: View) -> None:
     """Show all these points. No coordinate gets a range far below that of the others."""
-    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+    low = np.nanmin(points, axis=0)
+    high = np.nanmax(points, axis=0)
     longest = (high - low).max() or 1
     least = FLAT if view.true_scale else 1e-3
     span = np.maximum(high - low, least * longest) * (1 + 2 * MARGIN)

@@ -101,7 +101,8 @@ def read_poses(path: PathLike, graph: PoseGraph) -> dict[Hashable, np.ndarray]:
         >>> verify(graph, read_poses("from_gtsam.g2o", graph), cost="chi2").optimal
         True
     """
-    name, text = display_name(path), read_bytes(path)
+    name = display_name(path)
+    text = read_bytes(path)
     if open3d.JSON.match(text):
         _refuse_lost_scales(name, graph)
         poses = open3d.read_nodes(name, text)

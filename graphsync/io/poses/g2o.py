@@ -173,7 +173,8 @@ def _number_nodes(sections: list[Section]) -> tuple[Labels, int]:
         if section.record.role not in ("prior", "fix"):
             for column, letter in zip(section.index.T, section.record.node_ids):
                 is_kind[letter][column] = True
-    is_pose, is_landmark = is_kind["p"], is_kind["l"]
+    is_pose = is_kind["p"]
+    is_landmark = is_kind["l"]
     for section in sections:
         if section.record.role in ("prior", "fix"):
             _check_declared(section, ids, is_pose, is_landmark)
@@ -245,7 +246,8 @@ def _sensors(sections: list[Section]) -> Sensors:
 
 def _offsets(section: Section, sensors: Sensors) -> np.ndarray | None:
     """The `offsets` column. A file's own declaration of an id comes before another file's."""
-    d, table = section.record.dimension, section.table
+    d = section.record.dimension
+    table = section.table
     if not section.record.ids.endswith(("a", "b")):
         return None
     offsets = lie_group.identities(2 * len(table), d).reshape(-1, 2, d + 1, d + 1)
@@ -272,7 +274,8 @@ def _offsets(section: Section, sensors: Sensors) -> np.ndarray | None:
 def _edges(
     section: Section, sensors: Sensors, planes: Rows | None, uncertainty: str, convention: str
 ) -> Edges:
-    record, table = section.record, section.table
+    record = section.record
+    table = section.table
     seen = None
     if planes is not None and record.layout is Layout.PLANE:
         by_id = dict(zip(planes.ids[:, 0].tolist(), planes.values[:, :4]))
@@ -312,7 +315,8 @@ def _tell_of_readings(measured: list[Section]) -> None:
     """Give one notice for each way in which the records were not taken quite as they stand."""
     messages: dict[str, str] = {}
     for section in measured:
-        record, place = section.record, section.table.place(0)
+        record = section.record
+        place = section.table.place(0)
         if record.information and section.table.values.shape[1] == record.values:
             messages.setdefault(
                 "bare", f"{place}: {section.tag} has no information; the identity is used"

@@ -97,7 +97,8 @@ def _with_planar_sightings_folded(edges: Edges) -> Edges:
 def _tags(edges: Edges, pose_count: int) -> np.ndarray:
     """The tag for each edge, or "" if g2o has none."""
     d = edges.dimension
-    prior, positional = edges.absolute, edges.positional
+    prior = edges.absolute
+    positional = edges.positional
     if edges.similarity:
         return np.where(prior, "", "EDGE_SIM3:EXPMAP")
     has_offset = (edges.filled("offsets") != np.eye(d + 1)).any(axis=(1, 2, 3))
@@ -132,7 +133,8 @@ def _lines_of(
         numbers = np.column_stack([distances, weights])
         return tagged_lines(f"{NO_RECORD} range", [ids[edges.source], ids[edges.target]], numbers)
 
-    record, d = RECORDS[tag], edges.dimension
+    record = RECORDS[tag]
+    d = edges.dimension
     named: list[Iterable[int]] = [ids[edges.target]]
     if record.role == "edge":
         named.insert(0, ids[edges.source])

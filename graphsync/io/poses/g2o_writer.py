@@ -100,7 +100,8 @@ def _vertex_lines(
     graph: PoseGraph, ids: list[int], poses: np.ndarray, pose_tag: str | None = None
 ) -> list[str]:
     """A line for each of the graph's nodes, in order."""
-    is_planar, count = graph.dimension == 2, graph.pose_count
+    is_planar = graph.dimension == 2
+    count = graph.pose_count
     if graph.similarity:
         pose_tag = "VERTEX_SIM3:EXPMAP"
     pose_tag = pose_tag or ("VERTEX_SE2" if is_planar else "VERTEX_SE3:QUAT")
@@ -216,7 +217,8 @@ class Editor:
 
     def _respell(self, lines: list[str], tag: str, table: Rows, offset_ids: dict[int, int]) -> None:
         """Change the fields that g2o would misread: other kinds of matrix, and clashing ids."""
-        record, rows = RECORDS[tag], table.rows.tolist()
+        record = RECORDS[tag]
+        rows = table.rows.tolist()
         uncertainty = self.graph.uncertainty or "information"
         is_bare = table.values.shape[1] == record.values
         if (

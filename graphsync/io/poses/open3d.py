@@ -99,7 +99,8 @@ def _matrices(items: list[dict[str, Any]], key: str, size: int, place: info.Plac
 
 def json_lines(graph: PoseGraph, poses: np.ndarray, rejected: np.ndarray) -> Iterator[str]:
     """The graph with these poses, and without its rejected edges, as Open3D would prune them."""
-    edges, count = graph.edges, len(graph.nodes)
+    edges = graph.edges
+    count = len(graph.nodes)
     only_between_poses = not (edges.absolute | edges.positional).any() and graph.pose_count == count
     is_plain = edges.offsets is None and not graph.same and not graph.similarity
     if graph.dimension == 2 or not (only_between_poses and is_plain):

@@ -136,7 +136,8 @@ def _sections(file: int, document: Document) -> tuple[list[Section], int]:
     numbers = list(document.lines)  # Each line, without its time and its names.
     for row in np.flatnonzero(document.codes != COMMENT).tolist():
         tag, *fields = fields_of(document.lines[row])
-        tag, place = tag.upper(), f"{document.name}, line {row + 1}"
+        tag = tag.upper()
+        place = f"{document.name}, line {row + 1}"
         if tag not in RECORDS:
             if LOOKS_NUMERIC.match(tag) and rows:
                 raise InputError(
@@ -218,7 +219,9 @@ def _nodes(sections: list[Section]) -> tuple[tuple[str, ...], int]:
 def _edges(
     section: Section, index: dict[str, int], d: int, uncertainty: str, convention: str
 ) -> Edges:
-    record, table, count = section.record, section.table, len(section.names)
+    record = section.record
+    table = section.table
+    count = len(section.names)
     target = np.array([index[names[-1]] for names in section.names])
     source = np.full(count, WORLD)
     if record.role == "edge":

@@ -1,7 +1,7 @@
 """The diagonal blocks of the inverse of a sparse matrix, from its Cholesky factor.
 
 Let A = UᵀU and Σ = A⁻¹. Then UΣ = U⁻ᵀ is lower triangular. That gives each row of Σ from the rows
-below it, and needs Σ only where U has entries (Takahashi, Fagan and Chin, 1973). So the work is
+below it, and needs Σ only where U has entries (Takahashi, Fagan and Chen, 1973). So the work is
 about twice that of the factorization, and Σ can overwrite U.
 
 In a graph with many long loops, nearly all that work is in the last rows, which are almost full.

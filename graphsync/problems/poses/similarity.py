@@ -129,7 +129,8 @@ class SimilarityCost(Chi2Cost):
 
     def _in_frame(self, poses: Array) -> Array:
         """The poses with each component that has no prior moved and scaled as `frame` asks."""
-        reduction, graph = self.reduction, self.reduction.graph
+        reduction = self.reduction
+        graph = self.reduction.graph
         root = self.chi_squared.equations.root
         component = root if reduction.slot is None else root[reduction.slot]
         wanted = np.broadcast_to(np.eye(graph.dimension + 1), poses.shape)
@@ -186,7 +187,8 @@ def _tell_of_runaway_scales(cost: ChiSquared, poses: Array) -> None:
 
 def _weights_under(cost: ChiSquared) -> tuple[Array, Array]:
     """For each edge, weights a and b for which its information is at least diag(0, a·I, b)."""
-    d, k = cost.residuals.d, cost.residuals.k
+    d = cost.residuals.d
+    k = cost.residuals.k
     information = cost.edges.filled("information")
     count = len(information)
     distinct = 1 if (information == information[0]).all() else count
@@ -265,7 +267,8 @@ def _conserve(
 
     `starts` and `slots` are from `incidence`. The last two arrays are scratch space for the nodes.
     """
-    unreached, root = -2, -1
+    unreached = -2
+    root = -1
     for node in range(len(order)):
         reached_by[node] = unreached
     found = done = 0

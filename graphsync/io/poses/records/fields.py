@@ -146,7 +146,8 @@ def parse_rows(
     more numbers. The information may be absent, but only from all the lines. A line that is not
     in g2o's plain spelling is replaced in `lines` by one that is.
     """
-    first, last = int(rows[0]), int(rows[-1])
+    first = int(rows[0])
+    last = int(rows[-1])
     is_one_run = last - first + 1 == len(rows)
     own = lines[first : last + 1] if is_one_run else [lines[row] for row in rows.tolist()]
     is_bare = len(own[0].split()) == bool(tag) + ids + values

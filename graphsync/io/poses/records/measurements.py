@@ -53,7 +53,8 @@ def table_poses(table: Rows, values: np.ndarray, d: int, zero_allowed: bool = Fa
     its rotation is NaN.
     """
     _check_size(table, values)
-    position, turn = values[:, :d], values[:, d:]
+    position = values[:, :d]
+    turn = values[:, d:]
     if turn.shape[1] < 4:
         return lie_group.homogeneous(lie_group.from_angles(turn) if turn.size else None, position)
     with np.errstate(all="ignore"):

@@ -26,7 +26,8 @@ NOT_TORO = {"ODOMETRY", "CONSTRAINT2", "LANDMARK", "POINT3"}
 # TORO lists xx xy yy θθ xθ yθ. Taking these columns puts that in the order of rows.
 FROM_TORO = [0, 1, 4, 2, 5, 3]
 # Products of three numbers between these limits neither overflow nor underflow.
-TINY, HUGE = 1e-100, 1e100
+TINY = 1e-100
+HUGE = 1e100
 
 
 def guess_uncertainty(tables: dict[str, Rows]) -> str:

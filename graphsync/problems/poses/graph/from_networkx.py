@@ -296,7 +296,8 @@ class Group:
         return self.column("information")
 
     def _poses_or_positions(self, ends: Ends) -> Edges:
-        form, reading = self.form, self.reading
+        form = self.form
+        reading = self.reading
         convert = as_points if form.is_position else as_poses
         values = self.column(reading.measurement)
         measured = convert(values, len(self.rows), reading.d, "measurement", self.place)
@@ -338,7 +339,9 @@ class Group:
         return range_edges(ends, distances, weight, self.reading.d, self.place)
 
     def _similarities(self, ends: Ends) -> Edges:
-        form, d, count = self.form, self.reading.d, len(self.rows)
+        form = self.form
+        d = self.reading.d
+        count = len(self.rows)
         has_weights = form.has_rotation_weight or form.has_translation_weight
         if form.is_range or form.is_position or form.offset is not None or has_weights:
             raise InputError(

@@ -58,7 +58,8 @@ def spanning_edges(count: int, source: np.ndarray, target: np.ndarray) -> np.nda
     """The edges of a spanning forest on `count` nodes, as indices. It prefers earlier edges."""
     from scipy.sparse import coo_array, csgraph
 
-    low, high = np.minimum(source, target), np.maximum(source, target)
+    low = np.minimum(source, target)
+    high = np.maximum(source, target)
     _, first = np.unique(low * count + high, return_index=True)
     first = first[low[first] != high[first]]
     pairs = low[first].astype(np.int32), high[first].astype(np.int32)
@@ -71,7 +72,8 @@ def dead_reckoning(graph: PoseGraph) -> np.ndarray:
 
     Each component starts at the identity. A landmark that only ranges reach is NaN.
     """
-    edges, count = graph.edges, len(graph.nodes)
+    edges = graph.edges
+    count = len(graph.nodes)
     usable = ~edges.absolute & (edges.kind != Kind.RANGE)
     rows = np.flatnonzero(usable)
     rows = rows[np.lexsort([edges.positional[rows], ~odometry(graph)[rows]])]

@@ -59,7 +59,8 @@ def node_poses(graph: PoseGraph, answer: Answer) -> np.ndarray:
     given_poses: Any
     given_landmarks: Mapping[Hashable, np.ndarray]
     if isinstance(answer, Estimate):
-        given_poses, given_landmarks = answer.poses, answer.landmarks
+        given_poses = answer.poses
+        given_landmarks = answer.landmarks
         if len(given_poses) != len(pose_ids) or len(given_landmarks) != len(landmark_ids):
             raise InputError(
                 "this is not the result for this graph: pass what optimize_poses returned"
@@ -67,7 +68,8 @@ def node_poses(graph: PoseGraph, answer: Answer) -> np.ndarray:
     elif isinstance(mapping := as_mapping(answer, "poses"), Mapping):
         given_poses = given_landmarks = mapping
     else:
-        given_poses, given_landmarks = mapping, {}
+        given_poses = mapping
+        given_landmarks = {}
 
     d = graph.dimension
     poses = as_poses(

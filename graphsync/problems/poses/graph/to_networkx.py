@@ -17,7 +17,8 @@ def to_digraph(graph: Contents) -> "nx.MultiDiGraph":
     """See `PoseGraph.to_networkx`."""
     import networkx as nx
 
-    nodes, edges = graph.nodes, graph.edges
+    nodes = graph.nodes
+    edges = graph.edges
     G = nx.MultiDiGraph(weights=graph.weights)
     if edges.similarity:
         G.graph["similarity"] = True
@@ -44,7 +45,8 @@ def to_digraph(graph: Contents) -> "nx.MultiDiGraph":
 
 def _attributes(edges: Edges, e: int) -> dict[str, Any]:
     """The attributes that describe row e."""
-    d, kind = edges.dimension, edges.kind.item(e)
+    d = edges.dimension
+    kind = edges.kind.item(e)
     attributes: dict[str, Any] = {}
     if edges.suspect is not None and edges.suspect[e]:
         attributes["suspect"] = True

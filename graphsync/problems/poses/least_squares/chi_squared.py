@@ -60,7 +60,8 @@ class ChiSquared:
 
     @cached_property
     def equations(self) -> NormalEquations:
-        source, target = self.terms.source, self.terms.target
+        source = self.terms.source
+        target = self.terms.target
         return NormalEquations(
             self.reduction.size, source, target, self.residuals.k, self._analysis
         )

@@ -151,7 +151,8 @@ class Marginals:
         self, nodes: Iterable[Hashable] | None, pause: Callable[[], object] = lambda: None
     ) -> dict[Hashable, Array]:
         """The covariances of these nodes, or of all. `pause` is as for `inverse_blocks`."""
-        graph, d = self.graph, self.graph.dimension
+        graph = self.graph
+        d = self.graph.dimension
         index = _indices(graph, nodes)
         slots = index if self.slot is None else self.slot[index]
         blocks = inverse_blocks(self.factor, slots, pause)

@@ -107,7 +107,8 @@ def descend(cost: ChiSquared, poses: Array, run: Run, tol: float, most_factors: 
         if not refused:
             cost.linearise(point.poses)
         factor = cost.equations.factor([damping], run.stopped, run.pool)
-        lower, converged = point, False
+        lower = point
+        converged = False
         if factor.definite:
             enough = tol * point.value + floor
             lower, converged = _steps_with(factor, model, cost, point, enough, run)
@@ -159,7 +160,8 @@ def _new_factor_pays(cost: ChiSquared, promises: list[float], enough: float) -> 
         return True  # The map has moved so far that the factor's softest modes are wrong.
     if len(promises) < 3:
         return False
-    analysis, k = cost.equations.analysis, cost.residuals.k
+    analysis = cost.equations.analysis
+    k = cost.residuals.k
     step_seconds = STEP_SECONDS * k * k * (analysis.blocks + 2 * len(cost.rows))
     steps_per_factor = LINEARISATION_STEPS + analysis.seconds(k) / step_seconds
     digits_per_step = log(promises[-3] / promises[-1]) / 2

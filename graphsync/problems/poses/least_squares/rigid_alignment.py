@@ -87,7 +87,8 @@ class RigidComponents:
 
         The fit has local minima, so it starts from several orientations, all solved at once.
         """
-        d, count = self.d, len(self.slots)
+        d = self.d
+        count = len(self.slots)
         home = poses[self.first]
         turns = _starting_turns(d)
         frames = np.tile(home, (len(turns), 1, 1))
@@ -113,7 +114,8 @@ class RigidComponents:
 
     def _fit(self, poses: Array, frames: Array, rows: Array, body: Array) -> Array:
         """Move the `frames` in place, by damped Gauss-Newton steps. Returns each one's χ²."""
-        d, information = self.d, self.information[rows]
+        d = self.d
+        information = self.information[rows]
         state = self._quadratic(poses, frames, rows, body, information)
         damping = np.full(len(frames), FIRST_DAMPING)
         for _ in range(FITTING_STEPS):
@@ -186,7 +188,8 @@ class RigidComponents:
         Anchoring edge `rows[n]` pulls on `body[n]`, which has the shape that the edge's component
         has in `poses`.
         """
-        anchors, count = self.anchors.take(rows), len(rows)
+        anchors = self.anchors.take(rows)
+        count = len(rows)
         own = np.arange(count)
         moving_end = self.target_moves[rows].astype(int)
         # Each edge gets its own copies of its ends: first all the sources, then all the targets.

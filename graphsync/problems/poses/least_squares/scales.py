@@ -43,8 +43,11 @@ class ScaleFit(NamedTuple):
 
 def fit_scales(cost: ChiSquared, weights: Array) -> ScaleFit:
     """The scales that minimise Σ weights·σ² over the edges of `cost`."""
-    reduction, edges = cost.reduction, cost.edges
-    source, target, m = cost.terms.source, cost.terms.target, reduction.size
+    reduction = cost.reduction
+    edges = cost.edges
+    source = cost.terms.source
+    target = cost.terms.target
+    m = reduction.size
     known = np.zeros(len(reduction.graph.nodes) + 1)  # The last entry is the world's.
     if reduction.held:
         known[list(reduction.held)] = np.log(scales(np.array(list(reduction.held.values()))))

@@ -62,7 +62,8 @@ def start_from_completed_weights(cost: ChiSquared, run: Run) -> Array | None:
     For planar odometry in 3D, and for GPS with no height, the values given for those axes are about
     right. Such a start has none of the drift that a rigid fit to the measurements leaves.
     """
-    reduction, edges = cost.reduction, cost.edges
+    reduction = cost.reduction
+    edges = cost.edges
     rows = np.flatnonzero(cost.partial & IN_CHORDAL_COST[edges.kind])
     if edges.information is None or edges.similarity or not len(rows):
         return None
@@ -124,7 +125,8 @@ def _oriented_by_positions(
     the best one is the nearest rotation to a matrix (Procrustes' problem). Groups are placed in
     rounds, the most firmly oriented first, and those not yet placed are given rotations of zero.
     """
-    d, count = terms.d, reduction.graph.pose_count
+    d = terms.d
+    count = reduction.graph.pose_count
     group = reduction.roots(terms, terms.rotation_weight)
     is_loose = np.zeros(reduction.size, bool)  # for the first node of each group
     is_loose[group[:count] if reduction.slot is None else group[reduction.slot[:count]]] = True
