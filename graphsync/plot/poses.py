@@ -158,8 +158,8 @@ def _views(points: np.ndarray) -> list[View]:
     if points.shape[1] == 2:
         return [View([0, 1])]
     extents = np.ptp(points, axis=0)
-    thinnest, middle, longest = np.argsort(extents[::-1], kind="stable")
-    thinnest, middle, longest = 2 - thinnest, 2 - middle, 2 - longest  # In a tie, z is up.
+    # In a tie, z counts as the thinnest.
+    thinnest, middle, longest = sorted([2, 1, 0], key=lambda axis: extents[axis])
     if extents[thinnest] >= FLAT * extents[middle] and extents[middle]:
         return [View([0, 1, 2])]
     caption = f"from the side, with {'xyz'[thinnest]} on its own scale"

@@ -101,6 +101,11 @@ def optimize_poses(
                 kept, fitted = reject_outliers(reduction, trusted, run)
             if fitted is not None:
                 start = reduction.reduced(fitted)
+        elif graph.edges.suspect is not None and (marked := int(graph.edges.suspect.sum())):
+            notice(
+                f"{marked} measurements are marked as possibly false, as by a robust loss in "
+                "GTSAM, and count in full here. Pass robust=True to reject those that do not fit"
+            )
 
         objective = graph_cost(reduction, np.flatnonzero(kept))
         if cost == "chi2":

@@ -5,6 +5,7 @@ import pytest
 from pose_scenes import drive, monocular, random_information
 
 import graphsync as gs
+from graphsync.errors import InputWarning
 
 gtsam = pytest.importorskip("gtsam")
 pytestmark = pytest.mark.filterwarnings("ignore::graphsync.errors.InputWarning")
@@ -88,6 +89,10 @@ def test_a_robust_loss_marks_its_factor_as_suspect():
         (row,) = np.flatnonzero(same.edges.suspect)
         assert same.ends(np.array([row])) == ((2, 9),)
         np.testing.assert_allclose(same.edges.information[row], [100, 0, 0, 25, 0, 4])
+    assert gs.optimize_poses(graph, robust=True).outliers == [(2, 9)]
+    with pytest.warns(InputWarning) as notices:
+        gs.optimize_poses(graph)
+    assert "1 measurements are marked as possibly false" in str(notices[0].message)
 
 
 def test_gps_factors_have_their_noise_in_every_version_of_gtsam():
