@@ -19,7 +19,7 @@ from graphsync.linalg.cholesky.kernels.layout import BLOCK_TYPES, Fill, lanes
 from graphsync.runtime.arrays import Array
 
 LANES = 4  # float64 numbers in one vector register, on most processors
-# A row that outgrows its place is moved, and gets room for a quarter more blocks and this many.
+# A row that outgrows its place is moved, and gets room for a quarter more and up to this many.
 SPARE_BLOCKS = 4
 # The entries of `counters`: the first free block of the pool, and how often U or y has changed.
 POOL_END, VERSION = 0, 1
@@ -274,7 +274,7 @@ def _reflect_pivot(inverse: Array, W: Array, y: Array, v: int, scratch: tuple, b
 @subroutine
 def _room_for(blocks: int, earlier_blocks: int) -> int:
     """The space for a row that has to move. Most rows are filled once and never grow again."""
-    return blocks + blocks // 4 + SPARE_BLOCKS if earlier_blocks else blocks
+    return blocks + blocks // 4 + min(blocks, SPARE_BLOCKS) if earlier_blocks else blocks
 
 
 @subroutine

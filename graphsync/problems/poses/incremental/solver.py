@@ -19,6 +19,8 @@ Invariant Kalman filters use the same idea (Barrau and Bonnabel, 2017).
 docs/internals/live-solver.md has more detail.
 """
 
+from math import inf
+
 import numpy as np
 
 from graphsync.errors import InputError
@@ -45,6 +47,10 @@ MOST_UNVERIFIED = 0.1
 SMALL_MAP = 200
 # A factor is replaced if a step with it leaves more than this fraction of the gain for the next.
 SLOW_DESCENT = 0.05
+# Once χ² has fallen by this fraction, the errors have changed enough for a new factor to help.
+MUCH = 0.01
+# A step is tried at up to so many lengths, each at least this fraction of the last.
+MOST_TRIES, SHORTEST_CUT = 4, 0.1
 # A descent that needs more steps than this is left to the general minimiser.
 MOST_STEPS = 20
 # A loop that turns its ends by more than 60° may have to go the other way round, which a descent
@@ -319,13 +325,13 @@ class LiveSolver:
         self._variable_count += 1
         self.origin = None
 
-    def _move(self, nodes: Array, solution: Array) -> None:
+    def _move(self, nodes: Array, solution: Array, length: float = 1.0) -> None:
         """Write the base poses of these nodes, moved by a solution of the model, to `_estimate`."""
         variable, steps = self.variable, self._steps
         self._convert_vectors(
             nodes, variable, self._is_point, self.base, self._frames, solution, steps, False
         )
-        self._retract(nodes, variable, self.base, steps, 1.0, self._estimate)
+        self._retract(nodes, variable, self.base, steps, length, self._estimate)
 
     def _rebase(self) -> RowFactor | None:
         """Make the present estimate the base, and take the factor out of use. Returns it."""
@@ -409,7 +415,9 @@ class LiveSolver:
         self._factored_rows = self._row_count
         extent = np.abs(self.base[self.nodes, :, -1]).max()
         self._rounding = float((16 * EPS * extent) ** 2 * np.einsum("iaa->", diagonal))
-        return RowFactor(cholesky, SMALL_MAP + m // 4, FACTOR_VISITS + 3 * analysis.blocks)
+        # The pool must outlast the factor, and have room for one path through all the nodes.
+        spare_blocks = FACTOR_VISITS + 3 * analysis.blocks + 8 * m
+        return RowFactor(cholesky, SMALL_MAP + m // 4, spare_blocks)
 
     def _turns_sharply(self, rows: Array) -> bool:
         """Whether one of these new rows missed its rotation widely before the update."""
@@ -428,12 +436,12 @@ class LiveSolver:
         """Verify the estimate, and take Gauss-Newton steps until little is left to gain."""
         is_worn = self._is_worn()
         factor = self._rebase()
-        is_fresh = factor is None or is_worn
+        self.chi2, gradient = self._gradient_at(self.base)
+        chi2_at_factoring = inf
         if factor is None or is_worn:
-            factor = self._new_factor()
+            factor, chi2_at_factoring = self._new_factor(), self.chi2
         else:
             self._align_frames()
-        self.chi2, gradient = self._gradient_at(self.base)
         promised = self._set_gradient(factor, gradient)
         if self._unverified > 0:
             self._leak = max(promised / self._unverified, self._leak / 2, EPS)
@@ -441,25 +449,45 @@ class LiveSolver:
         self._must_descend = True
 
         for _ in range(MOST_STEPS):
-            enough = TOLERANCE * self.chi2 + self._rounding
-            self._move(self.nodes, factor.solve_at(self.variable[self.nodes]))
-            chi2, trial_gradient = self._gradient_at(self._estimate)
-            if is_lower := chi2 < self.chi2:
-                self.base, self._estimate = self._estimate, self.base
-                self.chi2, gradient = chi2, trial_gradient
-                self._has_moved = True
-            if promised <= enough or clock.remaining() < 0:
-                self._must_descend = promised > enough
+            before = self.chi2
+            enough = TOLERANCE * before + self._rounding
+            is_fresh = chi2_at_factoring <= (1 + MUCH) * before
+            gradient = self._step(factor, gradient, promised, is_fresh and promised > enough)
+            # Where a direction is barely measured, Gauss-Newton promises more than it can gain.
+            is_stuck = is_fresh and before - self.chi2 <= enough
+            if is_stuck and promised > MUCH * before + self._rounding:
+                return False
+            if promised <= enough or is_stuck or clock.remaining() < 0:
+                self._must_descend = promised > enough and not is_stuck
                 factor.clear_solution()
                 self.factor = factor
                 return True
-            if is_fresh and not is_lower:
-                break
-            before, promised = promised, self._set_gradient(factor, gradient)
-            if is_fresh := promised > max(SLOW_DESCENT * before, enough):
-                factor = self._new_factor()
+            too_much_left = max(SLOW_DESCENT * promised, enough)
+            promised = self._set_gradient(factor, gradient)
+            if promised > too_much_left and chi2_at_factoring > (1 + MUCH) * self.chi2:
+                factor, chi2_at_factoring = self._new_factor(), self.chi2
                 promised = self._set_gradient(factor, gradient)
         return False
+
+    def _step(self, factor: RowFactor, gradient: Array, promised: float, search: bool) -> Array:
+        """Move the base poses by the model's solution if that lowers χ². Returns the new gradient.
+
+        With `search`, a step that gains less than half its promise is shortened.
+        """
+        step = factor.solve_at(self.variable[self.nodes])
+        length = 1.0
+        for tries_left in range(MOST_TRIES if search else 1, 0, -1):
+            self._move(self.nodes, step, length)
+            chi2, trial_gradient = self._gradient_at(self._estimate)
+            gain = self.chi2 - chi2
+            if gain > 0 and (gain >= length * promised / 2 or tries_left == 1):
+                self.base, self._estimate = self._estimate, self.base
+                self.chi2 = chi2
+                self._has_moved = True
+                return trial_gradient
+            if tries_left > 1:  # go to the minimum of the parabola through what is known
+                length *= max(length * promised / (2 * length * promised - gain), SHORTEST_CUT)
+        return gradient
 
     def _gradient_at(self, poses: Array) -> tuple[float, Array]:
         """χ², and half its gradient, in the poses' own frames."""
