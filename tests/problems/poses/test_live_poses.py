@@ -320,9 +320,9 @@ def test_a_first_fix_gives_a_pose_and_a_second_its_heading():
     live.add_edge(0, 1, at(2, 0))
     live.update()
     assert live.pose(1)[:2, 2] == pytest.approx([9, 8])
-    live.add_position(1, [5.4, 9.2], 4)
+    live.add_position(1, [5, 8], 4)  # exactly behind, where the gradient is zero
     live.update()
-    np.testing.assert_allclose(live.pose(1), pose([np.arctan2(3, -4)], [5.4, 9.2]), atol=1e-4)
+    np.testing.assert_allclose(live.pose(1), pose([np.pi], [5, 8]), atol=1e-4)
 
 
 def test_degrees_given_as_metres_get_a_notice():

@@ -96,6 +96,17 @@ def jacobian_conversion(d: int, k: int) -> Kernel:
 
 
 @kernel
+def move_all(motion: f64_2d, poses: f64_3d) -> None:
+    """Multiply each homogeneous matrix by `motion` from the left, in place."""
+    if len(motion) == 3:
+        for v in range(len(poses)):
+            store(poses, v, load(motion, 0, 3, 3) @ load(poses, v, 3, 3))
+    else:
+        for v in range(len(poses)):
+            store(poses, v, load(motion, 0, 4, 4) @ load(poses, v, 4, 4))
+
+
+@kernel
 def plain_square_root(given: f64_2d, information: f64_2d, root: f64_2d) -> int:
     """Copy a matrix to the top left of `information`, and its Cholesky factor to `root`.
 

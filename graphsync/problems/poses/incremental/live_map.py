@@ -12,11 +12,12 @@ from graphsync.errors import InputWarning
 from graphsync.problems.poses.certified.anchoring import Reduction
 from graphsync.problems.poses.graph.edges import WORLD
 from graphsync.problems.poses.graph.graph import PoseGraph
+from graphsync.problems.poses.incremental.fresh_start import fresh_start
 from graphsync.problems.poses.incremental.joining import Joining
 from graphsync.problems.poses.incremental.measurements import Measurements, Role
 from graphsync.problems.poses.incremental.solver import TOLERANCE, LiveSolver
 from graphsync.problems.poses.least_squares.chi_squared import ChiSquared
-from graphsync.problems.poses.least_squares.refine import initial_poses, minimise
+from graphsync.problems.poses.least_squares.descent import descend
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.clock import Clock
 from graphsync.runtime.options import Options
@@ -25,6 +26,10 @@ from graphsync.runtime.run import Run, open_run
 # While position fixes are few, the next one may turn the whole map, so the map is solved afresh
 # whenever their number has doubled. After this many, a descent follows the heading well enough.
 FEW_FIXES = 256
+# A descent within an update ends after so many factorizations. Later updates carry it on.
+MOST_FACTORS = 30
+# Two minima this close in χ² are equally good, even if both are at zero up to rounding.
+NEGLIGIBLE_CHI2 = 1e-9
 
 
 class Snapshot(NamedTuple):
@@ -181,11 +186,17 @@ class LiveMap:
         if len(graph.edges):
             with self.quiet_run(clock) as run:
                 cost = ChiSquared(Reduction(graph), np.arange(len(graph.edges)))
-                poses, value = minimise(cost, poses, run, TOLERANCE / 10)
-                start = initial_poses(cost, run) if start is None else start
-                other, other_value = minimise(cost, start, run, TOLERANCE / 10)
-                if other_value < (1 - TOLERANCE) * value:
-                    poses = other
+                start = fresh_start(cost, poses) if start is None else start
+                if cost.loose_components is not None:
+                    start = min(start, cost.loose_components.fitted(start), key=cost.value)
+                near = descend(cost, poses, run, TOLERANCE / 10, MOST_FACTORS)
+                other = descend(cost, start, run, TOLERANCE / 10, MOST_FACTORS)
+                if other.value >= (1 - TOLERANCE) * near.value - NEGLIGIBLE_CHI2:
+                    poses = near.poses
+                elif cost.loose_components is None:
+                    poses = other.poses
+                else:  # a height that nothing measures stays as it was
+                    poses = cost.loose_components.shifted_back(other.poses, poses)
         solver.restart(nodes, poses)
         solver.polish(clock)
 

@@ -293,7 +293,10 @@ class Measurements:
 
     def _as_matrix(self, form: Form, measurement: ArrayLike, place: info.Place) -> Array:
         """The measurement as a checked homogeneous matrix, of the map's dimension."""
-        values = floats(measurement, "measurement")
+        if type(measurement) is np.ndarray and measurement.dtype == np.float64:
+            values = measurement.copy()  # the general conversion takes a tenth of a step's time
+        else:
+            values = floats(measurement, "measurement")
         d = self.d or DIMENSIONS.get(values.shape, 0)
         is_point = form.kind == Kind.POSITION
         if values.shape != ((d,) if is_point else (d + 1, d + 1)) or not d:

@@ -20,7 +20,8 @@ from graphsync.problems.poses.incremental import measurements as forms
 from graphsync.problems.poses.incremental import storage
 from graphsync.problems.poses.incremental.arrivals import LiveTrust
 from graphsync.problems.poses.incremental.live_map import LiveMap, Snapshot
-from graphsync.problems.poses.incremental.measurements import Measurements, Noise, Role
+from graphsync.problems.poses.incremental.measurements import Form, Measurements, Noise, Role
+from graphsync.problems.poses.incremental.preloading import load_kernels
 from graphsync.problems.poses.incremental.screening import Screening, Unscreened
 from graphsync.problems.poses.incremental.solver import LiveSolver
 from graphsync.problems.poses.least_squares.covariances import Marginals
@@ -123,6 +124,7 @@ class IncrementalPoses:
         graph = as_pose_graph(graph)
         live = cls(weights=graph.weights, robust=robust, trusted=trusted, **options)
         live._measurements.add_graph(graph)
+        live._load_kernels()
         start = graph.estimate if poses is None else node_poses(graph, poses)
         held_out = poses.rejected if isinstance(poses, PoseResult) else np.empty(0, np.int64)
         if (trust := live._screening.trust) is not None:
@@ -160,7 +162,7 @@ class IncrementalPoses:
             offset: The pose on the robot of the sensor that made the measurement.
         """
         noise = Noise(rotation_weight, translation_weight, information, offset)
-        self._measurements.add(forms.EDGE, (u, v), measurement, noise)
+        self._add(forms.EDGE, (u, v), measurement, noise)
 
     def add_prior(
         self,
@@ -174,7 +176,7 @@ class IncrementalPoses:
     ) -> None:
         """Add a measurement of a whole pose in the world. The arguments are as for `add_edge`."""
         noise = Noise(rotation_weight, translation_weight, information, offset)
-        self._measurements.add(forms.PRIOR, (None, node), pose, noise)
+        self._add(forms.PRIOR, (None, node), pose, noise)
 
     def add_position(
         self,
@@ -190,7 +192,7 @@ class IncrementalPoses:
         `weight` is 1/σ². `information` may be singular, as for GPS with no height.
         """
         noise = Noise(0, weight, information, offset)
-        self._measurements.add(forms.POSITION, (None, node), point, noise)
+        self._add(forms.POSITION, (None, node), point, noise)
 
     def add_landmark(
         self,
@@ -207,7 +209,7 @@ class IncrementalPoses:
         `weight` is 1/σ². Landmarks need ids that no pose has.
         """
         noise = Noise(0, weight, information, offset)
-        self._measurements.add(forms.SIGHTING, (node, landmark), point, noise)
+        self._add(forms.SIGHTING, (node, landmark), point, noise)
 
     def fix(self, node: Hashable, pose: ArrayLike) -> None:
         """Hold a node exactly at this homogeneous pose, or a landmark at this position.
@@ -217,7 +219,7 @@ class IncrementalPoses:
         """
         values = floats(pose, "pose")
         form = forms.FIXED_POINT if values.ndim == 1 else forms.FIXED_POSE
-        self._measurements.add(form, (None, node), values, Noise(0.0, 0.0))
+        self._add(form, (None, node), values, Noise(0.0, 0.0))
 
     def remove_edge(self, u: Hashable, v: Hashable) -> None:
         """Remove the latest measurement between u and v; u is None for a prior or a fix.
@@ -354,10 +356,21 @@ class IncrementalPoses:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._measurements, snapshot, trust, self._options = storage.loaded(state)
         self._screening = Unscreened() if trust is None else Screening(trust)
+        self._load_kernels()
         self._map = LiveMap(self._measurements, self._options)
         self._map.restore(snapshot, is_doubtful=bool(self._measurements.removed.any()))
         self._marginals = None
         self._must_rebuild = False
+
+    def _add(self, form: Form, ends: Ends, measurement: ArrayLike, noise: Noise) -> None:
+        self._measurements.add(form, ends, measurement, noise)
+        if self._measurements.count == 1:
+            self._load_kernels()
+
+    def _load_kernels(self) -> None:
+        """Load all kernels as soon as the dimension is known, so that no later step has to."""
+        if self._measurements.d:
+            load_kernels(self._measurements.d)
 
     def _solver(self) -> LiveSolver:
         if self._map.solver is None:

@@ -22,10 +22,11 @@ from graphsync.errors import notice
 from graphsync.problems.poses.certified.anchoring import Reduction
 from graphsync.problems.poses.graph.edges import WORLD
 from graphsync.problems.poses.incremental.arrivals import ArrivalTest, Correction, LiveTrust
+from graphsync.problems.poses.incremental.fresh_start import fresh_start
 from graphsync.problems.poses.incremental.live_map import LiveMap
 from graphsync.problems.poses.outliers.acceptance import CHI_SQUARED_99, GROSS
 from graphsync.problems.poses.outliers.calibration import HIGHEST_VARIANCE, Calibration
-from graphsync.problems.poses.outliers.inlier_fit import Fitter
+from graphsync.problems.poses.outliers.inlier_fit import Fitter, Guide
 from graphsync.problems.poses.outliers.reject import prepared_search, selected
 from graphsync.runtime.clock import Clock
 
@@ -200,11 +201,12 @@ class Screening(Unscreened):
         assert solver is not None
         held_out = list(live_map.held_out)
         graph, nodes = live_map.graph(held_out)
+        assert graph.estimate is not None
         rows = np.sort(np.append(solver.rows, np.array(held_out, np.int64)))
         suspect = np.array(self.trust.is_suspect, bool)[rows]
         is_used = ~np.isin(rows, held_out)
         with live_map.quiet_run(clock) as run:
-            fitter = Fitter.of(Reduction(graph), run, graph.estimate)
+            fitter = Fitter.of(Reduction(graph), run, Guide(graph.estimate, fresh_start))
             calibration = None if agreeing is None else self._calibration
             search, self._calibration = prepared_search(fitter, suspect, calibration)
             present = search.fitter.fit(is_used & search.candidates.used)

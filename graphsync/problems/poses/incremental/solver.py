@@ -42,6 +42,12 @@ from graphsync.sdp.manifold import nearest_rotations
 TOLERANCE = 2e-4
 # However well the model did so far, it is verified once it has gained this fraction of χ².
 MOST_UNVERIFIED = 0.1
+# A descent follows once the model's χ² has proved wrong by this fraction.
+MOST_MODEL_ERROR = 1e-3
+# The model's worst rate of error is remembered, but fades by this factor at each verification.
+FORGETTING = 0.97
+# An error above this fraction of χ² counts as no more, so that it fades in reasonable time.
+HIGHEST_RATE = 0.01
 # A map of up to so many measurements is verified after every loop, since that costs next to
 # nothing.
 SMALL_MAP = 200
@@ -62,7 +68,7 @@ DAMPINGS = damping_ladder(1e-13, 1e-3)
 # A model of time, in visits to one block of the factor. Unlike the clock, it keeps the estimate the
 # same from run to run. A new factor takes a fixed time, and a time for each of its blocks.
 FACTOR_VISITS = 20_000
-FACTOR_VISITS_PER_BLOCK = 10
+FACTOR_VISITS_PER_BLOCK = 40
 # On average, a measurement may spend so many visits on new factors that make covariances exact.
 COVARIANCE_VISITS = 500
 # If more than this fraction of the loops is new, a new factor is faster than updating the old one.
@@ -118,7 +124,9 @@ class LiveSolver:
         self._has_moved = False  # whether the estimate has changed since the factor was made
         self._new_loops = 0
         self._unverified = 0.0  # what the model has gained since it was last verified
-        self._leak = 1.0  # the error that the model left, as a fraction of that gain
+        self._error_rate = 0.0  # by how much one update may put the model's χ² wrong
+        self._updates = 0  # since the last verification
+        self._model_error = 0.0  # the sum of those errors since the last descent
         self._rounding = 0.0  # the χ² of rounding the poses to float64
         self._must_descend = False
 
@@ -204,7 +212,7 @@ class LiveSolver:
         if rows is not None:
             self._rows, self._row_count = rows, len(rows)
             self.is_determined = False
-        self.chi2 = self._gradient_at(base)[0]
+        self.chi2 = self._chi2_at(base, self.rows)
         self._must_descend = True
 
     def settle(self, clock: Clock) -> bool:
@@ -216,12 +224,15 @@ class LiveSolver:
         )
         self._extend_factor()
         self._new_loops = 0
-        allowed = self.chi2 * min(TOLERANCE / self._leak, MOST_UNVERIFIED) + self._rounding
-        is_trusted = self._unverified <= allowed and self._row_count > SMALL_MAP
-        if self.factor is not None and is_trusted and not (self._must_descend or self._is_worn()):
-            return True
-        if not self._must_descend and self._turns_sharply(new_rows):
+        if self._must_descend:
+            return self._descend(clock)
+        before = self.base if self.factor is None else self._estimate
+        is_surprised = self._unverified > MOST_UNVERIFIED * self.chi2 or self.factor is None
+        if is_surprised and self._turns_sharply(new_rows, before):
             return False
+        is_large = self._row_count > SMALL_MAP
+        if self.factor is not None and is_large and not self._is_worn() and self._model_holds():
+            return True
         return self._descend(clock)
 
     def polish(self, clock: Clock) -> None:
@@ -274,10 +285,14 @@ class LiveSolver:
         self._estimate[node] = motion @ self._estimate[node]
         return self._errors_at(self._estimate, np.array([row]))[0]
 
+    def _chi2_at(self, poses: Array, rows: Array, errors: Array = NO_VECTORS) -> float:
+        """χ² of these rows. Their whitened errors are written to `errors`, if that is given."""
+        table = self.measurements.table
+        return self._evaluate(rows, table, poses, self.variable, errors, NO_JACOBIANS, NO_VECTORS)
+
     def _errors_at(self, poses: Array, rows: Array) -> Array:
         errors = np.empty((len(rows), self.k))
-        table = self.measurements.table
-        self._evaluate(rows, table, poses, self.variable, errors, NO_JACOBIANS, NO_VECTORS)
+        self._chi2_at(poses, rows, errors)
         return errors
 
     def _reserve(self) -> None:
@@ -419,10 +434,30 @@ class LiveSolver:
         spare_blocks = FACTOR_VISITS + 3 * analysis.blocks + 8 * m
         return RowFactor(cholesky, SMALL_MAP + m // 4, spare_blocks)
 
-    def _turns_sharply(self, rows: Array) -> bool:
-        """Whether one of these new rows missed its rotation widely before the update."""
+    def _model_holds(self) -> bool:
+        """Whether χ² of the estimate is still what the linear model says.
+
+        That is computed only when the model's past errors suggest that it may not be.
+        """
+        self._updates += 1
+        enough = TOLERANCE * self.chi2 + self._rounding
+        self._error_rate = self._error_rate or enough
+        is_due = self._updates * self._error_rate >= enough
+        if not is_due and self._unverified <= MOST_UNVERIFIED * self.chi2 + self._rounding:
+            return True
+        chi2 = self._chi2_at(self.poses(self.nodes), self.rows)
+        error = chi2 - self.chi2
+        rate = min(abs(error), HIGHEST_RATE * chi2) / self._updates
+        self._error_rate = max(rate, FORGETTING * self._error_rate)
+        self._updates = 0
+        self._model_error += error
+        self._unverified = 0.0
+        self.chi2 = chi2
+        return abs(self._model_error) <= MOST_MODEL_ERROR * chi2 + self._rounding
+
+    def _turns_sharply(self, rows: Array, poses: Array) -> bool:
+        """Whether one of these rows misses its rotation widely at these poses."""
         d, measurements = self.d, self.measurements
-        poses = self.base if self.factor is None else self._estimate
         for row in rows[-SMALL_MAP:].tolist():
             i, j = measurements.ends[row].tolist()
             if measurements.rank[row] == self.k:
@@ -443,9 +478,8 @@ class LiveSolver:
         else:
             self._align_frames()
         promised = self._set_gradient(factor, gradient)
-        if self._unverified > 0:
-            self._leak = max(promised / self._unverified, self._leak / 2, EPS)
-        self._unverified = 0.0
+        self._unverified = self._model_error = 0.0
+        self._updates = 0
         self._must_descend = True
 
         for _ in range(MOST_STEPS):
@@ -521,5 +555,4 @@ class LiveSolver:
         motion = np.eye(d + 1)
         motion[:d, :d] = nearest_rotations(turns[None])[0]
         motion[:d, d] = (poses[:, :, d] - frames[:, :, d] @ motion[:d, :d].T).mean(axis=0)
-        count = len(self.measurements.labels)
-        self._frames[:count] = motion @ self._frames[:count]
+        kernels.move_all(motion, self._frames)

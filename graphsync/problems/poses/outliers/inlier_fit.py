@@ -1,5 +1,6 @@
 """The poses that best fit a set of inliers. These are local minima of χ², with no proof."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,8 @@ from graphsync.linalg.cholesky.analysis import Analysis
 from graphsync.problems.poses.certified.anchoring import Reduction, Terms
 from graphsync.problems.poses.least_squares.chi_squared import ChiSquared
 from graphsync.problems.poses.least_squares.descent import descend
-from graphsync.problems.poses.least_squares.refine import initial_poses, minimise
 from graphsync.problems.poses.least_squares.residuals import Residuals
+from graphsync.problems.poses.least_squares.starts import initial_poses, relaxed_start
 from graphsync.problems.poses.outliers.acceptance import Shapes
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.run import Run
@@ -35,13 +36,20 @@ class Fit(NamedTuple):
         return self.value + float(limit[~self.kept].sum())
 
 
+class Guide(NamedTuple):
+    """Poses that are about right, and a function that makes a new start from a cost and poses."""
+
+    poses: Array
+    start: Callable[[ChiSquared, Array], Array]
+
+
 class Fitter:
     """Fits subsets of a graph's edges, with weights that may differ from the graph's own.
 
     Attributes:
         residuals: The errors of all edges, with these weights.
         terms: The same weights in the chordal cost, which provides the starting poses.
-        guess: Poses that are known to be about right, or None.
+        guide: Help from a caller that has an estimate already, or None.
     """
 
     def __init__(
@@ -50,22 +58,22 @@ class Fitter:
         residuals: Residuals,
         terms: Terms,
         run: Run,
-        guess: Array | None,
+        guide: Guide | None,
     ) -> None:
         self.reduction = reduction
         self.residuals = residuals
         self.terms = terms
         self.run = run
-        self.guess = guess
+        self.guide = guide
         self.shapes = Shapes.of(residuals.roots, residuals.d)
 
     @classmethod
-    def of(cls, reduction: Reduction, run: Run, guess: Array | None = None) -> "Fitter":
+    def of(cls, reduction: Reduction, run: Run, guide: Guide | None = None) -> "Fitter":
         """A fitter with the graph's own weights."""
         residuals = Residuals.of(reduction.graph.edges, reduction.graph.weights)
         if reduction.rotations_only:
             residuals.roots[:, :, : residuals.d] = 0
-        return cls(reduction, residuals, reduction.terms, run, guess)
+        return cls(reduction, residuals, reduction.terms, run, guide)
 
     def scaled(self, factors: Array) -> "Fitter":
         """A fitter with each edge's information on translation and on rotation multiplied.
@@ -79,7 +87,7 @@ class Fitter:
             translation_weight=self.terms.translation_weight * factors[:, 0],
             rotation_weight=self.terms.rotation_weight * factors[:, 1],
         )
-        return Fitter(self.reduction, residuals, terms, self.run, self.guess)
+        return Fitter(self.reduction, residuals, terms, self.run, self.guide)
 
     def cost(
         self, kept: Array, weights: Array | None = None, analysis: Analysis | None = None
@@ -97,18 +105,16 @@ class Fitter:
         if not kept.any():
             d = self.residuals.d
             return Fit(kept, np.tile(np.eye(d + 1), (len(self.reduction.graph.nodes), 1, 1)), 0.0)
-        if earlier is None:
-            cost, guess = self.cost(kept), self.guess
-            # The chordal start uses only whole poses. Other kinds need the slower, general start.
-            if guess is None and (self.shapes.freedom[kept] < self.residuals.k).any():
-                guess = (
-                    None
-                    if self.reduction.rotations_only
-                    else minimise(cost, None, self.run, ROUGH_TOLERANCE)[0]
-                )
-            return self.minimum(kept, cost, guess, afresh=True)
-        afresh = self.could_unwind(earlier.kept & ~kept)
-        return self.minimum(kept, self.cost(kept), earlier.poses, afresh)
+        cost = self.cost(kept)
+        if earlier is not None:
+            return self.minimum(kept, cost, earlier.poses, self.could_unwind(earlier.kept & ~kept))
+        if self.guide is not None:
+            return self.minimum(kept, cost, self.guide.poses, afresh=True)
+        # The cheap start takes rotations from whole poses alone. Other kinds need a better one.
+        if cost.edges.positional.any() or cost.partial.any():
+            found = descend(cost, relaxed_start(cost, self.run), self.run, TOLERANCE, MOST_FACTORS)
+            return self.minimum(kept, cost, found.poses, afresh=True)
+        return self.minimum(kept, cost, None, afresh=True)
 
     def could_unwind(self, dropped: Array) -> bool:
         """Whether a descent may miss the new minimum once these edges are dropped or weakened.
@@ -128,7 +134,11 @@ class Fitter:
         """A minimum of `cost` that is no worse than `poses`. `afresh` tries a new start first."""
         self.run.progress.report("rejecting outliers")
         if afresh or poses is None:
-            found = descend(cost, initial_poses(cost, self.run), self.run, tolerance, MOST_FACTORS)
+            guide = self.guide
+            start = (
+                initial_poses(cost, self.run) if guide is None else guide.start(cost, guide.poses)
+            )
+            found = descend(cost, start, self.run, tolerance, MOST_FACTORS)
             if poses is None or found.value <= cost.value(poses) * (1 + tolerance):
                 return Fit(kept, found.poses, found.value)
         found = descend(cost, poses, self.run, tolerance, MOST_FACTORS)
