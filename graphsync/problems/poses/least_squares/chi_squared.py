@@ -120,13 +120,21 @@ class ChiSquared:
             return False
         return bool(self._misfits_of(log_scales).max() <= LARGEST_SCALE_MISFIT)
 
-    def linearise(self, poses: Array) -> None:
-        """Set `equations` to JᵀJ at these poses, with every direction that is free held."""
-        self.equations.linearise(self.residuals.linearised(poses, self.variable)[1])
-        if self.loose_components is not None:
-            self.equations.hold(
-                self.loose_components.slots, self.loose_components.free_twists(poses)
-            )
+    def linearise(self, poses: Array) -> tuple[float, Array]:
+        """Set `equations` to JᵀJ at these poses, with every direction that is free held.
+
+        The result is that of `value_and_gradient`, which the same pass over the edges gives.
+        """
+        k = self.residuals.k
+        gradient = np.zeros((self.reduction.size, k))
+        jacobians = np.empty((len(self.rows), 2, k, k))
+        value = self.residuals.evaluate(
+            poses, self.variable, jacobians=jacobians, gradient=gradient
+        )
+        self.equations.linearise(jacobians)
+        if (loose := self.loose_components) is not None:
+            self.equations.hold(loose.slots, loose.free_twists(poses))
+        return value, gradient
 
     def moved(self, poses: Array, step: Array, length: float = 1.0) -> Array:
         """The poses T·exp(length·δ), for the twists δ in `step`."""

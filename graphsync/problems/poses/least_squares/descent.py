@@ -96,7 +96,7 @@ def descend(cost: ChiSquared, poses: Array, run: Run, tol: float, most_factors: 
     # The χ² of the error in storing the poses. Where the minimum is zero, steps only stir that.
     roots = cost.residuals.roots
     floor = float((EPS * np.abs(poses).max()) ** 2 * np.vdot(roots, roots))
-    point = Point(poses, *cost.value_and_gradient(poses))
+    point = linearised_at = Point(poses, *cost.linearise(poses))
     damping = LEAST_DAMPING
     refused = False
     model = QuasiNewton()
@@ -104,8 +104,9 @@ def descend(cost: ChiSquared, poses: Array, run: Run, tol: float, most_factors: 
         if run.stopped():
             break
         run.progress.report("refining", value=point.value)
-        if not refused:
+        if point is not linearised_at:
             cost.linearise(point.poses)
+            linearised_at = point
         factor = cost.equations.factor([damping], run.stopped, run.pool)
         lower = point
         converged = False
