@@ -249,7 +249,7 @@ class Replay:
             rounding = self._value_error + self._last_digit("answer_bound")
             nearest = self.claim("answer_bound") - self.sign * rounding
             is_noise = abs(self._value) <= float(self.saved.get("noise", 0))
-            size = max(abs(self._value + self.constant), abs(nearest + self.constant))
+            size = max(abs(float(x + self.constant)) for x in (self._value, nearest))
             was_closed = self.had_relative_rule and abs(nearest - self._value) <= OPTIMAL_GAP * size
             require(
                 self._is_closed(self._value, nearest) or is_noise or was_closed,
