@@ -20,12 +20,16 @@ from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import breadth_first_order
 
 from graphsync.linalg.components import components
-from graphsync.problems.cuts.elimination.order import by_minimum_degree, in_order, roots_of
+from graphsync.problems.cuts.elimination.order import (
+    breadth_first,
+    by_minimum_degree,
+    in_order,
+    roots_of,
+)
 from graphsync.problems.cuts.elimination.tables import Layout, Tables
-from graphsync.problems.cuts.integer_graph import INT64_BITS, IntegerGraph, lift
+from graphsync.problems.cuts.integer_graph import INT64_BITS, IntegerGraph, lift, neighbour_lists
 from graphsync.problems.cuts.proof_steps import Rule, Step, coarsening_step, step
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.run import Run
@@ -229,11 +233,8 @@ def _spanning_forest(graph: IntegerGraph, edges: Array) -> tuple[Array, Array, A
     """A forest of those edges: (the nodes that are not roots, their edges up, their parents)."""
     n = graph.n
     roots = np.unique(components(n, graph.i[edges], graph.j[edges]))
-    # One search from an extra node, which has an edge to each root, spans all components.
-    ends = np.append(graph.i[edges], np.full(len(roots), n)), np.append(graph.j[edges], roots)
-    pattern = sp.csr_array((np.ones(len(ends[0])), ends), (n + 1, n + 1))
-    above = breadth_first_order(pattern, n, directed=False)[1][:n].astype(np.int64)
-    nodes = np.flatnonzero(above < n)
+    above = breadth_first(*neighbour_lists(n, graph.i[edges], graph.j[edges]), roots)[1]
+    nodes = np.flatnonzero(above != np.arange(n))
     parents = above[nodes]
     keys = np.minimum(nodes, parents) * n + np.maximum(nodes, parents)
     return nodes, np.searchsorted(graph.i * n + graph.j, keys), parents

@@ -41,7 +41,12 @@ def test_every_way_to_an_order_gives_the_bags_of_the_textbook(seed):
     greedy = order.by_minimum_degree(whole)
     improved = order.annealed(whole, greedy, 0.002, rng, lambda: False)
     assert improved.entries <= greedy.entries
-    for tree in greedy, improved, order.by_sweep(whole), order.in_order(whole, rng.permutation(60)):
+    for tree in (
+        greedy,
+        improved,
+        order.by_sweep(whole, rng),
+        order.in_order(whole, rng.permutation(60)),
+    ):
         found = [set(tree.nodes[bag].tolist()) for bag in np.split(tree.bags, tree.starts[1:-1])]
         assert tree.is_complete and found == bags_by_sets(G, tree.order.tolist())
 

@@ -6,10 +6,10 @@ decides the cost, often by a factor of thousands. The *width* of an order is the
 bag. The *parent* of a node is the member of its bag that goes first, which makes the nodes a
 forest, the *elimination tree*. All orders with the same tree have the same bags.
 
-A first order comes from the minimum degree rule, in about a microsecond for each node. Where the
-tables would take long, simulated annealing improves the tree by rotations, which exchange a node
-with its parent. Kalachev, Panteleev and Yung (2021) anneal the contraction trees of tensor networks
-in the same way.
+A first order comes from the minimum degree rule, in about a microsecond for each node, or from a
+sweep through the graph. Where the tables would take long, simulated annealing improves the tree by
+rotations, which exchange a node with its parent. Kalachev, Panteleev and Yung (2021) anneal the
+contraction trees of tensor networks in a similar way.
 """
 
 from collections.abc import Callable
@@ -18,7 +18,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from graphsync.problems.cuts.elimination import order_kernels
 from graphsync.problems.cuts.integer_graph import IntegerGraph, neighbour_lists
@@ -29,6 +29,7 @@ from graphsync.runtime.arrays import Array
 WIDEST = 120
 # In a random graph, a cluster is adjacent to more than a quarter of the others.
 CLUSTERS_PER_WIDTH = 4
+SWEEP_SEARCHES = 3  # two to find an end of the graph, and one to order the nodes from there
 # Annealing cools between these temperatures, which apply to the logarithm of the tables' size.
 HOTTEST = 0.45
 COLDEST = 0.1
@@ -113,10 +114,35 @@ def in_order(graph: IntegerGraph, order: Array, widest: int = WIDEST) -> Elimina
     return _eliminated(graph, np.array(order, np.int64), False, widest)
 
 
-def by_sweep(graph: IntegerGraph, widest: int = WIDEST) -> EliminationTree:
-    """Eliminate level by level from one end of the graph, which suits long strips and tubes."""
-    pattern = graph.symmetric(np.ones(len(graph.i), bool))
-    return in_order(graph, reverse_cuthill_mckee(pattern, symmetric_mode=True), widest)
+def by_sweep(
+    graph: IntegerGraph, rng: np.random.Generator, widest: int = WIDEST
+) -> EliminationTree:
+    """Eliminate level by level towards one end of the graph, which suits grids, strips and tubes.
+
+    An end is the last node that a breadth-first search reaches, from a random node and then from
+    that end. Each connected component has its own.
+    """
+    indptr, indices = neighbour_lists(graph.n, graph.i, graph.j)
+    component = connected_components(graph.symmetric(np.ones(len(graph.i))), directed=False)[1]
+    order = rng.permutation(graph.n)
+    for _ in range(SWEEP_SEARCHES):
+        ends = order[np.unique(component[order], return_index=True)[1]]
+        order = breadth_first(indptr, indices, ends)[0][::-1]
+    return in_order(graph, order, widest)
+
+
+def breadth_first(indptr: Array, indices: Array, seeds: Array) -> tuple[Array, Array]:
+    """Search from all `seeds` at once. Returns (the nodes in order, the node above each).
+
+    A seed, or a node that is not reached, is above itself.
+    """
+    n = len(indptr) - 1
+    # The search starts at an extra node, which has an edge to each seed.
+    indices = np.append(indices, seeds.astype(indices.dtype))
+    indptr = np.append(indptr, len(indices)).astype(indices.dtype)
+    extended = sp.csr_array((np.ones(len(indices)), indices, indptr), (n + 1, n + 1))
+    order, above = breadth_first_order(extended, n)
+    return order[1:], np.where((above < 0) | (above == n), np.arange(n + 1), above)[:n]
 
 
 def is_wider_than(links: sp.csr_array, width: int) -> bool:
@@ -132,22 +158,17 @@ def is_wider_than(links: sp.csr_array, width: int) -> bool:
         return True
     if n <= clusters or links.nnz <= width * clusters:
         return False
-    # One search from an extra node, which has an edge to each seed, grows all clusters at once.
-    seeds = np.linspace(0, n - 1, clusters).astype(links.indices.dtype)
-    indices = np.append(links.indices, seeds)
-    indptr = np.append(links.indptr, len(indices)).astype(indices.dtype)
     # A hub would claim most nodes for its own cluster, so its edges lead back to itself.
+    indices = links.indices.copy()
     for hub in np.flatnonzero(np.diff(links.indptr) > max(n // clusters, width)).tolist():
-        indices[indptr[hub] : indptr[hub + 1]] = hub
-    extended = sp.csr_array((np.ones(len(indices)), indices, indptr), (n + 1, n + 1))
-    above = breadth_first_order(extended, n)[1]
-    above[above < 0] = n
-    above[seeds] = seeds
-    cluster_of = np.full(n + 1, clusters, np.int32)  # the last cluster is what was not reached
+        indices[links.indptr[hub] : links.indptr[hub + 1]] = hub
+    seeds = np.linspace(0, n - 1, clusters).astype(np.int64)
+    above = breadth_first(links.indptr, indices, seeds)[1]
+    cluster_of = np.full(n, clusters, np.int32)  # the last cluster is what was not reached
     cluster_of[seeds] = np.arange(clusters)
     cluster_of = cluster_of[roots_of(above)]
     adjacent = np.zeros((clusters + 1, clusters + 1), bool)
-    adjacent[np.repeat(cluster_of[:n], np.diff(links.indptr)), cluster_of[links.indices]] = True
+    adjacent[np.repeat(cluster_of, np.diff(links.indptr)), cluster_of[links.indices]] = True
     np.fill_diagonal(adjacent, False)
     adjacent = adjacent[:-1, :-1]
     while not (kept := adjacent.sum(axis=1) > width).all():

@@ -92,6 +92,12 @@ class Plan:
             self.seconds = seconds
         return False
 
+    def or_sweep(self, rng: np.random.Generator) -> "Plan":
+        """This plan, or one that sweeps through the graph if that is faster."""
+        widest = self.tree.width if self.tree.is_complete else order.WIDEST
+        sweep = Plan(self.graph, order.by_sweep(self.graph, rng, widest))
+        return sweep if sweep.seconds < self.seconds else self
+
     def improved(self, seconds: float, run: Run) -> "Plan":
         """This plan, or a faster one that annealing its order for about so long has found."""
         if not self.tree.is_complete:
@@ -180,17 +186,11 @@ def quick_plan(
     """A plan that takes at most so many nominal seconds, if a short search finds one."""
     plan = Plan(graph, tree)
     if tree.is_complete and ANNEALING_SHARE * plan.seconds >= SHORTEST_ANNEALING:
-        plan = fastest_start(plan)
+        plan = plan.or_sweep(run.rng)
     annealing = ANNEALING_SHARE * min(plan.seconds, most_seconds)
     if annealing >= SHORTEST_ANNEALING and plan.seconds <= GAIN_PER_ANNEALING * most_seconds:
         plan = plan.improved(annealing, run)
     return plan if plan.fitted(most_seconds) else None
-
-
-def fastest_start(plan: Plan) -> Plan:
-    """The plan, or one that sweeps through the graph if that is faster."""
-    sweep = Plan(plan.graph, order.by_sweep(plan.graph, plan.tree.width))
-    return sweep if sweep.seconds < plan.seconds else plan
 
 
 def _fill(

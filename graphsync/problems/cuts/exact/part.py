@@ -20,7 +20,7 @@ from functools import cached_property
 import numpy as np
 
 from graphsync.problems.cuts.elimination.order import EliminationTree, by_minimum_degree
-from graphsync.problems.cuts.elimination.plan import QUICK_WIDTH, Plan, fastest_start, quick_plan
+from graphsync.problems.cuts.elimination.plan import QUICK_WIDTH, Plan, quick_plan
 from graphsync.problems.cuts.exact.attempt import Attempt, Show
 from graphsync.problems.cuts.exact.subproblem import TOTAL_BITS
 from graphsync.problems.cuts.incumbent import ROUGH_TOL
@@ -112,7 +112,7 @@ class Part:
         self, seconds: float, table_seconds: float, run: Run, show: Show
     ) -> Iterator[None]:
         dense = len(self.graph.i) > HOPELESS_DENSITY * self.graph.n
-        plan = None if dense else fastest_start(Plan(self.graph, by_minimum_degree(self.graph)))
+        plan = None if dense else Plan(self.graph, by_minimum_degree(self.graph))
         width = math.inf if plan is None or not plan.tree.is_complete else plan.tree.width
         bounding = self._bounding(width, run, show)
         budget = FIRST_BUDGET
@@ -122,7 +122,8 @@ class Part:
                 show("elimination order", None)
                 before = plan.seconds
                 promising = halved or before <= PROMISING_BUDGETS * budget
-                plan = plan.improved(budget if promising else UNPROMISING_SHARE * budget, run)
+                annealing = budget if promising else UNPROMISING_SHARE * budget
+                plan = plan.or_sweep(run.rng).improved(annealing, run)
                 halved = plan.seconds < before / 2
             is_last = 2 * budget > seconds
             affordable = (
