@@ -1,13 +1,14 @@
 """Exact cuts of real sparse graphs beside SMS, and exact solves of QPLIB's QUBO models.
 
     GRAPHSYNC_DATA=... python benchmarks/treewidth.py sparse [--sms PROGRAM] [FILE ...]
-    GRAPHSYNC_DATA=... python benchmarks/treewidth.py qplib [--seconds S] [FILE ...]
+    GRAPHSYNC_DATA=... python benchmarks/treewidth.py qplib [--seconds S] [--check] [FILE ...]
 
 sparse: `max_cut` with its defaults, on one thread. If that leaves a gap, `exact=True` is timed.
         SMS is at github.com/CharJon/SMS. Its time is the sum of its presolver's and its solver's,
         so neither program is charged for starting or for reading the file.
 qplib:  `solve_qubo(exact=True)` on two threads. QuBowl's times are the published ones, from
-        Mittelmann's QUBO benchmark of May 2026, and were measured on another machine.
+        Mittelmann's QUBO benchmark of May 2026, and were measured on another machine. The
+        table's values are those that this program proves, kept to notice a change.
 
 The last column is the time of `check_proof`. Compilation is left out.
 """
@@ -95,11 +96,11 @@ def qplib(args):
         start = time.perf_counter()
         result = gs.solve_qubo(model, exact=True, threads=2, time_limit=args.seconds)
         seconds = time.perf_counter() - start
-        peer = row["qubowl_seconds"] or ">3600"
+        peer = row["qubowl_seconds"] or "-"
         start_of_line = f"{row['file']:18}{result.value:12.0f}{seconds:10.2f}{peer:>8}"
         if result.optimal:
             assert not row["best"] or result.value == float(row["best"])
-            check = check_seconds(model, result)
+            check = check_seconds(model, result) if args.check else np.nan
             print(f"{start_of_line}{check:8.2f}  {result.proof.proof}", flush=True)
         else:
             print(f"{start_of_line}{'-':>8}  not proven, gap {result.gap:.1e}", flush=True)
@@ -112,5 +113,6 @@ if __name__ == "__main__":
     parser.add_argument("files", nargs="*", help="names from the reference table; default: all")
     parser.add_argument("--sms", type=Path, metavar="PROGRAM")
     parser.add_argument("--seconds", type=float, default=60, help="the time limit for each file")
+    parser.add_argument("--check", action="store_true", help="replay the QPLIB proofs too")
     arguments = parser.parse_args()
     parts[arguments.part](arguments)
