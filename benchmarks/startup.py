@@ -13,6 +13,7 @@ from pathlib import Path
 
 import gallery
 import judges
+import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 from scipy.spatial.transform import Rotation
@@ -67,8 +68,9 @@ def pose_text(poses, d):
 
 def typical_runs():
     """For each plan of compiling ahead: a command, the text of its input, and its flags."""
+    clustered = nx.to_scipy_sparse_array(nx.powerlaw_cluster_graph(800, 6, 0.8, seed=0))
     runs = {
-        "maxcut": ("maxcut", graph_text(gallery.random_graph(800, 4000, 0))),
+        "maxcut": ("maxcut", graph_text(clustered)),
         "qubo": ("qubo", graph_text(gallery.random_graph(250, 3000, 0) * -1 + sp.eye(250) * 12)),
         "communities": ("communities", graph_text(gallery.towns(2000, 12_000, 0))),
     }

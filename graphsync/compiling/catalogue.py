@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from graphsync.errors import InputError
 from graphsync.kernels.cache import PACKAGE
-from graphsync.kernels.dispatch import Family, Kernel, Variant
+from graphsync.kernels.dispatch import Family, Kernel, Variant, preload
 
 # A module can define a kernel only if it imports from the toolkit, or from other kernels.
 USES_KERNELS = re.compile(rb"^from graphsync\S*kernels", re.MULTILINE)
@@ -49,6 +49,11 @@ class Entry(NamedTuple):
         found = getattr(import_module(self.module), self.name)
         kernel: Kernel = found if self.variant is None else found(*self.variant)
         return kernel
+
+    def compile(self) -> None:
+        """Compile the kernel into the cache, unless it is there."""
+        if not self.kernel().is_cached():
+            preload(self.kernel())
 
 
 def entries_of(*jobs: str) -> list[Entry]:

@@ -1,4 +1,4 @@
-"""Processes that compile kernels into the cache.
+"""The processes in which `compile_kernels` does its work.
 
 Numba's compiler holds a global lock, so the work is shared among processes rather than threads.
 They are plain subprocesses, because `multiprocessing` would import the user's main script again.
@@ -8,14 +8,12 @@ import json
 import os
 import subprocess
 import sys
-from collections.abc import Sequence
 from contextlib import suppress
 
 import numba
 
 from graphsync.compiling.catalogue import Entry
 from graphsync.errors import InputError
-from graphsync.kernels.dispatch import preload
 from graphsync.runtime import memory
 
 WORKER_BYTES = 600e6  # the memory that one compiling process may reach
@@ -29,7 +27,7 @@ def affordable_workers(wanted: int) -> int:
 class Worker:
     """A process that compiles the entries that it is sent, one after another."""
 
-    def __init__(self, silent: bool = False) -> None:
+    def __init__(self) -> None:
         # It must find this very package, and use this very cache.
         search_path = list(map(str, sys.path))
         program = f"import sys; sys.path[:] = {search_path!a}; import {__name__} as w; w.serve()"
@@ -39,24 +37,17 @@ class Worker:
         self.process = subprocess.Popen(
             [sys.executable, "-c", program],
             stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL if silent else subprocess.PIPE,
-            stderr=subprocess.DEVNULL if silent else None,
+            stdout=subprocess.PIPE,
             env=environment,
             text=True,
             start_new_session=True,  # so that Ctrl-C reaches only the parent, which ends the worker
         )
 
-    def send(self, entries: Sequence[Entry]) -> None:
-        """Queue the entries, without waiting for them."""
-        assert self.process.stdin is not None
-        with suppress(OSError):  # the worker has died, which `compile` then reports
-            self.process.stdin.writelines(f"{json.dumps(entry)}\n" for entry in entries)
-            self.process.stdin.flush()
-
     def compile(self, entry: Entry) -> None:
-        """Compile one entry, and wait for it. The worker must not be `silent`."""
-        assert self.process.stdout is not None
-        self.send([entry])
+        """Compile one entry, and wait for it."""
+        assert self.process.stdin is not None and self.process.stdout is not None
+        with suppress(OSError):  # the worker has died, which is reported below
+            print(json.dumps(entry), file=self.process.stdin, flush=True)
         if not self.process.stdout.readline():
             raise InputError(
                 f"the process that compiled {entry.module}.{entry.name} ended with status "
@@ -72,7 +63,5 @@ class Worker:
 def serve() -> None:
     """The worker's program: compile each entry on stdin, and answer it with an empty line."""
     for line in sys.stdin:
-        kernel = Entry(*json.loads(line)).kernel()
-        if not kernel.is_cached():
-            preload(kernel)
+        Entry(*json.loads(line)).compile()
         print(flush=True)
