@@ -16,6 +16,7 @@ import judges
 import networkx as nx
 import numpy as np
 import scipy.sparse as sp
+from scipy.spatial import Delaunay
 from scipy.spatial.transform import Rotation
 from units import ROOT, package_folder, timed
 
@@ -66,9 +67,18 @@ def pose_text(poses, d):
     return "".join(f"{tag} {' '.join(map(str, row))}\n" for row in rows)
 
 
+def triangulations(nodes):
+    """Two planar triangulations laid over each other: sparse, and rich in short odd cycles."""
+    G = nx.empty_graph(nodes)
+    for points in np.random.default_rng(0).random((2, nodes, 2)):
+        for triangle in Delaunay(points).simplices.tolist():
+            nx.add_cycle(G, triangle)
+    return G
+
+
 def typical_runs():
     """For each plan of compiling ahead: a command, the text of its input, and its flags."""
-    clustered = nx.to_scipy_sparse_array(nx.powerlaw_cluster_graph(800, 6, 0.8, seed=0))
+    clustered = nx.to_scipy_sparse_array(triangulations(800))
     runs = {
         "maxcut": ("maxcut", graph_text(clustered)),
         "qubo": ("qubo", graph_text(gallery.random_graph(250, 3000, 0) * -1 + sp.eye(250) * 12)),

@@ -10,7 +10,7 @@ import pytest
 
 from graphsync.kernels.dispatch import UnlistedKernel
 from graphsync.kernels.jit import kernel, variants
-from graphsync.kernels.types import dtype_1d, f32_1d, f64_1d, i32_1d, i64_1d
+from graphsync.kernels.types import dtype_1d, f32_1d, f64_1d, f64_3d, i16_2d, i32_1d, i64_1d, u32_1d
 from graphsync.runtime.run import open_run
 
 
@@ -87,3 +87,27 @@ def test_a_kernel_may_allocate():
         return (2 * x).sum()
 
     assert kernel(doubled)(np.arange(4.0)) == 12
+
+
+def shuffle(A: f64_3d, rows: i32_1d, columns: u32_1d, out: i16_2d) -> float:
+    """Indexes with signed, negative, unsigned and constant integers, and converts as it stores."""
+    total = 0.0
+    for i in rows:
+        for j in columns:
+            out[i, j] = A[i, -1, j] * 100
+            out[-1][j] += 1
+            A[i, j, 0] = out[i, j]
+            total += A[(i, 1, j)] + A[i][j][-2]
+    return total
+
+
+def test_the_short_way_indexes_arrays_as_python_does():
+    def arguments():
+        A = np.random.default_rng(0).normal(size=(5, 4, 3))
+        return A, np.int32([0, -2, 4, -5]), np.uint32([2, 0, 1]), np.zeros((6, 3), np.int16)
+
+    compiled, given, expected = kernel(shuffle), arguments(), arguments()
+    assert compiled(*given) == shuffle(*expected)
+    assert all(map(np.array_equal, given, expected))
+    passes = compiled.get_metadata(compiled.declared[0])["pipeline_times"]["nopython"]
+    assert any("direct_lowering" in name for name in passes)
