@@ -1,6 +1,6 @@
-"""From arrays to certified poses on one thread, against other solvers in the same run.
+"""From arrays to the proven optimum of the chordal cost, on one thread.
 
-python benchmarks/poses.py [--sesync MODULE] [--release FOLDER] [--gtsam] [--only NAME ...]
+python benchmarks/poses.py [--sesync MODULE] [--release FOLDER] [--only NAME ...]
 
 MODULE is the file of SE-Sync's Python bindings (github.com/david-m-rosen/SE-Sync), and FOLDER holds
 an earlier `graphsync` package. Reading a file is timed for nobody. SE-Sync gets the best of
@@ -45,12 +45,10 @@ def prepare(path):
 
 
 def cases():
-    """(name, edges, file) of the public graphs on which SE-Sync is measured, or generated ones."""
+    """(name, edges) of the public graphs on which SE-Sync is measured, or generated ones."""
     files = [row["path"] for row in rows("poses") if row["sesync_lu_units"]]
     generated = {"ring": gallery.ring(1000, 0), "city": gallery.city(3000, 0)[0]}
-    return [(path.stem, judges.read_g2o(path), path) for path in files] or [
-        (name, edges, None) for name, edges in generated.items()
-    ]
+    return [(path.stem, judges.read_g2o(path)) for path in files] or list(generated.items())
 
 
 def best_sesync(sesync, edges, value, repeats):
@@ -89,32 +87,15 @@ def sesync_problem(sesync, measurements, options):
     return sesync.SESyncProblem(measurements, *kinds, options.reg_Chol_precon_max_cond)
 
 
-def gtsam_seconds(path, d):
-    """Levenberg-Marquardt from the file's vertices, or from its odometry. It proves nothing."""
-    import gtsam
-
-    graph, start = gtsam.readG2o(str(path), d == 3)
-    pose, prior = (
-        (gtsam.Pose3, gtsam.PriorFactorPose3) if d == 3 else (gtsam.Pose2, gtsam.PriorFactorPose2)
-    )
-    graph.add(prior(min(start.keys()), pose(), gtsam.noiseModel.Unit.Create(3 * d - 3)))
-
-    def job():
-        return gtsam.LevenbergMarquardtOptimizer(graph, start).optimize()
-
-    seconds = timed(job, 1)[0]
-    return seconds if seconds > 1 else min(seconds, timed(job, 2)[0])
-
-
-def main(sesync, release, gtsam, only, repeats):
+def main(sesync, release, only, repeats):
     workers = [Worker(folder, SOLVE) for folder in [ROOT] + [release] * bool(release)]
-    peers = ["the release"] * bool(release) + ["SE-Sync"] * bool(sesync) + ["GTSAM"] * gtsam
+    peers = ["the release"] * bool(release) + ["SE-Sync"] * bool(sesync)
     titles = ["file", "ms", *(f"times as fast as {peer}" for peer in peers)]
     titles += ["SE-Sync's ms", *SETTINGS] if sesync else [] if peers else ["LU units"]
     print("|", " | ".join(titles), "|\n" + "| --- " * len(titles) + "|")
     ratios = {peer: {} for peer in peers}
     with TemporaryDirectory() as folder:
-        for name, edges, file in cases():
+        for name, edges in cases():
             if only and name not in only:
                 continue
             np.savez(path := str(Path(folder, "edges.npz")), *edges)
@@ -125,9 +106,6 @@ def main(sesync, release, gtsam, only, repeats):
                 theirs.append(seconds)
                 more = [f"{seconds * 1e3:.0f}"]
                 more += [s if isinstance(s, str) else f"{s:g}" for s in settings.values()]
-            if gtsam:
-                d = edges.measurement.shape[1] - 1
-                theirs.append(gtsam_seconds(file, d) if file else np.nan)
             if not peers:
                 more = [f"{ours / units.lu_unit(edges):.2f}"]
             for peer, seconds in zip(peers, theirs):
@@ -145,7 +123,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sesync", type=Path, metavar="MODULE")
     parser.add_argument("--release", type=units.package_folder, metavar="FOLDER")
-    parser.add_argument("--gtsam", action="store_true")
     parser.add_argument("--only", nargs="+", metavar="NAME")
     parser.add_argument("--repeats", type=int, default=7, help="of our runs; the best counts")
     args, bindings = parser.parse_args(), None
@@ -155,4 +132,4 @@ if __name__ == "__main__":
         sys.path.append(str(args.sesync.parent))
         import PySESync as bindings
     with threadpool_limits(1):
-        main(bindings, args.release, args.gtsam, args.only, args.repeats)
+        main(bindings, args.release, args.only, args.repeats)

@@ -1,12 +1,14 @@
-"""Find three beacons and a robot's path from odometry and ranges, with no initial guess."""
+"""Find three radio beacons and two robots from odometry and ranges, with no initial guess.
+
+The robots never see each other, and do not know where they start. Only the ranges tie them
+together. Name a PyFG file to use it in place of the simulation.
+"""
+
+import sys
 
 import numpy as np
 
 import graphsync as gs
-
-BEACONS = {"door": (8.0, -3.0), "shelf": (-12.0, 6.0), "dock": (2.0, 25.0)}
-ODOMETRY_SIGMAS = np.array([0.03, 0.03, 0.01])  # of x, y and the heading
-RANGE_SIGMA = 0.1
 
 
 def planar(x, y, heading):
@@ -14,23 +16,35 @@ def planar(x, y, heading):
     return np.array([[cos, -sin, x], [sin, cos, y], [0, 0, 1]])
 
 
-# The robot drives one lap of a circle, and at each pose measures its distance to one of the
-# beacons.
-rng = np.random.default_rng(0)
-step = planar(0.5, 0, 2 * np.pi / 120)
-path = np.array([np.linalg.matrix_power(step, k)[:2, 2] for k in range(120)])
-odometry = [step @ planar(*rng.normal(0, ODOMETRY_SIGMAS)) for _ in range(119)]
-heard = list(BEACONS) * 40
-distances = np.linalg.norm(path - [BEACONS[name] for name in heard], axis=1)
-distances += rng.normal(0, RANGE_SIGMA, 120)
+def simulation(steps=150, turn=0.01, shift=0.05, reach=0.2):
+    """Each robot drives a circle, and hears one beacon at each step."""
+    rng = np.random.default_rng(0)
+    beacons = {"north": (5, 30), "east": (35, -5), "south": (-10, -25)}
+    truth = {}
+    for robot, centre in ("a", -10), ("b", 15):
+        for k, angle in enumerate(np.linspace(0, 2 * np.pi, steps)):
+            truth[robot, k] = planar(centre + 12 * np.sin(angle), -12 * np.cos(angle), angle)
 
-information = np.diag(ODOMETRY_SIGMAS**-2)
-graph = gs.PoseGraph.from_arrays(range(119), range(1, 120), odometry, information=information)
-graph = graph.with_ranges(range(120), heard, distances, weight=RANGE_SIGMA**-2)
-result = gs.optimize_poses(graph, cost="chi2")
+    pairs = [((robot, k), (robot, k + 1)) for robot in "ab" for k in range(steps - 1)]
+    odometry = [
+        np.linalg.solve(truth[u], truth[v]) @ planar(*rng.normal(0, [shift, shift, turn]))
+        for u, v in pairs
+    ]
+    information = np.diag([shift**-2, shift**-2, turn**-2])
+    graph = gs.PoseGraph.from_arrays(
+        [u for u, _ in pairs], [v for _, v in pairs], odometry, information=information
+    )
+    heard = rng.choice(list(beacons), len(truth)).tolist()
+    distances = [np.linalg.norm(T[:2, 2] - beacons[name]) for T, name in zip(truth.values(), heard)]
+    return graph.with_ranges(list(truth), heard, rng.normal(distances, reach), reach**-2)
 
-covariances = gs.pose_covariances(graph, result, BEACONS)
-for name, position in result.landmarks.items():
-    sigmas = np.sqrt(covariances[name].diagonal())
-    print(f"{name}: found at {position.round(1)} ± {sigmas.round(1)}, truly at {BEACONS[name]}")
-print(f"χ² is {result.value:.1f}, and no answer has less than {result.bound:.1f}")
+
+graph = gs.read_pose_graph(*sys.argv[1:]) if sys.argv[1:] else simulation()
+slam = gs.optimize_poses(graph, cost="chi2")
+print(graph)
+for name, position in slam.landmarks.items():
+    print(f"beacon {name} is at {position.round(1)}, seen from the first pose")
+print(f"chi-squared {slam.value:.1f}; no answer can have less than {slam.bound:.1f}")
+
+gs.plot_poses("beacons.png", graph, slam)
+print("wrote beacons.png")

@@ -1,14 +1,17 @@
-"""A proof whose rounding is small beside the value, however large the entries are.
+"""A proof that S = M − Λ is positive semidefinite, for entries far larger than the optimal value.
 
-S = M − Λ is singular at a solution, so a factor of all of S needs a shift of eps·‖M‖. Here one
-node of each component is held instead. Let Z have d columns, with the identity at the held nodes.
-Any x is Za + w, with w zero at the held nodes, and so
+At a solution S is singular. A Cholesky factor of all of it would need a diagonal shift of eps·‖M‖,
+which can exceed the whole cost. So the null space is treated separately, by holding one node of
+each component in place. Let Z have d columns, with the identity at the held nodes. Any vector x can
+be written as Za + w, where w is zero at the held nodes. Then
 
     xᵀSx = aᵀ(ZᵀSZ)a + 2wᵀ(SZ)a + wᵀSw.
 
-A factor proves the last term definite, with all rounding taken off its diagonal (Rump, 2006). It
-also bounds what the middle term can gain. The held node's block of Λ is then chosen so that the
-first term makes up for that. docs/certificates.md has the whole argument.
+A factor of the rows that are not held proves the last term definite, after the worst case of all
+rounding has been taken off their diagonal (Rump, "Verification of positive definiteness", 2006).
+The same factor bounds how negative the middle term can make the sum. The held nodes' blocks of Λ
+are then chosen so that the first term makes up for that. docs/internals/pose-proofs.md has the
+whole argument.
 """
 
 from collections.abc import Callable
@@ -21,33 +24,40 @@ from graphsync.linalg.cholesky.factor import Cholesky
 from graphsync.runtime.arrays import EPS, Array
 from graphsync.sdp.cost import Factored
 
-SAFETY = 1.01  # covers the rounding of the error bounds themselves
-GUESS_ROOM = 1.3  # the next factor's rounding may exceed the last one's by this much
-PINNED = 2.0**110  # times a row's rounding: a diagonal entry that takes the row out of the factor
-MOST_FACTORS, MOST_REFINEMENTS = 3, 4
+# A factor that covers the rounding of the error bounds themselves.
+SAFETY = 1.01
+# After a guess at the factor's rounding was too low, the next is this many times what was found.
+GUESS_ROOM = 1.3
+MOST_FACTORS = 3
+# A row is taken out of the factor by a diagonal entry of this many times its rounding.
+PINNED = 2.0**110
+# This share of the error in M is held in reserve, to pay for the error in the computed SZ.
+RESERVE = 1 / 64
+# Newton steps on Z. Each one makes the middle term smaller, and the bound better.
+MOST_REFINEMENTS = 4
 
 
 class Image(NamedTuple):
-    """MZ and ZᵀMZ as computed, each with a bound on its error in the worst case."""
+    """MZ and ZᵀMZ as computed, each with a worst-case bound on its error."""
 
     product: Array  # (m, b, d)
-    product_error: Array  # (m, b): on the length of each row's error
-    form: Array  # (m, d, d): terms that add up to ZᵀMZ, each at a node of its component
-    form_error: Array  # (m,): on the norm of each term's error
+    product_error: Array  # (m, b): bounds the length of each row's error
+    form: Array  # (m, d, d): terms that add up to ZᵀMZ, each stored at a node of its component
+    form_error: Array  # (m,): bounds the norm of each term's error
 
 
 class HeldSystem(NamedTuple):
-    """A matrix M of b×b blocks, of which Λ touches only the first d rows and columns.
+    """A matrix M of b×b blocks. Λ touches only the first d rows and columns of each diagonal block.
 
-    Only `image` must be of M itself. The rest may be of any matrix ⪯ M that rounds less.
+    Only `image` must belong to M itself. The other fields may describe any matrix ⪯ M.
     """
 
     diagonal: Array  # (m, b, b): the diagonal blocks, as computed
-    doubt: Array  # (m, b): the true M is at least the computed one less diag(doubt)
+    error_bound: Array  # (m, b): the exact M is ⪰ the computed M − diag(error_bound)
     part: Array  # (m,): the number of each node's component
-    held: Array  # one node of each component, in the order of their numbers
-    pinned: Array  # (m, b): the held nodes' d rows, and a row for each exact null vector of M
-    factor: Callable[[Array], Cholesky]  # of M with other diagonal blocks
+    held: Array  # one node of each component, in the order of those numbers
+    pinned: Array  # (m, b): marks the held nodes' d rows, and a row for each exact null vector of M
+    factor: Callable[[Array], Cholesky]  # factors M with the given diagonal blocks
     image: Callable[[Array], Image]
 
 
@@ -60,76 +70,101 @@ def best_of_each(score: Array, label: Array) -> Array:
 
 
 def held_proof(system: HeldSystem, slices: Array, dual: Array, guess: Array) -> Factored:
-    """Prove M − Λ ⪰ 0, where Λ is `dual` but for the held nodes' blocks, which are chosen anew.
+    """Try to prove M − Λ ⪰ 0, where Λ is `dual` with new blocks at the held nodes.
 
-    `slices` (m, b, p) is near a minimiser. `guess` (m, b) is the expected rounding of the factor,
-    and is raised in place if it was too low.
+    `slices`, of shape (m, b, p), is near a minimiser. `guess`, of shape (m, b), is the rounding
+    that the factor is expected to have. It is raised in place if it was too low.
     """
-    (m, b, _), d, held, pinned = slices.shape, dual.shape[1], system.held, system.pinned
+    m, b, _ = slices.shape
+    d = dual.shape[1]
+    held = system.held
     dual = (dual + dual.transpose(0, 2, 1)) / 2
-    enough = float(np.einsum("iaa->", dual))
+    wanted = float(np.einsum("iaa->", dual))
     dual[held] = 0
-    padded = np.zeros((m, b, b))  # NumPy is several times slower on the corners of small blocks
-    padded[:, :d, :d] = dual
-    rounding = EPS * (np.abs(padded).reshape(-1, b) @ np.ones(b)).reshape(m, b)
-    rounding += EPS * np.abs(np.einsum("iaa->ia", system.diagonal))
-    reserve = rounding + system.doubt / 64  # pays for the error of SZ
-
-    for _ in range(MOST_FACTORS):
-        diagonal = system.diagonal - padded
-        entries = np.einsum("iaa->ia", diagonal)
-        entries -= SAFETY * (system.doubt + rounding + reserve + guess)
-        entries[pinned] = np.where(reserve[pinned] > 0, PINNED * reserve[pinned], 1)
-        factor = system.factor(diagonal)
-        if not factor.definite:
-            return Factored(direction=None if factor.failure is None else downhill(factor, b, d))
-        actual = np.where(pinned, 0, factor.rounding_by_row().reshape(m, b))
-        if (actual <= guess).all():
-            break
-        np.maximum(guess, GUESS_ROOM * actual, out=guess)
-    else:
+    factor, reserve = _factor_free_rows(system, dual, guess)
+    if factor is None or (not factor.definite and factor.failure is None):
         return Factored()
+    if not factor.definite:
+        negative = factor.negative_direction
+        return Factored(direction=lambda: negative().reshape(m, b)[:, :d].reshape(-1, 1))
 
     frames = slices[held, :d].transpose(0, 2, 1)
-    if len(held) == 1:
+    if len(held) == 1:  # one large product is much faster than many small ones
         Z = (slices.reshape(m * b, -1) @ frames[0]).reshape(m, b, d)
     else:
         Z = slices @ frames[system.part]
-    others, best, proof = float(np.einsum("iaa->", dual)), -np.inf, Factored()
-    weights = 1 / np.sqrt(np.where(pinned, np.inf, reserve))
+    weights = 1 / np.sqrt(np.where(system.pinned, np.inf, reserve))
+    free_trace = float(np.einsum("iaa->", dual))
+    best = -np.inf
+    proof = Factored()
     for _ in range(MOST_REFINEMENTS):
         Z[held, :d] = np.eye(d)
-        G, blocks, error = held_blocks(system, factor, Z, dual, weights)
-        bound = others + float(np.einsum("iaa->", blocks))
+        G, blocks, error = _held_blocks(system, factor, Z, dual, weights)
+        bound = free_trace + float(np.einsum("iaa->", blocks))
         if not bound > best:
             break
+        best = bound
         proven = dual.copy()
         proven[held] = blocks
-        best, proof = bound, Factored(error=d * float(error.sum()), dual=proven)
-        if bound >= enough:
+        proof = Factored(error=d * float(error.sum()), dual=proven)
+        if bound >= wanted:
             break
         Z -= factor.solve(G.reshape(m * b, d)).reshape(Z.shape)
     return proof
 
 
-def held_blocks(
+def _factor_free_rows(
+    system: HeldSystem, dual: Array, guess: Array
+) -> tuple[Cholesky | None, Array]:
+    """A factor of S without its pinned rows, and the reserve that was kept on its diagonal.
+
+    All rounding is taken off the diagonal beforehand. The factor's own is known only afterwards, so
+    it is guessed. The factor is None if no guess was large enough.
+    """
+    m, b, _ = system.diagonal.shape
+    d = dual.shape[1]
+    pinned = system.pinned
+    padded = np.zeros((m, b, b))  # NumPy is several times slower on the corners of small blocks
+    padded[:, :d, :d] = dual
+    subtraction_error = EPS * (np.abs(padded).reshape(-1, b) @ np.ones(b)).reshape(m, b)
+    subtraction_error += EPS * np.abs(np.einsum("iaa->ia", system.diagonal))
+    reserve = subtraction_error + RESERVE * system.error_bound
+    for _ in range(MOST_FACTORS):
+        diagonal = system.diagonal - padded
+        entries = np.einsum("iaa->ia", diagonal)
+        entries -= SAFETY * (system.error_bound + subtraction_error + reserve + guess)
+        entries[pinned] = np.where(reserve[pinned] > 0, PINNED * reserve[pinned], 1)
+        factor = system.factor(diagonal)
+        if not factor.definite:
+            return factor, reserve
+        actual = np.where(pinned, 0, factor.rounding_by_row().reshape(m, b))
+        if (actual <= guess).all():
+            return factor, reserve
+        np.maximum(guess, GUESS_ROOM * actual, out=guess)
+        del factor  # so that two are never held at once
+    return None, reserve
+
+
+def _held_blocks(
     system: HeldSystem, factor: Cholesky, Z: Array, dual: Array, weights: Array
 ) -> tuple[Array, Array, Array]:
-    """(SZ on the free rows, the held nodes' largest proven blocks, the rounding in each).
+    """(SZ on the free rows, the largest blocks of Λ that the held nodes can have, their rounding).
 
-    Only the total gain is known, so each component that has free rows pays all of it.
+    The factor bounds the middle term only for all components together. So each component that has
+    free rows allows for the whole of it.
     """
-    count, d, image = len(system.held), Z.shape[2], system.image(Z)
-    (high, low), error = np.zeros((2, count, d, d)), np.zeros(count)
+    count = len(system.held)
+    d = Z.shape[2]
+    image = system.image(Z)
+    high, low = np.zeros((2, count, d, d))
+    error = np.zeros(count)
     dual_subtraction(d)(Z, dual, system.part, tuple(image), high, low, error)
-    G, form, scaled = image.product, high + low, image.product_error * weights
+    form = high + low
+    G = image.product
     G[system.pinned] = 0
-    error += np.bincount(system.part, scaled**2 @ np.ones(Z.shape[1]), count)
+    scaled_errors = image.product_error * weights
+    error += np.bincount(system.part, scaled_errors**2 @ np.ones(Z.shape[1]), count)
     error += 2 * EPS * np.abs(form).sum(axis=(1, 2))
-    gain = factor.inverse_form(G.reshape(-1, d)) * (np.bincount(system.part) > 1)
-    loss = SAFETY * (error + gain)
+    middle_term = factor.inverse_form(G.reshape(-1, d)) * (np.bincount(system.part) > 1)
+    loss = SAFETY * (error + middle_term)
     return G, (form + form.transpose(0, 2, 1)) / 2 - loss[:, None, None] * np.eye(d), error
-
-
-def downhill(factor: Cholesky, b: int, d: int) -> Callable[[], Array]:
-    return lambda: factor.negative_direction().reshape(-1, b)[:, :d].reshape(-1, 1)

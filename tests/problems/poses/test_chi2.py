@@ -5,6 +5,7 @@ import warnings
 
 import gallery
 import numpy as np
+import public
 import pytest
 from pose_scenes import answer, drive, pose, random_pose, scene
 
@@ -219,7 +220,7 @@ def test_bad_costs_are_refused():
 
 @pytest.mark.filterwarnings("ignore")
 def test_every_public_file_reaches_its_minimum(data):
-    with open(data / "poses" / "chi_squared.csv") as table:
+    with open(public.HERE / "reference" / "chi_squared.csv") as table:
         for row in csv.DictReader(table):
             graph = gs.read_pose_graph(data / "poses" / row["file"], weights="gtsam")
             result = gs.optimize_poses(graph, cost="chi2")

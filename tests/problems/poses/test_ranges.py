@@ -4,6 +4,7 @@ import csv
 from fractions import Fraction
 
 import numpy as np
+import public
 import pytest
 from pose_scenes import array_cost, drive, pose, random_pose
 from scipy.optimize import least_squares
@@ -158,7 +159,7 @@ def test_a_spring_lies_under_its_range_in_exact_arithmetic():
 
 @pytest.mark.filterwarnings("ignore:the ranges leave")
 def test_every_public_file_reaches_its_cost_and_its_bound(data):
-    with open(data / "ranges" / "reference.csv") as table:
+    with open(public.HERE / "reference" / "ranges.csv") as table:
         for row in csv.DictReader(table):
             result = gs.optimize_poses(gs.read_pose_graph(data / "ranges" / row["file"]))
             assert result.value == pytest.approx(float(row["best_cost"]), rel=2e-5), row

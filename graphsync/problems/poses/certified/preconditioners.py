@@ -15,7 +15,7 @@ stretch, so it underrates the stiffness of a bend. That takes five to twenty tim
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import cached_property, reduce
 from math import inf
 
 import numpy as np
@@ -41,6 +41,9 @@ SAVED_PRODUCTS = 150
 FEW_NODES = 200
 # After this many conjugate gradient steps, a new factor on twists is likely to repay its cost.
 MANY_STEPS = 12
+# The form on twists takes A to be the identity. ‖AAᵀ‖² is 3 for that, and 9 if one axis has no
+# weight. Above this value the form is too far off.
+MOST_UNEVEN = 8
 # Factors are made in float32 if the weights lie between this and its reciprocal.
 SINGLE_RANGE = 1e15
 
@@ -61,17 +64,33 @@ class Preconditioner:
         size = twists.rotational_freedom(M.d) + M.d
         extra_seconds = M.analysis.seconds(size) - M.analysis.seconds(M.b)
         stored_blocks = M.analysis.blocks + len(M.blocks) + M.m
-        self.twists_pay = (
-            not M.squares.is_complex
-            and extra_seconds < SAVED_PRODUCTS * product_seconds
-            and memory.fits(8.0 * size * size * stored_blocks)
+        self.twists_fit = extra_seconds < SAVED_PRODUCTS * product_seconds and memory.fits(
+            8.0 * size * size * stored_blocks
         )
         self.products_before_twists = SAVED_PRODUCTS if M.m < FEW_NODES else 0
 
     def uses_twists(self, point: Point) -> bool:
         """Whether the factor for this point is the one on twists."""
         is_due = self.products_before_twists <= 0
-        return self.twists_pay and is_due and point.Y.shape[1] == self.M.d
+        return self.twists_fit and is_due and point.Y.shape[1] == self.M.d and self.suits_twists
+
+    @cached_property
+    def suits_twists(self) -> bool:
+        """Whether the form is real, and each rotation term weighs its axes about equally."""
+        squares, d = self.M.squares, self.M.d
+        if squares.is_complex or not squares.has_head:
+            return not squares.is_complex
+        A = squares.head[:, :d, :d]
+        return bool(((A @ A.transpose(0, 2, 1)) ** 2).sum(axis=(1, 2)).max() < MOST_UNEVEN)
+
+    @cached_property
+    def is_chordal(self) -> bool:
+        """Whether T is a rotation and A the identity, as Newton's matrix on twists assumes."""
+        squares, d = self.M.squares, self.M.d
+        T = squares.tail[:, :d, :d]
+        return np.allclose(np.einsum("eab,eab->e", T, T), d, rtol=1e-10) and bool(
+            (squares.head[:, :d, :d] == np.eye(d)).all()
+        )
 
     def relative_rounding(self) -> Array | None:
         """For each node, the factor's `rounding_by_row` as a fraction of its diagonal."""
@@ -111,7 +130,7 @@ class Preconditioner:
             self.single = self.single and not is_slow
             # As in the Levenberg-Marquardt method, the shift vanishes with the gradient.
             shift = max(shift * min(self._steepness(point) / DAMPING, 1), LEAST_DAMPING)
-            if is_slow:
+            if is_slow and self.is_chordal:
                 self.on_twists = self._factor_on_twists(point, shift, newton=True)
             self.on_twists = self.on_twists or self._factor_on_twists(point, shift, newton=False)
 

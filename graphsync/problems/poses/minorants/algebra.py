@@ -16,10 +16,13 @@ from graphsync.kernels.fixed_matrix import (
 )
 from graphsync.kernels.jit import subroutine
 from graphsync.kernels.tiles import Code, operation
+from graphsync.runtime.arrays import EPS
 
 # The cubic formula is accurate only to the square root of eps near a double eigenvalue. This is a
 # safe multiple of that, relative to the spread of the eigenvalues.
 CUBIC_ERROR = 1e-6
+# The least eigenvalue is nearly double if the cosine in that formula is above this.
+NEARLY_DOUBLE = 0.99
 
 
 def _call(code: Code, name: str, value: Any) -> Any:
@@ -119,13 +122,19 @@ def norm(M: Any) -> float:
 @subroutine
 def definite_inverse(M: Any) -> Any:
     """The inverse of a positive definite matrix, which may be ill-conditioned."""
-    half = forward_solve(cholesky(M), identity_like(M))
+    return inverse_form(M, identity_like(M))
+
+
+@subroutine
+def inverse_form(M: Any, B: Any) -> Any:
+    """BᵀM⁻¹B for a positive definite M. A product with the inverse is less accurate."""
+    half = forward_solve(cholesky(M), B)
     return half.T @ half
 
 
 @subroutine
 def _least_root(M: Any) -> tuple[float, float]:
-    """(the least eigenvalue by the closed form, how far the others may be from it)."""
+    """(the least eigenvalue by the closed form, its error if that is more than rounding)."""
     eye = identity_like(M)
     size = dot(eye, eye)
     mean = dot(M, eye) / size
@@ -136,17 +145,18 @@ def _least_root(M: Any) -> tuple[float, float]:
     if not spread > 0:
         return mean, 0.0
     B = 1 / spread * B
-    angle = acos(min(max(dot(B @ B, B) / 6, -1.0), 1.0))
-    return mean + 2 * spread * cos((angle + 2 * pi) / 3), spread
+    cosine = min(max(dot(B @ B, B) / 6, -1.0), 1.0)
+    least = mean + 2 * spread * cos((acos(cosine) + 2 * pi) / 3)
+    return least, CUBIC_ERROR * spread if cosine > NEARLY_DOUBLE else 0.0
 
 
 @subroutine
 def least_eigenvalue(M: Any) -> float:
     """The least eigenvalue of a symmetric matrix of size 1, 2 or 3, to a few eps of its norm."""
-    estimate, spread = _least_root(M)
-    if not spread > 1e-8 * abs(estimate):
+    estimate, error = _least_root(M)
+    if not error > 64 * EPS * abs(estimate):
         return estimate
     # After a shift to just below it, this eigenvalue is the largest of the inverse, and so
     # accurate.
-    shift = estimate - CUBIC_ERROR * spread
+    shift = estimate - error
     return shift - 1 / _least_root(-definite_inverse(M - shift * identity_like(M)))[0]

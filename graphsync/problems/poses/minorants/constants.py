@@ -23,11 +23,10 @@ from graphsync.kernels.fixed_matrix import (
     zeros,
     zeros_like,
 )
-from graphsync.kernels.jit import Kernel, kernel, variants
+from graphsync.kernels.jit import Kernel, inlined, kernel, variants
 from graphsync.kernels.types import f64_1d, f64_2d, f64_3d, u8_1d
 from graphsync.problems.poses.graph.lie_group import freedom
 from graphsync.problems.poses.least_squares.geometry import (
-    inlined,
     lever,
     on_rotation_vectors,
     perpendicular,

@@ -25,11 +25,10 @@ from graphsync.kernels.fixed_matrix import (
     zeros,
     zeros_like,
 )
-from graphsync.kernels.jit import Kernel, kernel, variants
+from graphsync.kernels.jit import Kernel, inlined, kernel, variants
 from graphsync.kernels.types import f64_2d, f64_3d, u8_1d
 from graphsync.problems.poses.graph.lie_group import freedom
 from graphsync.problems.poses.least_squares.geometry import (
-    inlined,
     lever,
     on_rotation_vectors,
     skew,
@@ -39,6 +38,7 @@ from graphsync.problems.poses.minorants.algebra import (
     definite_inverse,
     diagonal_part,
     forward_solve,
+    inverse_form,
     least_eigenvalue,
     lever_adjoint,
     norm,
@@ -113,7 +113,7 @@ def _balance(v: Any, spare: Any) -> float:
     """η for the product ‖δφ‖·|v·δφ|, such that (v·δφ)²/(4η) takes under half of `spare`."""
     if dot(v, v) == 0:
         return 0.0
-    return dot(v, definite_inverse(spare + norm(v) * identity_like(spare)) @ v) / 1.8
+    return norm(inverse_form(spare + norm(v) * identity_like(spare), v)) / 1.8
 
 
 @inlined
@@ -144,7 +144,9 @@ def _logarithm_weight(
     """(τ, the weight of ‖δu‖² in its bound, η₁, the weight of ‖δφ‖² in its bound)."""
     moment = norm(lever(u) @ phi)
     alpha = weight * moment / 6 + norm(weight * position - force)
-    share = _share(alpha / (2 * sqrt(weight * weakest_turn)))
+    # The first limit shares the cost evenly between translation and rotation. Beyond the second, a
+    # lower τ would move b so far that the cross term grew faster than it was paid for.
+    share = _share(alpha / max(2 * sqrt(weight * weakest_turn), weight * norm(u)))
     tau = weight * (1 - share - SPARE)
     offset = norm(position - 1 / tau * force)
     balance = (tau * (moment / 6 + offset)) ** 2 / (4 * share * weight)
@@ -232,6 +234,9 @@ def _rotation_term(
     c = _curvature(h, norm(g), chord_ratio(residual, phi, beta))
     if residual == QUATERNION:
         c = min(c, 0.0)
+    # K and y are recovered from N, with errors that a large c and g make larger.
+    z_balance += DIAGONAL_ROOM * (abs(c) + norm(g))
+    y_balance += DIAGONAL_ROOM * (abs(c) + norm(g))
     X = skew(phi)
     R = identity_like(X) + alpha * X + beta * (X @ X)
     N = dot(K, identity_like(K)) / 2 * identity_like(X) - on_points(K) - 0.25 * skew(y)
@@ -244,7 +249,11 @@ def _as_square(N: Any, R: Any) -> tuple[float, Any, Any]:
     eye = identity_like(N)
     M = R.T @ N
     P = 0.5 * (M + M.T)
-    P = P + (max(SINGULAR * norm(P) - least_eigenvalue(P), 0.0) + norm(M - P)) * eye
+    shift = norm(M - P)
+    mean = dot(P, eye) / dot(eye, eye)
+    if not norm(P - mean * eye) < mean:  # which would make it plainly definite
+        shift += max(SINGULAR * norm(P) - least_eigenvalue(P), 0.0)
+    P = P + shift * eye
     kappa = dot(P, eye) / dot(eye, eye)
     A = cholesky(1 / kappa * P)
     return kappa, 1 / kappa * forward_solve(A, N.T).T, A
@@ -275,7 +284,12 @@ def design(d: int) -> Kernel:
             coupling = part(W, 0, d, d, r)
             on_turn = part(W, d, d, r, r)
             eye = identity_like(on_shift)
-            has_rotation = residual < TRANSLATION and dot(on_turn, on_turn) > 0
+            turn_size = norm(on_turn)
+            if (
+                turn_size == 0 and residual == LOGARITHM
+            ):  # whose translation depends on the rotation
+                turn_size = SINGULAR * norm(on_shift)
+            has_rotation = residual < TRANSLATION and turn_size > 0
             is_coupled = dot(coupling, coupling) > 0
 
             # Singular blocks are lifted to be definite, and the lift is taken back further down.
@@ -290,10 +304,10 @@ def design(d: int) -> Kernel:
             a = zeros(d, 1)
             if is_coupled:
                 covariance = definite_inverse(on_shift + lift * eye)
-                marginal = on_turn - coupling.T @ covariance @ coupling
+                marginal = on_turn - inverse_form(on_shift + lift * eye, coupling)
             if has_rotation:
                 weakest = least_eigenvalue(marginal)
-                raised = max(SINGULAR * norm(on_turn) - weakest, 0.0)
+                raised = max(SINGULAR * turn_size - weakest, 0.0)
                 marginal = marginal + raised * identity_like(marginal)
                 weakest += raised
                 capped = _capped(marginal, weakest)
@@ -325,7 +339,7 @@ def design(d: int) -> Kernel:
                 if is_coupled:  # the Schur complement of the translation, in the coordinates (u, φ)
                     rest = coupling - on_shift @ lever(a)
                     left = left - lever(a).T @ rest - coupling.T @ lever(a)
-                    left = left - rest.T @ definite_inverse(on_shift - needed * eye) @ rest
+                    left = left - inverse_form(on_shift - needed * eye, rest)
                 torque = part(pull, d, 0, r, 1) - lever(a).T @ part(pull, 0, 0, d, 1)
                 torque = 2.0 * (torque - by_phi.T @ force)
                 if residual == QUATERNION:  # whose K may be singular, and so needs no lift

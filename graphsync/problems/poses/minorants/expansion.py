@@ -8,10 +8,9 @@ from math import factorial, sqrt
 from typing import Any
 
 from graphsync.kernels.fixed_matrix import dot, identity_like, zeros_like
-from graphsync.kernels.jit import subroutine
+from graphsync.kernels.jit import inlined, subroutine
 from graphsync.problems.poses.graph.kinds import Residual
 from graphsync.problems.poses.least_squares.geometry import (
-    inlined,
     lever,
     perpendicular,
     skew,

@@ -29,7 +29,7 @@ from graphsync.problems.poses.certified.solve import (
 )
 from graphsync.problems.poses.least_squares.chi_squared import ChiSquared
 from graphsync.problems.poses.least_squares.descent import descend
-from graphsync.problems.poses.least_squares.refine import MOST_FACTORS, minimise
+from graphsync.problems.poses.least_squares.refine import TRIAL_FACTORS, minimise
 from graphsync.problems.poses.minorants.objective import (
     lower_cost,
     plain_errors,
@@ -152,7 +152,7 @@ class _Search:
             return
         is_tight = self._relax(1.0, self.run)
         if is_tight and not self.is_done():  # then a more accurate minimum may be all that it takes
-            self.offer(descend(self.cost, self.poses, self.run, FINEST, MOST_FACTORS).poses)
+            self.offer(descend(self.cost, self.poses, self.run, FINEST, TRIAL_FACTORS).poses)
             self._relax(1.0, self.run)
 
     def tighten(self) -> None:
@@ -189,9 +189,17 @@ class _Search:
         if (relaxed.solution.bound or 0) > self.bound:
             self.relaxed = relaxed._replace(evidence=relaxed.evidence | lower.minorants._asdict())
         if answer is not None and not self.is_done():
-            start = cost.reduction.restore(answer.poses, cost.terms)
-            self.offer(minimise(cost, start, self.run, self.tol)[0])
+            self._try_start(cost.reduction.restore(answer.poses, cost.terms))
         return relaxed.solution.rank == cost.terms.d
+
+    def _try_start(self, start: Array) -> None:
+        """Descend from there, and go on to a minimum if that soon passes the best poses."""
+        cost = self.cost
+        if cost.loose_components is not None:  # the relaxation has left out what places them
+            start = cost.loose_components.fitted(start)
+        trial = descend(cost, start, self.run, self.tol, TRIAL_FACTORS)
+        if trial.value < self.valuation.value * (1 - self.gap) and not self.run.stopped():
+            self.offer(minimise(cost, trial.poses, self.run, self.tol)[0])
 
     def result(self) -> Solved:
         relaxed = self.relaxed
