@@ -40,7 +40,8 @@ def check_flows(replay: Replay, objective: Objective, saved_nodes: Array) -> Non
 
     # Each entry of `network` holds the number of its edge, plus 1.
     numbers = np.tile(np.arange(1, len(first) + 1), 2)
-    network = sp.csr_array((numbers, (np.r_[first, second], np.r_[second, first])), (n, n))
+    ends = np.array([np.r_[first, second], np.r_[second, first]], np.int32)  # SciPy 1.14's type
+    network = sp.csr_array((numbers, tuple(ends)), (n, n))
     require(network.nnz == len(numbers), "an edge of the flow's network is a loop, or is repeated")
     negative = sp.csr_array((-objective.symmetric).maximum(0))
 

@@ -82,7 +82,7 @@ def test_no_bound_rests_on_the_linear_programs(fault, monkeypatch):
     def faulty(program, costs, run):
         found = solve(program, costs, run) if program.highs else by_linprog(program, costs, run)
         calls.append(found)
-        for array in found:
+        for array in found or ():
             wrong = rng.random(len(array)) < 0.2
             numbers = rng.normal(size=9) if fault == "noise" else [np.nan, np.inf, -np.inf]
             array[wrong] = rng.choice(numbers, wrong.sum())
@@ -129,6 +129,13 @@ def test_linprog_stands_in_where_scipy_does_not_expose_highs(monkeypatch):
     monkeypatch.setattr(linear_program, "_new_highs", lambda: None)
     found, _ = judged(random_graph(0, "real", False, False), exact=True, max_size=3)
     assert found.optimal and found.proof.proof == "branch and cut"
+
+
+@pytest.mark.parametrize("weights", ["whole", "real"])
+def test_the_interior_point_method_proves_the_same(weights, monkeypatch):
+    monkeypatch.setattr(linear_program, "MOST_PIVOTS", 0)
+    for seed in range(3):
+        assert judged(random_graph(seed, weights, True, False), exact=True, max_size=3)[0].optimal
 
 
 DEGENERATE = {

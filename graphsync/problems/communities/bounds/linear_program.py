@@ -3,10 +3,13 @@
 Nothing that HiGHS returns is trusted. It only proposes multipliers, from which the bound is then
 computed with worst-case rounding. So a wrong answer from it can cost time, but not truth.
 
-`scipy.optimize.linprog` starts each program from scratch, and cannot be interrupted. So this module
-uses the class behind it, which SciPy has had since 1.15. That keeps the simplex basis from one
-program to the next, and can be run a few hundred pivots at a time. The class is not part of SciPy's
-public interface, so `linprog` remains as the fallback.
+Easy programs go to the simplex method, which starts from the basis of the program before. Once one
+of them needs many pivots, the rest go to the interior-point method, which is then up to ten times
+as fast.
+
+`scipy.optimize.linprog` can neither keep a basis nor be interrupted. So this module uses the class
+behind it, which SciPy has had since 1.15. That class is not part of SciPy's public interface, and
+`linprog` remains as the fallback.
 """
 
 from typing import Any, NamedTuple
@@ -18,6 +21,10 @@ from graphsync.runtime.arrays import Array
 from graphsync.runtime.run import Run, seconds_left
 
 PIVOTS = 200  # between two looks at the clock
+MOST_PIVOTS = 2000  # a program that needs more is hard
+# The interior-point method gives every row some multiplier. Under this fraction of the largest one,
+# it is taken for zero, so that the row can be dropped and needs no evidence.
+NEGLIGIBLE = 1e-9
 DUAL_TOLERANCE = 1e-9  # a bound is only as tight as the multipliers are accurate
 
 
@@ -39,6 +46,7 @@ class LinearProgram:
         self.limit = np.zeros(0)
         self.columns = np.zeros(0, np.int64)
         self.highs = _new_highs()
+        self.is_hard = False
 
     def change_rows(self, kept: Array, new_rows: sp.csr_array, new_limits: Array) -> None:
         """Drop the rows that the mask `kept` does not mark, and append new ones."""
@@ -72,27 +80,53 @@ class LinearProgram:
 
     def _by_highs(self, costs: Array, run: Run) -> Proposal | None:
         self.highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
-        # A solve that takes many more pivots than it has variables is going round in circles.
-        for _ in range(10 + 100 * (len(costs) + len(self.limit)) // PIVOTS):
+        if not self.is_hard:
+            self._run_simplex(run)
+        if self.is_hard and not self._run_interior_point(run):
+            return None
+        if self.highs.getModelStatus().name != "kOptimal":
+            return None
+        solution = self.highs.getSolution()
+        multipliers = -np.array(solution.row_dual)
+        if self.is_hard:
+            multipliers[multipliers < NEGLIGIBLE * multipliers.max()] = 0
+        return Proposal(np.array(solution.col_value), multipliers)
+
+    def _run_simplex(self, run: Run) -> None:
+        for _ in range(MOST_PIVOTS // PIVOTS):
             self.highs.run()
-            status = self.highs.getModelStatus().name
-            if status == "kOptimal":
-                solution = self.highs.getSolution()
-                return Proposal(np.array(solution.col_value), -np.array(solution.row_dual))
-            if status != "kIterationLimit" or run.stopped():
-                break
-        self.highs.clearSolver()
-        return None
+            if self.highs.getModelStatus().name != "kIterationLimit" or run.stopped():
+                return
+        self.is_hard = True
+
+    def _run_interior_point(self, run: Run) -> bool:
+        """Returns False if this version of SciPy gives no way to interrupt the method."""
+        from scipy.optimize._highspy import _core
+
+        def look_at_clock(_kind: int, _message: str, _state: object, reply: Any, _: object) -> None:
+            reply.user_interrupt = bool(run.stopped())
+
+        try:
+            self.highs.setOptionValue("solver", "ipm")
+            self.highs.setOptionValue("run_crossover", "off")
+            self.highs.setCallback(look_at_clock, None)
+            self.highs.startCallback(_core.cb.HighsCallbackType.kCallbackIpmInterrupt)
+            self.highs.run()
+        except (AttributeError, TypeError, RuntimeError):
+            self.highs = None
+            return False
+        return True
 
     def _by_linprog(self, costs: Array, run: Run) -> Proposal | None:
         from scipy.optimize import linprog
 
         options = {"presolve": False, "dual_feasibility_tolerance": DUAL_TOLERANCE}
         A = self.A[:, self.columns]
-        for method in "highs-ds", "highs-ipm":
+        for method in ("highs-ipm", "highs-ds") if self.is_hard else ("highs-ds", "highs-ipm"):
             options["time_limit"] = min(max(seconds_left(run, None), 0), 1e9)
             found = linprog(costs, A, self.limit, bounds=(0, 1), method=method, options=options)
             if found.success:
+                self.is_hard |= found.nit > MOST_PIVOTS
                 return Proposal(found.x, -found.ineqlin.marginals)
         return None
 
