@@ -8,6 +8,7 @@ from pose_scenes import drive, pose, random_pose, windowed
 
 import graphsync as gs
 from graphsync.errors import InputWarning
+from graphsync.problems.poses.incremental.arrivals import ArrivalTest
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -146,3 +147,17 @@ def test_a_whole_graph_in_one_update():
     for edge in zip(*with_false_loops(drive(2, 240, 0)[0], [(10, 61), (47, 204)])):
         live.add_edge(*edge)
     assert live.update().rejected == live.outliers == [(10, 61), (47, 204)]
+
+
+def test_a_loop_is_still_tested_after_ctrl_c(monkeypatch):
+    live = gs.IncrementalPoses(robust=True)
+    replay(live, drive(2, 60, 0)[0])
+    live.add_edge(5, 59, pose([2.0], [3.0, 0.0]), 5e3, 400)
+
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(ArrivalTest, "of", interrupted)
+        live.update()
+    assert len(live.poses) == 60 and live.update().rejected == [(5, 59)]

@@ -1,13 +1,14 @@
 """Rejecting false edges: at any scale of the weights, without harm, and within what is trusted."""
 
 import re
+import threading
 import warnings
 
 import gallery
 import judges
 import numpy as np
 import pytest
-from pose_scenes import array_cost, drive, pose, random_pose
+from pose_scenes import array_cost, drive, pose, random_pose, windowed
 
 import graphsync as gs
 from graphsync.errors import InputWarning
@@ -201,3 +202,75 @@ def test_the_checker_replays_the_edges_that_were_kept(tmp_path):
     with np.load(tmp_path / "a.npz") as file:
         np.savez(tmp_path / "b.npz", **dict(file) | {"rejected": file["rejected"] - 1})
     assert not gs.check_proof(graph, tmp_path / "b.npz")
+
+
+@pytest.mark.parametrize(("poses", "window"), [(30, 2), (200, 3), (200, 10)])
+@pytest.mark.parametrize("has_weights", [True, False])
+def test_copies_of_the_odometry_say_nothing_about_the_noise(poses, window, has_weights):
+    i, j, steps, kappa, tau = windowed(poses, window, 0)
+    weights = (kappa[0], tau[0]) if has_weights else (1, 1)
+    assert not outliers_at_any_weights(gs.PoseGraph.from_arrays(i, j, steps, *weights))
+    false = np.r_[i, 3], np.r_[j, 25], np.r_[steps, [pose([2.0], [1.0, 0.0])]]
+    assert outliers_at_any_weights(gs.PoseGraph.from_arrays(*false, *weights)) == [len(i)]
+
+
+def test_a_real_drive_with_windowed_odometry_keeps_its_loops(data):
+    graph = gs.read_pose_graph(data / "robots" / "windowed_odometry.g2o")
+    assert not outliers_at_any_weights(graph)
+
+
+def test_true_loops_come_back_when_keeping_all_edges_costs_less():
+    """Without its three lone loops the map is off by radians, so the linear test fails one."""
+    rng, truth, turn = np.random.default_rng(5), [np.eye(3)], 0.4
+    for _ in range(39):
+        truth.append(truth[-1] @ pose([rng.choice([0, 0, 1.5, -1.5])], [1, 0]))
+    early, late = rng.choice(13, 3), 39 - rng.choice(13, 3)
+    i, j, truth = np.r_[:39, early], np.r_[1:40, late], np.array(truth)
+    noise = [pose(rng.normal(0, turn, 1), rng.normal(0, 0.01, 2)) for _ in i]
+    steps = np.linalg.solve(truth[i], truth[j]) @ noise
+    assert not outliers_at_any_weights(gs.PoseGraph.from_arrays(i, j, steps, 0.5 / turn**2, 1e4))
+
+
+def test_a_run_of_false_loops_that_support_each_other_is_rejected(data):
+    clean = judges.read_g2o(data / "poses" / "intel.g2o")
+    poses = gs.optimize_poses(gs.PoseGraph.from_arrays(*clean)).poses.array
+    for first, second in (100, 900), (1500, 420):
+        i, j = first + np.arange(10), second + np.arange(10)
+        run = np.linalg.solve(poses[i], poses[first]) @ np.linalg.solve(poses[second], poses[j])
+        false = i, j, run, clean.rotation_weight[-10:], clean.translation_weight[-10:]
+        graph = gs.PoseGraph.from_arrays(*map(np.concatenate, zip(clean, false)))
+        assert outliers_at_any_weights(graph) == list(range(len(clean.source), len(graph.edges)))
+
+
+@pytest.mark.parametrize("reports", [1, 4, 9, 14, 22])
+def test_a_search_that_is_stopped_keeps_the_edges_that_it_has_not_judged(reports, monkeypatch):
+    (i, j, steps, kappa, tau), _ = drive(2, 120, 0)
+    steps[[125, 140]] = pose([1.0], [4.0, 0.0])
+    stop, fits, minimum = threading.Event(), [], Fitter.minimum
+
+    def stopping(*arguments, **options):
+        fits.append(None)
+        if len(fits) == reports:
+            stop.set()
+        return minimum(*arguments, **options)
+
+    monkeypatch.setattr(Fitter, "minimum", stopping)
+    graph = gs.PoseGraph.from_arrays(i, j, steps, kappa, tau)
+    with warnings.catch_warnings(record=True) as notices:
+        warnings.simplefilter("always")
+        result = gs.optimize_poses(graph, robust=True, stop=stop)
+    assert set(result.rejected.tolist()) <= {125, 140}
+    assert stop.is_set() == any("stopped early" in str(notice.message) for notice in notices)
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_false_ranges_are_rejected_and_heavy_tails_are_not(d):
+    arrays, truth = drive(d, 60, 0, noise=0.003)
+    rng, beacons = np.random.default_rng(0), np.array([[5.0, 1, 2], [-4, 3, -2], [0, -6, 3]])[:, :d]
+    poses, which = np.repeat(np.arange(60), 3), np.tile([0, 1, 2], 60)
+    distances = np.linalg.norm(truth[poses, :d, d] - beacons[which], axis=1)
+    distances += 0.02 * rng.standard_t(5, len(distances))
+    false = rng.choice(len(distances), 25, replace=False)
+    distances[false] += rng.uniform(2, 6, len(false))
+    graph = gs.PoseGraph.from_arrays(*arrays).with_ranges(poses, which + 100, distances, 2500)
+    assert set(outliers_at_any_weights(graph)) == set(len(arrays[0]) + false)

@@ -18,6 +18,8 @@ from graphsync.problems.poses.incremental.live_map import LiveMap
 from graphsync.problems.poses.incremental.measurements import Measurements, Role
 from graphsync.problems.poses.outliers.acceptance import (
     CHI_SQUARED_MEDIAN,
+    CONFIRMED,
+    UNCONFIRMED,
     NoiseModel,
     Shapes,
     estimate_noise,
@@ -104,7 +106,7 @@ class Tested(NamedTuple):
     size: float
     freedom: int
     group: int
-    is_unconfirmed: bool
+    support: int
 
 
 class ArrivalTest:
@@ -114,9 +116,9 @@ class ArrivalTest:
         self._history: deque[Tested] = deque(maxlen=HISTORY)
         self._recent_loops: deque[list[int]] = deque(maxlen=NEIGHBOURS * REACH)
         self._reckoned: dict[int, Array] = {}  # each pose by dead reckoning
-        # By group, and by whether a loop is unconfirmed: the noise model, and the unit of its
+        # By group, and by support: the noise model, and the unit of its
         # sizes.
-        self._models: dict[tuple[int, bool], tuple[NoiseModel, float]] = {}
+        self._models: dict[tuple[int, int], tuple[NoiseModel, float]] = {}
         self._tests_since_estimate = 0
         self._map_size = 0.0
         self._mapped_nodes = 0
@@ -162,8 +164,10 @@ class ArrivalTest:
         ends = measurements.ends[row].tolist()
         has_rotation, is_absolute = measurements.has_rotation(row), ends[0] == WORLD
         group = int(sensor_groups(freedom, not has_rotation, is_absolute, False))
-        is_unconfirmed = has_rotation and not is_absolute and not self._has_neighbour(ends)
-        noise, unit = self._noise(live_map, Tested(row, size, freedom, group, is_unconfirmed))
+        support = 0
+        if has_rotation and not is_absolute:
+            support = CONFIRMED if self._has_neighbour(ends) else UNCONFIRMED
+        noise, unit = self._noise(live_map, Tested(row, size, freedom, group, support))
         limit = unit * noise.limits(shapes.freedom, log_chance + freedom / 2 * log(unit)).item()
         return Arrival(size, limit, covariance)
 
@@ -181,9 +185,9 @@ class ArrivalTest:
         if self._tests_since_estimate > RENEWAL * len(self._history):
             self._tests_since_estimate = 0
             self._models.clear()
-        key = new.group, new.is_unconfirmed
+        key = new.group, new.support
         if key not in self._models:
-            rows, size, freedom, group, unconfirmed = map(np.array, zip(*self._history))
+            rows, size, freedom, group, support = map(np.array, zip(*self._history))
             tested = np.arange(len(rows)) < len(rows) - 1
             sample = tested & [row not in live_map.held_out for row in rows.tolist()]
             # As in `outliers/calibration.py`, weights that are plainly wrong are scaled.
@@ -191,7 +195,7 @@ class ArrivalTest:
             variance = float(np.median(ratios)) if len(ratios) >= FEWEST_EDGES else 1.0
             is_believed = LOWEST_VARIANCE <= variance <= HIGHEST_VARIANCE or not variance
             unit = 1.0 if is_believed else variance / SCALED_VARIANCE
-            noise = estimate_noise(size / unit, freedom, group, tested, sample, unconfirmed)
+            noise = estimate_noise(size / unit, freedom, group, tested, sample, support)
             self._models[key] = NoiseModel(*(field[-1:] for field in noise)), unit
         return self._models[key]
 

@@ -65,7 +65,7 @@ class LiveMap:
     """The part of the measurements that is connected, and its estimate.
 
     Attributes:
-        seen: How many rows of the measurements have been taken in.
+        seen: How many rows of the measurements there were at the last complete update.
         solver: The estimate, or None while nothing is placed.
         held_out: The rows that are rejected at present, as an ordered set.
         is_provisional: Whether the map has only position fixes. It is rebuilt at the next update,
@@ -90,7 +90,7 @@ class LiveMap:
         if self.solver is not None and not self.is_provisional:
             nodes = self.solver.nodes.copy()
             poses = self.solver.poses(nodes)[nodes]
-        held_out = np.array(list(self.held_out), np.int64)
+        held_out = np.array([row for row in self.held_out if row < self.seen], np.int64)
         return Snapshot(self.seen, self._origin, self._origin_pose, nodes, poses, held_out)
 
     def restore(self, snapshot: Snapshot, is_doubtful: bool = True) -> None:
@@ -114,9 +114,8 @@ class LiveMap:
         self._is_doubtful = is_doubtful or self.is_provisional
 
     def new_rows(self) -> list[int]:
-        """The rows that have been added since the last call, and not removed."""
+        """The rows that no complete update has seen yet, without those that were removed."""
         rows = range(self.seen, self.measurements.count)
-        self.seen = rows.stop
         return [row for row in rows if not self.measurements.removed[row]]
 
     def join(self, rows: list[int], placing: list[int] | None = None) -> list[int]:

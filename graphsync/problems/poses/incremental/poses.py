@@ -248,6 +248,7 @@ class IncrementalPoses:
         self._must_rebuild = True
         self._marginals = None
         outcome = self._screening.take_in(live_map, clock)
+        live_map.seen = self._measurements.count
         self._map = live_map
         self._must_rebuild = False
 

@@ -45,6 +45,9 @@ GROSS = 10
 # this fraction of the longest.
 THINNEST = 0.1
 
+# Whether a neighbouring loop agrees with a loop closure (see `pairwise_consistency.py`).
+CONFIRMED, UNCONFIRMED = 1, -1
+
 
 class Shapes(NamedTuple):
     """What the test needs to know about the information matrix of each measurement.
@@ -148,7 +151,7 @@ def group_variances(size: Array, freedom: Array, sample: Array, group: Array) ->
 
 
 def estimate_noise(
-    size: Array, freedom: Array, group: Array, tested: Array, sample: Array, unconfirmed: Array
+    size: Array, freedom: Array, group: Array, tested: Array, sample: Array, support: Array
 ) -> NoiseModel:
     """The noise model that these sizes imply.
 
@@ -158,7 +161,7 @@ def estimate_noise(
         group: A number that it shares with the measurements of the same sensor.
         tested: Whether it may be rejected.
         sample: Whether it is tested, is accepted at present, and says something about the noise.
-        unconfirmed: Whether it is a loop that no neighbouring loop agrees with.
+        support: `CONFIRMED` or `UNCONFIRMED` for a loop, and zero for any other measurement.
     """
     nominal = CHI_SQUARED_99[freedom]
     if sample.sum() < SMALLEST_SAMPLE:
@@ -169,16 +172,17 @@ def estimate_noise(
 
     # The odds are counted. Unconfirmed loops get their own, if they are false more often.
     is_gross = tested & (size > np.minimum(most, GROSS * variance * nominal))
+    unconfirmed = support == UNCONFIRMED
     overall = log((sample.sum() + 1) / (is_gross.sum() + 1))
     alone = log(((sample & unconfirmed).sum() + 1) / ((is_gross & unconfirmed).sum() + 1))
     log_odds = np.where(unconfirmed, min(alone, overall), overall)
 
     # A heavy tail is taken for noise, unless many false loops confirm each other. A front end that
     # mistakes one corridor for another also mistakes the place along it, and those fill the tail.
-    confirmed = tested & ~unconfirmed
+    confirmed = tested & (support == CONFIRMED)
     stated = nominal * variance.clip(1)
-    within = tested & (size <= most)
+    within = confirmed & (size <= most)
     is_aliased = (confirmed & ~within).sum() > TAIL * confirmed.sum()
     if is_aliased and (within & (size > stated)).sum() > TAIL * within.sum():
-        most = np.minimum(most, ALIASED_LIMIT * stated)
+        most = np.where(support != 0, np.minimum(most, ALIASED_LIMIT * stated), most)
     return NoiseModel(variance, log_odds, LOWEST_LIMIT * nominal, most)

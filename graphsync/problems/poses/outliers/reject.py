@@ -9,8 +9,10 @@ from graphsync.errors import notice
 from graphsync.problems.poses.certified.anchoring import Reduction
 from graphsync.problems.poses.outliers.acceptance import (
     CHI_SQUARED_99,
+    CONFIRMED,
     DEFAULT_LIMIT,
     GROSS,
+    UNCONFIRMED,
     group_variances,
     sensor_groups,
 )
@@ -78,9 +80,10 @@ def prepared_search(
     fitter = calibration.applied_to(fitter)
     cycles = drive.cycles(fitter.terms, ~drive.is_odometry & ~is_copy)
     agreement = CHI_SQUARED_99[graph.edges.freedom]
-    unconfirmed = suspect & cycles.is_tested & (cycles.least_chi2() > agreement)
+    support = np.where(cycles.least_chi2() <= agreement, CONFIRMED, UNCONFIRMED)
+    support[~(suspect & cycles.is_tested)] = 0
     runs = Runs(cycles.runs(agreement), drive.later)
-    candidates = Candidates(~is_copy, suspect & ~is_copy, exact, unconfirmed, group, runs)
+    candidates = Candidates(~is_copy, suspect & ~is_copy, exact, support, group, runs)
     return Search(fitter, candidates), calibration
 
 
@@ -119,7 +122,7 @@ def _report_trusted_misfit(u: Hashable, v: Hashable) -> None:
 
 def _trusted_misfit(search: Search, best: Inliers) -> int | None:
     """A trusted edge whose rejection would explain the data far better than `best` does."""
-    fitter, (used, suspect, _, unconfirmed, group, runs) = search
+    fitter, (used, suspect, _, support, group, runs) = search
     freedom = fitter.shapes.freedom
     nominal = CHI_SQUARED_99[freedom]
     sample = best.kept & best.residuals.checked
@@ -140,7 +143,7 @@ def _trusted_misfit(search: Search, best: Inliers) -> int | None:
     if (edge := culprit(best.kept, best.residuals)) is not None:
         return edge
     # If true edges were rejected in its place, they must be put back for it to stand out.
-    tried = used & (best.kept | ~unconfirmed)
+    tried = used & (best.kept | (support != UNCONFIRMED))
     if (used & ~tried).sum() < FEW_LOOPS:
         tried = used
     if np.array_equal(tried, best.kept):

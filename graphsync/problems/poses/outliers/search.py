@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphsync.problems.poses.outliers.acceptance import CHI_SQUARED_99, estimate_noise
+from graphsync.problems.poses.outliers.acceptance import CHI_SQUARED_99, UNCONFIRMED, estimate_noise
 from graphsync.problems.poses.outliers.inlier_fit import ROUGH_TOLERANCE, Fit, Fitter
 from graphsync.problems.poses.outliers.studentized import Runs, Studentized, studentize
 from graphsync.runtime.arrays import Array
@@ -40,7 +40,7 @@ class Candidates(NamedTuple):
         used: Whether it takes part at all. Copies of the odometry do not.
         suspect: Whether it may be rejected.
         exact: Whether it agrees exactly with the odometry, and so says nothing about the noise.
-        unconfirmed: Whether it is a suspect loop that agrees with no neighbouring loop.
+        support: For a suspect loop, `CONFIRMED` or `UNCONFIRMED`. Zero for other edges.
         group: A number that it shares with the edges of the same sensor.
         runs: The loops that confirm each other.
     """
@@ -48,9 +48,13 @@ class Candidates(NamedTuple):
     used: Array
     suspect: Array
     exact: Array
-    unconfirmed: Array
+    support: Array
     group: Array
     runs: Runs
+
+    @property
+    def unconfirmed(self) -> Array:
+        return self.support == UNCONFIRMED
 
 
 class Inliers(NamedTuple):
@@ -85,7 +89,8 @@ class Search(NamedTuple):
 
     def best(self) -> Inliers | None:
         """The whole search, with no initial guess."""
-        used, suspect, _, unconfirmed, _, _ = self.candidates
+        used, suspect = self.candidates.used, self.candidates.suspect
+        unconfirmed = self.candidates.unconfirmed
         # Random false loops would fill the factor, so the start leaves out the unconfirmed ones.
         start = self.graduated(used & ~unconfirmed)
         if self.fitter.run.stopped() or (best := self.improved(start)) is None:
@@ -124,10 +129,10 @@ class Search(NamedTuple):
         """The fit with its residuals, and with the limits that its own noise implies."""
         if (residuals := studentize(self.fitter, fit, self.candidates.runs)) is None:
             return None
-        used, suspect, exact, unconfirmed, group, _ = self.candidates
+        used, suspect, exact, support, group, _ = self.candidates
         freedom = self.fitter.shapes.freedom
         sample = suspect & fit.kept & residuals.checked & ~exact
-        noise = estimate_noise(residuals.size, freedom, group, suspect, sample, unconfirmed)
+        noise = estimate_noise(residuals.size, freedom, group, suspect, sample, support)
         return Inliers(
             fit, residuals, np.where(used, noise.limits(freedom, residuals.log_chance), 1)
         )
