@@ -24,7 +24,7 @@ class Sampler(dimod.Sampler):
 
     Example:
         >>> samples = Sampler().sample_ising({"a": 1}, {("a", "b"): 2}, num_reads=2)
-        >>> samples.first.energy, samples.info["optimal"], len(samples)
+        >>> float(samples.first.energy), samples.info["optimal"], len(samples)
         (-3.0, True, 2)
     """
 
