@@ -44,8 +44,8 @@ FIRST_ANNEAL_FLIPS = 300
 GROWTH = 1.5
 # At effort 1, a search makes this many flips for each pair of nodes, but within `MOST_VISITS`.
 FLIPS_PER_PAIR = 1000
-# The work at effort 1 on all but tiny and huge graphs, in visits to edges: about a quarter second.
-MOST_VISITS = 100_000_000
+# The work at effort 1 on all but tiny and huge graphs, in visits to edges: about half a second.
+MOST_VISITS = 200_000_000
 # The longest run of the kernel between two looks at the clock, in visits to edges.
 VISITS_PER_CALL = 5_000_000
 # The absolute integer weights add up to under 2**WEIGHT_BITS, so no sum of them overflows int64.
