@@ -135,7 +135,7 @@ def poses(folder):
     for edges in flat_city(300), gallery.city(300, 0)[0]:
         for options in {}, {"max_rank": 5}, {"max_rank": 7}, {"cost": "chi2"}, {"robust": True}:
             gs.optimize_poses(with_information(edges, noise=1.5), time_limit=3, **options)
-        gs.optimize_poses(gs.PoseGraph.from_arrays(*edges, similarity=True))
+        gs.optimize_poses(gs.PoseGraph.from_arrays(*edges[:3], similarity=True))
     false = gallery.with_false_loops(flat_city(1500), 0.3, 0)
     gs.optimize_poses(gs.PoseGraph.from_arrays(*false), robust=True)
     gs.optimize_poses(gs.PoseGraph.from_arrays(*gallery.corridor(50, 1000, 0.01, 0)))

@@ -11,6 +11,7 @@ measurement, so that the same input always gives the same answer.
 import heapq
 from dataclasses import dataclass, field
 from functools import cached_property
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -243,14 +244,16 @@ def in_panels(pattern: Pattern, tree: Tree, short: int, b: int) -> tuple[Array, 
     # products of earlier panels fall on long runs of columns.
     step = inverse_permutation(tree.order)
     touched = np.minimum.reduceat(np.append(post[step][indices[: len(slots)]], m), indptr[:-1])
-    steps = np.argsort(
-        supernode * (m + 1) + np.where(supernode > 0, touched[tree.order], post), kind="stable"
-    )
+    rank = np.where(supernode > 0, touched[tree.order], post)
+    steps = np.argsort(supernode * (m + 1) + rank, kind="stable")  # short rows come first
     supernode = supernode[steps]
-    steps_so_far = np.arange(m)
-    new = (np.diff(supernode, prepend=-1) != 0) | (supernode == 0)
-    within = steps_so_far - np.maximum.accumulate(steps_so_far * new)
-    return tree.order[steps], np.where(supernode > 0, 2, 1) * (within % -(-PANEL_ROWS // b) == 0)
+
+    # A tall supernode is cut into several panels.
+    position = np.arange(m)
+    starts_supernode = (np.diff(supernode, prepend=-1) != 0) | (supernode == 0)
+    within = position - np.maximum.accumulate(position * starts_supernode)
+    starts_unit = within % ceil(PANEL_ROWS / b) == 0
+    return tree.order[steps], np.where(supernode > 0, 2, 1) * starts_unit
 
 
 def analysis_of(pattern: Pattern, tree: Tree, b: int, short: int | None = None) -> Analysis:
@@ -263,7 +266,7 @@ def analysis_of(pattern: Pattern, tree: Tree, b: int, short: int | None = None) 
     firsts = np.arange(m + 1, dtype=np.uint32)
     rows = m
     place = unit_of = inverse_permutation(tree.order)
-    if work.panel_updates:
+    if work.panel_updates:  # group the long rows into panels, and find the tree of those units
         order, kinds = in_panels(pattern, tree, short, b)
         firsts = firsts[np.append(kinds > 0, True)]
         place = inverse_permutation(order)
@@ -277,9 +280,17 @@ def analysis_of(pattern: Pattern, tree: Tree, b: int, short: int | None = None) 
         work = work._replace(blocks=int(stored))
     starts = np.zeros(len(firsts), np.uint32)
     np.cumsum(tree.counts, out=starts[1:])
-    columns = np.empty(starts[-1], np.uint32), np.zeros(m + 1, np.uint32)
-    fill = Fill(tree.order, place, firsts, starts, *columns, np.empty((starts[-1], 2), np.uint32))
-    scratch = np.full(len(tree.parent), m, np.uint32), starts[:-1].copy()
+    fill = Fill(
+        order=tree.order,
+        place=place,
+        firsts=firsts,
+        starts=starts,
+        nodes=np.empty(starts[-1], np.uint32),
+        reach_starts=np.zeros(m + 1, np.uint32),
+        reach=np.empty((starts[-1], 2), np.uint32),
+    )
+    seen = np.full(len(tree.parent), m, np.uint32)
+    cursor = starts[:-1].copy()
     given = *pattern[:2], tree.order, unit_of, MOST_COLUMNS, tree.parent
-    symbolic.trace_fill(*given, *scratch, *columns, fill.reach)
+    symbolic.trace_fill(*given, seen, cursor, fill.nodes, fill.reach_starts, fill.reach)
     return Analysis(pattern, tree.order, place, work, fill, rows, tree.parent)

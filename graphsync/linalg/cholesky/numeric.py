@@ -236,6 +236,7 @@ class Worker:
     def __init__(self, factor: SparseFactor, diagonal: Array, blocks: Array) -> None:
         self.factor = factor
         self.fill = factor.fill
+        # Arguments that several kernels share.
         self.given = factor.plan.pattern, self.fill, diagonal, blocks, factor.U
         self.where = np.empty(len(diagonal), np.uint32)
         if factor.paneled:
@@ -247,43 +248,66 @@ class Worker:
 
         The `others` each take a part of the columns of every large panel.
         """
-        factor = self.factor
-        b = self.factor.b
-        team = [self, *others]
-        for steps in self.slices(units.rows):
-            if steps[0] and stop():
-                return None
-            done = short_rows.elimination(b, factor.dtype)(
-                steps, *self.given, factor.pivots, self.where
-            )
-            factor.done[steps[:done].astype(np.intp)] = True
-            if done < len(steps):
-                return int(steps[done]) * b
+        end = self._short_rows(units.rows, stop)
+        if end != -1:
+            return end
         if others:
-            parts = [
-                (worker, units.panels[at :: len(team)].copy()) for at, worker in enumerate(team)
-            ]
-            factor.pool.map(lambda pair: Worker.assemble(*pair), parts)
-        for some in units.panels[:, None] if others else self.slices(units.panels):
+            return self._panels_as_team(units.panels, stop, [self, *others])
+        for batch in self.slices(units.panels):
             if stop():
                 return None
-            split = bool(others) and factor.panel(some[0]).size > SPLIT_ENTRIES
-            if split:
-                jobs = [(worker, some, at, len(team), False) for at, worker in enumerate(team)]
-                factor.pool.map(lambda job: Worker.update(*job), jobs)
-            elif not others:
-                self.assemble(some)
-            step = self.update(some, int(split), 1, True)
-            factor.done[some if step < 0 else some[factor.fill.firsts[some] <= step // b]] = True
-            if step >= 0:
-                return step
+            self.assemble(batch)
+            end = self._finish(batch, updated=False)
+            if end != -1:
+                return end
         return -1
+
+    def _short_rows(self, rows: Array, stop: Callable[[], object]) -> int | None:
+        factor = self.factor
+        for steps in self.slices(rows):
+            if steps[0] and stop():  # the first batch always runs, so a small factor is finished
+                return None
+            eliminate = short_rows.elimination(factor.b, factor.dtype)
+            done = eliminate(steps, *self.given, factor.pivots, self.where)
+            factor.done[steps[:done].astype(np.intp)] = True
+            if done < len(steps):
+                return int(steps[done]) * factor.b
+        return -1
+
+    def _panels_as_team(
+        self, units: Array, stop: Callable[[], object], team: list["Worker"]
+    ) -> int | None:
+        """The panels above the subtrees depend on each other, so they are taken one at a time."""
+        pool = self.factor.pool
+        count = len(team)
+        pool.map(lambda k: team[k].assemble(units[k::count].copy()), range(count))
+        for unit in units[:, None]:
+            if stop():
+                return None
+            split = self.factor.panel(unit[0]).size > SPLIT_ENTRIES
+            if split:
+                jobs = [(worker, unit, k, count, False) for k, worker in enumerate(team)]
+                pool.map(lambda job: Worker.update(*job), jobs)
+            end = self._finish(unit, updated=split)
+            if end != -1:
+                return end
+        return -1
+
+    def _finish(self, units: Array, updated: bool) -> int:
+        """Factor these panels. Unless they are `updated`, first subtract the earlier panels."""
+        factor = self.factor
+        failure = self.update(units, part=1 if updated else 0, parts=1, finish=True)
+        if failure != -1:
+            units = units[factor.fill.firsts[units] <= failure // factor.b]
+        factor.done[units] = True
+        return failure
 
     def slices(self, units: Array) -> Iterator[Array]:
         """The units in batches of about SLICE_SECONDS."""
         plan = self.factor.plan
         marks = [0, len(units)]
-        if (count := plan.seconds(self.factor.b) / SLICE_SECONDS) > 1:
+        count = plan.seconds(self.factor.b) / SLICE_SECONDS
+        if count > 1:
             ticks = np.cumsum(plan.effort[units]) * (count / plan.effort.sum())
             marks[1:1] = (np.flatnonzero(np.diff(ticks.astype(int))) + 1).tolist()
         return (units[first:last] for first, last in pairwise(marks) if first < last)
@@ -294,6 +318,7 @@ class Worker:
         panels.assembly(b, self.factor.dtype)(units, *self.given, *self.stored, self.where, block)
 
     def update(self, units: Array, part: int, parts: int, finish: bool) -> int:
+        """See `kernels.panels.update`."""
         factor = self.factor
         given = factor.b, self.fill, *self.stored, factor.inverse, *self.scratch
         return int(panels.update(factor.dtype)(units, part, parts, finish, *given))
