@@ -60,7 +60,7 @@ def relax(
     with run.clock.until(run.clock.after(time_fraction)):
         cost = problem.build_cost(run.comm, run.pool)
         if isinstance(problem, LinearProblem) and isinstance(cost, SparseCost):
-            cost.doubt = _input_error_bounds(problem, cost)
+            cost.row_errors = _input_error_bounds(problem, cost)
         most = int(run.options.max_rank or max(cost.nodes * d, ALWAYS_ALLOWED_COLUMNS))
         wanted = cost.columns(tol, run.clock.remaining()) if run.options.method == "auto" else d + 1
         columns = min(wanted, most)

@@ -88,12 +88,10 @@ class Termination:
 class Clock:
     """The deadline of one call, as a moment of `now`, and whether the call was interrupted."""
 
-    def __init__(
-        self, start: float, limit: float | None, stop: threading.Event | None = None
-    ) -> None:
+    def __init__(self, limit: float | None, stop: threading.Event | None = None) -> None:
         self.start = now()
         self.deadline = inf if limit is None else self.start + limit
-        self._wall_start = start
+        self._wall_start = perf_counter()
         self._stops: list[threading.Event | Termination] = [] if stop is None else [stop]
         self._interrupted = False
 

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from math import inf
-from time import perf_counter
 from typing import TypeVar, Unpack
 
 import numpy as np
@@ -47,12 +46,11 @@ def open_run(**options: Unpack[Options]) -> Iterator[Run]:
 
     Inside, a first Ctrl-C only makes `Run.stopped` true.
     """
-    start = perf_counter()
     given = options.get("comm")
     comm = MPICommunicator(given) if hasattr(given, "Allgather") else ONE_PROCESS
     try:
         settings = agreed_settings(options, comm)
-        clock = Clock(start, options.get("time_limit"), options.get("stop"))
+        clock = Clock(options.get("time_limit"), options.get("stop"))
         progress = Progress(options.get("progress"), clock, speaks=comm.rank == 0)
         threads = options.get("threads") or (1 if comm.distributed else usable_cores())
         pool = ThreadPool(int(threads))

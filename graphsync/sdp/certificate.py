@@ -61,7 +61,7 @@ class Certifier:
         self.lanczos = LanczosProofs(cost, run, self._record_lanczos)
         # For each node, how far rounding may have moved its rows of ∇f; and what that costs a
         # bound.
-        self.row_errors = np.zeros(cost.m) if cost.doubt is None else cost.doubt
+        self.row_errors = np.zeros(cost.m) if cost.row_errors is None else cost.row_errors
         self.input_error = cost.d * float(cost.comm.allreduce(self.row_errors.sum()))
         self.error = self.input_error  # what all rounding has cost the latest proof
         self.best: Proof | None = None

@@ -97,7 +97,7 @@ class Cost(ABC):
     unit = 1.0  # the problem's value is `unit` times f; negative where the problem maximises
     order: Array | None = None  # node k is the problem's node order[k]
     constant = 0.0  # the offset that goes with `floor`
-    doubt: Array | None = None  # for each node, a bound on the rounding in its rows of ∇f
+    row_errors: Array | None = None  # for each node, a bound on the rounding in its rows of ∇f
     factor_time = inf  # the modelled seconds of `factor`, once it is planned
 
     def __init__(self, d: int, scale: Array, comm: Communicator, pool: ThreadPool) -> None:

@@ -41,7 +41,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "files",
         metavar="FILE",
         nargs="+",
-        help="g2o, TORO, iSAM, GTSAM, PyFG, Open3D, PyFG or 1DSfM files, read as one graph",
+        help="g2o, TORO, iSAM, GTSAM, Open3D, PyFG or 1DSfM files, read as one graph",
     )
     add_cost_flag(parser)
     add("--robust", action="store_true", help="reject false loop closures")

@@ -62,7 +62,7 @@ class SharpCost(PatternCost):
         self.second = (self.terms * EPS) ** 2 * (self.size + hidden)
         self.explained = noise
         self.rows = rows
-        self.proven = proven + self.diagonal  # the coarse cost's `doubt` covers this sum
+        self.proven = proven + self.diagonal  # the coarse cost's `row_errors` covers this sum
         self.guess = np.zeros((self.m, d))
 
     def apply(self, V: Array) -> Array:
@@ -127,11 +127,11 @@ class SharpCost(PatternCost):
         pinned = np.zeros((self.m, d), bool)
         pinned[held] = True
         # Blocks that repeat are added up with rounding, and the factor does not see the remainder.
-        doubt = abs(self.remainder).sum(axis=1).reshape(self.m, d)
-        doubt += (EPS * (np.diff(self.matrix.indptr) / 2 + 2) * self.size + self.second)[:, None]
+        errors = abs(self.remainder).sum(axis=1).reshape(self.m, d)
+        errors += (EPS * (np.diff(self.matrix.indptr) / 2 + 2) * self.size + self.second)[:, None]
 
         def factorize(diagonal: Array) -> Cholesky:
             return Cholesky(analysis, diagonal, self.matrix.blocks, stop)
 
-        system = HeldSystem(self.diagonal, doubt, part, held, pinned, factorize, self.image)
+        system = HeldSystem(self.diagonal, errors, part, held, pinned, factorize, self.image)
         return held_proof(system, point.Y.reshape(self.m, d, -1), dual, self.guess)

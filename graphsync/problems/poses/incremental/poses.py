@@ -1,7 +1,6 @@
 """`IncrementalPoses`: a pose graph that grows while a robot drives."""
 
 from collections.abc import Hashable
-from time import perf_counter
 from typing import Any, NamedTuple, Self, Unpack
 
 import numpy as np
@@ -239,7 +238,7 @@ class IncrementalPoses:
         Returns:
             An `Update`, with `chi2` and the lists `accepted` and `rejected`.
         """
-        clock = Clock(perf_counter(), self._options.get("time_limit"), self._options.get("stop"))
+        clock = Clock(self._options.get("time_limit"), self._options.get("stop"))
         live_map = self._map
         if self._must_rebuild or live_map.is_provisional:
             # The old map stays in place, for reading, until the new one is complete.
@@ -340,7 +339,7 @@ class IncrementalPoses:
         result = optimize_poses(graph, refine=False, cost=cost, **options)
         self._must_rebuild = True
         self._marginals = None
-        self._map.minimise(Clock(perf_counter(), None), node_poses(graph, result))
+        self._map.minimise(Clock(None), node_poses(graph, result))
         self._must_rebuild = False
         return result
 
