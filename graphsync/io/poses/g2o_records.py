@@ -77,7 +77,7 @@ def _with_planar_sightings_folded(edges: Edges) -> Edges:
     """The same table, with each 2D sighting in the frame of the robot, and not of its sensor."""
     if edges.dimension == 3 or edges.offsets is None:
         return edges
-    rows = np.flatnonzero(edges.positional & ~edges.absolute)
+    rows = np.flatnonzero(edges.positional & ~edges.absolute & (edges.kind != Kind.RANGE))
     sensor = edges.offsets[rows, 0]
     measurement = edges.measurement.copy()
     measurement[rows, :, 2] = lie_group.turned(sensor, measurement[rows, :, 2])
@@ -131,6 +131,8 @@ def _lines_of(
     if not tag:
         _, distances, weights = edges.ranges()
         numbers = np.column_stack([distances, weights])
+        if edges.offsets is not None:
+            numbers = np.hstack([numbers, edges.offsets[:, :, :-1, -1].reshape(len(edges), -1)])
         return tagged_lines(f"{NO_RECORD} range", [ids[edges.source], ids[edges.target]], numbers)
 
     record = RECORDS[tag]

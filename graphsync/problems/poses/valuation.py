@@ -17,6 +17,7 @@ from graphsync.problems.poses.certified.anchoring import Reduction
 from graphsync.problems.poses.certified.last_digits import LastDigits
 from graphsync.problems.poses.certified.terms import Terms
 from graphsync.problems.poses.graph.information import SINGULAR
+from graphsync.problems.poses.graph.lie_group import turned
 from graphsync.problems.poses.least_squares.chi_squared import ChiSquared
 from graphsync.problems.poses.least_squares.geometry import linear_part, translation
 from graphsync.runtime.arrays import Array
@@ -83,9 +84,12 @@ def chordal_valuation(reduction: Reduction, rows: Array, poses: Array) -> Valuat
         squares,
     )
     if (ranges := terms.ranges()) is not None:
-        spans = (
-            poses[edges.target[ranges.rows], :-1, -1] - poses[edges.source[ranges.rows], :-1, -1]
-        )
+        tail = poses[edges.source[ranges.rows], :-1]
+        head = poses[edges.target[ranges.rows], :-1]
+        spans = head[:, :, -1] - tail[:, :, -1]
+        if edges.offsets is not None:
+            arms = edges.offsets[ranges.rows, :, :-1, -1]
+            spans += turned(head[:, :, :-1], arms[:, 1]) - turned(tail[:, :, :-1], arms[:, 0])
         squares[1, ranges.rows] = (np.linalg.norm(spans, axis=1) - ranges.distance) ** 2
     weights = terms.rotation_weight, terms.position_weight
     costs = weights[0] * squares[0], weights[1] * squares[1]

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from pose_scenes import drive, monocular, random_information
+from pose_scenes import drive, monocular, random_information, random_pose
 
 import graphsync as gs
 from graphsync.errors import InputWarning
@@ -46,9 +46,14 @@ def test_range_factors_between_poses_and_points(d):
     factors.add(getattr(gtsam, f"RangeFactor{d}D")(3, 100, 2.0, noise))
     factors.add(getattr(gtsam, f"RangeFactor{d}")(101, 100, 7.0, noise))
     factors.add(getattr(gtsam, f"RangeFactorPose{d}")(50, 7, 1.5, noise))
+    sensor = as_pose(random_pose(np.random.default_rng(0), d))
+    factors.add(getattr(gtsam, f"RangeFactorWithTransform{d}D")(4, 101, 900.0, noise, sensor))
+    factors.add(getattr(gtsam, f"RangeFactorWithTransformPose{d}")(2, 9, 3.0, noise, sensor))
+    assert gs.PoseGraph.from_gtsam(factors).pose_count == 13
+    factors.add(getattr(gtsam, f"NonlinearEqualityPoint{d}")(100, np.ones(d)))
     graph = gs.PoseGraph.from_gtsam(factors, values)
     assert graph.nodes[graph.pose_count - 1 :] == (50, 100, 101)
-    assert gs.PoseGraph.from_gtsam(factors).pose_count == graph.pose_count
+    assert [graph.nodes[k] for k in graph.fixed] == [100]
     assert chi_squared_at_estimate(graph) == pytest.approx(2 * factors.error(values))
 
 

@@ -3,7 +3,7 @@
 import networkx as nx
 import numpy as np
 import pytest
-from pose_scenes import pose
+from pose_scenes import answer, pose, random_pose
 
 import graphsync as gs
 
@@ -41,6 +41,46 @@ def test_a_tag_is_located_by_fixed_beacons_alone():
         G.add_node(node, fixed=at)
         G.add_edge(node, "tag", measurement=distance)
     np.testing.assert_allclose(gs.optimize_poses(G).landmarks["tag"], BEACON, atol=1e-5)
+
+
+@pytest.mark.parametrize("cost", ["chordal", "chi2"])
+@pytest.mark.parametrize("d", [2, 3])
+def test_ranges_between_antennas(d, cost, tmp_path):
+    rng = np.random.default_rng(d)
+    truth = np.array([random_pose(rng, d) for _ in range(8)] + [np.eye(d + 1)])
+    steps = np.linalg.solve(truth[:7], truth[1:8])
+    # Each pose is in two ranges with node 8, which is a beacon, and in one with another pose.
+    source = np.r_[0:8, [8] * 8, 0:8]
+    target = np.r_[[8] * 8, 0:8, 3:8, 0:3]
+    arms = rng.normal(size=(2, 24, d)) * (np.array([source, target]) < 8)[:, :, None]
+
+    def distances(poses):
+        antennas = [
+            poses[end, :d, d] + np.einsum("eij,ej->ei", poses[end, :d, :d], arm)
+            for end, arm in zip([source, target], arms)
+        ]
+        return np.linalg.norm(antennas[0] - antennas[1], axis=1)
+
+    measured = distances(truth) + rng.normal(0, 0.02, 24)
+    graph = gs.PoseGraph.from_arrays(range(7), range(1, 8), steps, 1e3, 1e3)
+    graph = graph.with_ranges(source, target, measured, 50, offset=arms[0], target_offset=arms[1])
+    result = gs.optimize_poses(graph, cost=cost)
+    found = np.array([*result.poses.array, pose([0] * (2 * d - 3), result.landmarks[8])])
+    expected = 50 * (distances(found) - measured) ** 2
+    for same in graph, gs.PoseGraph.from_networkx(graph.to_networkx()):
+        assert gs.edge_chi2(same, answer(result)).sum() == pytest.approx(result.chi2)
+    np.testing.assert_allclose(gs.edge_chi2(graph, result)[7:], expected, atol=1e-10)
+    assert result.value == pytest.approx(result.chi2, rel=1e-4)
+    assert 0 < result.bound <= result.value < 50 * np.sum((distances(truth) - measured) ** 2)
+    assert np.isfinite(gs.pose_covariances(graph, result)[8]).all()
+    gs.save_solution(tmp_path / "result.npz", result)
+    check = gs.check_proof(graph, tmp_path / "result.npz")
+    assert check.ok and not check.not_replayed
+
+
+def test_a_landmark_cannot_have_an_antenna_offset():
+    with pytest.raises(gs.InputError, match=r"range 0 \('b' → 1\): a landmark .* target_offset"):
+        SQUARE.with_ranges(["b"], [1], [2.0], offset=[0.5, 0])
 
 
 def test_the_covariance_of_a_beacon_is_that_of_trilateration(tmp_path):

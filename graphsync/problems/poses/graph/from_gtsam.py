@@ -5,7 +5,6 @@ ways. In 3D its twists list the rotation before the translation. And its similar
 s(Rp + t), so its matrix [R t; 0 1/s] must be divided by its last entry to give ours.
 """
 
-import re
 from collections.abc import Callable, Hashable, Mapping
 from numbers import Integral
 from types import ModuleType
@@ -26,11 +25,11 @@ Values: TypeAlias = Any
 Attributes = dict[str, Any]
 
 SUPPORTED = (
-    "BetweenFactor, PriorFactor and NonlinearEquality on poses and similarities; "
-    "PoseTranslationPrior and PoseRotationPrior; PriorFactor on points; GPSFactor and "
-    "GPSFactorArm; BearingRangeFactor2D; and RangeFactor with no transform"
+    "BetweenFactor on poses and similarities; PriorFactor and NonlinearEquality on those and on "
+    "points; PoseTranslationPrior and PoseRotationPrior; GPSFactor and GPSFactorArm; "
+    "BearingRangeFactor2D; and RangeFactor and RangeFactorWithTransform on poses and points"
 )
-HIDDEN = "hides its pose from Python. Pass values that satisfy it"
+HIDDEN = "hides its value from Python. Pass values that satisfy it"
 # An exact NonlinearEquality that is violated has an infinite error, or the largest float.
 INFINITE_ERROR = 1e300
 # A loss that is still quadratic this many standard deviations out is not a robust one.
@@ -106,6 +105,28 @@ def _range(factor: Factor, information: Array) -> Attributes:
     return {"measurement": float(factor.measured()), "information": information}
 
 
+def _range_with_transform(factor: Factor, information: Array) -> Attributes:
+    """Python cannot read the sensor's pose, but ranges to points around the robot reveal it.
+
+    For a sensor at the position a, ‖p + a‖² − ‖p − a‖² = 4p·a.
+    """
+    name = type(factor).__name__
+    d = 2 if "2" in name else 3
+    robot, other = factor.keys()
+
+    def squared_range(point: Array) -> float:
+        pose = lie_group.homogeneous(None, point[None])[0]
+        values = _gtsam().Values()
+        values.insert(robot, _as_gtsam(np.eye(d + 1), "p"))
+        values.insert(other, _as_gtsam(pose, "p") if "Pose" in name else point)
+        return float(factor.unwhitenedError(values)[0] + factor.measured()) ** 2
+
+    if robot == other:
+        raise InputError("is a range from a node to itself. Correct one of the two keys")
+    arm = np.array([squared_range(-axis) - squared_range(axis) for axis in np.eye(d)]) / 4
+    return _range(factor, information) | {"offset": arm}
+
+
 class Reader(NamedTuple):
     """How to read one class of factor.
 
@@ -136,11 +157,16 @@ READERS = {
             "RangeFactor{}": Reader("ll", _range),
             "RangeFactor{}D": Reader("pl", _range),
             "RangeFactorPose{}": Reader("pp", _range),
+            "RangeFactorWithTransform{}D": Reader("pl", _range_with_transform),
+            "RangeFactorWithTransformPose{}": Reader("pp", _range_with_transform),
         }.items()
     },
 }
-EQUALITY = re.compile(r"NonlinearEquality(Pose|Similarity)[23]")
 TYPES = {"p": "Pose", "l": "Point", "s": "Similarity"}
+# The classes of exact constraints, with the letter of their one key.
+EQUALITIES = {
+    f"NonlinearEquality{name}{d}": letter for letter, name in TYPES.items() for d in (2, 3)
+}
 
 
 def as_digraph(factors: Any, values: Values | None) -> "nx.MultiDiGraph":
@@ -190,13 +216,13 @@ def _record_types(letters: dict[int, str], keys: list[int], own: str) -> None:
 
 def _add(G: "nx.MultiDiGraph", factor: Factor, keys: list[int], values: Values | None) -> str:
     """Add one factor, and return the letters of its keys. An error's text continues its name."""
-    name, node = type(factor).__name__, G.nodes[keys[0]] if keys else {}
-    if equality := EQUALITY.fullmatch(name):
-        letter = equality[1][0].lower()
-        _fix(node, _held_pose(factor, keys[0], letter, values))
-        return letter
-    if name not in READERS:
+    name = type(factor).__name__
+    if name not in READERS and name not in EQUALITIES:
         raise InputError(f"cannot be taken. Remove it; those that can are {SUPPORTED}")
+    node = G.nodes[keys[0]]
+    if letter := EQUALITIES.get(name):
+        _fix(node, _held_value(factor, keys[0], letter, values))
+        return letter
     reader = READERS[name]
     noise = _noise_of(factor, keys)
     attributes = reader.attributes(factor, noise.information)
@@ -265,20 +291,21 @@ def _probed_gps_noise(factor: Factor, key: int) -> Noise:
     return Noise(information, exact, factor.error(at(shift)) < FAR_OUT**2 / 4)
 
 
-def _held_pose(factor: Factor, key: int, letter: str, values: Values | None) -> Array:
-    """The pose of a NonlinearEquality. Python cannot read it, so it is taken from the values."""
+def _held_value(factor: Factor, key: int, letter: str, values: Values | None) -> Array:
+    """What a NonlinearEquality holds. Python cannot read it, so it is taken from the values."""
     if values is None or not values.exists(key):
         raise InputError(HIDDEN)
-    pose = _value(values, key, letter)
-    shifted = pose.copy()
-    shifted[0, -1] += 1
+    held = _value(values, key, letter)
+    shifted = held.copy()
+    position = shifted if letter == "l" else shifted[:-1, -1]
+    position += 1
     elsewhere = _gtsam().Values()
-    elsewhere.insert(key, _as_gtsam(shifted, letter == "s"))
+    elsewhere.insert(key, _as_gtsam(shifted, letter))
     if factor.error(elsewhere) < INFINITE_ERROR:
         raise InputError("has an error gain, so it is not exact. Make it a PriorFactor")
     if factor.error(values) != 0:
         raise InputError(HIDDEN)
-    return pose
+    return held
 
 
 def _fix(node: Attributes, at: Array) -> None:
@@ -298,11 +325,14 @@ def _value(values: Values, key: int, letter: str) -> Array:
     raise InputError(f"values holds no {TYPES[letter].lower()} at {name}. Correct it")
 
 
-def _as_gtsam(T: Array, similarity: bool) -> Any:
+def _as_gtsam(T: Array, letter: str) -> Any:
+    """A homogeneous matrix or a position, as the type that `TYPES` has for the letter."""
+    if letter == "l":
+        return T
     gtsam = _gtsam()
     is_planar = len(T) == 3
     heading = np.arctan2(T[1, 0], T[0, 0])
-    if not similarity:
+    if letter == "p":
         return gtsam.Pose2(*T[:2, 2], heading) if is_planar else gtsam.Pose3(T)
     scale = lie_group.scales(T[None])[0]
     if is_planar:
@@ -315,10 +345,11 @@ def as_values(
 ) -> Values:
     """The poses and the landmarks' positions as `gtsam.Values`, with their ids for keys."""
     values = _gtsam().Values()
+    pose_letter = "s" if similarity else "p"
     for node, matrix in [*poses.items(), *landmarks.items()]:
         if not (isinstance(node, Integral) and 0 <= int(node) < 2**64):
             raise InputError(
                 f"the id {node!r} is no GTSAM key. Number the nodes from 0, or by gtsam.symbol"
             )
-        values.insert(int(node), matrix if matrix.ndim == 1 else _as_gtsam(matrix, similarity))
+        values.insert(int(node), _as_gtsam(matrix, "l" if matrix.ndim == 1 else pose_letter))
     return values

@@ -245,15 +245,25 @@ def _landmarks(G: "nx.DiGraph", groups: dict[Form, list[Row]], d: int) -> set[Ha
     if not (landmarks or ranged):
         return landmarks
     for form, rows in groups.items():
-        if form.is_range:
-            continue
-        target_turns = not form.is_position or (form.is_prior and form.offset is not None)
         for row in rows:
-            for node in (row.source, row.target) if target_turns else (row.source,):
+            for node in _rotating_ends(row, form, d):
                 if node in landmarks:
                     raise InputError(both_kinds(row.place, node))
                 poses.add(node)
     return landmarks | (ranged - poses)
+
+
+def _rotating_ends(row: Row, form: Form, d: int) -> list[Hashable]:
+    """The ends of a measurement whose rotation it depends on. These must be poses."""
+    ends = [row.source, row.target]
+    if not form.is_range:
+        target_turns = not form.is_position or (form.is_prior and form.offset is not None)
+        return ends if target_turns else ends[:1]
+    if form.offset is None:
+        return []
+    given = floats([row.attributes["offset"]], "offset", lambda _: row.place)
+    arms = _offsets(given, form, d, lambda _: row.place)[0, :, :d, d]
+    return [node for node, arm in zip(ends, arms) if arm.any()]
 
 
 class Group:
@@ -295,6 +305,11 @@ class Group:
             )
         return self.column("information")
 
+    def _offsets(self) -> np.ndarray | None:
+        if self.form.offset is None:
+            return None
+        return _offsets(self.column("offset"), self.form, self.reading.d, self.place)
+
     def _poses_or_positions(self, ends: Ends) -> Edges:
         form = self.form
         reading = self.reading
@@ -305,9 +320,6 @@ class Group:
         fallback = self.column(reading.weight, 1.0) if information is None else None
         kappa = self.column("rotation_weight") if form.has_rotation_weight else fallback
         tau = self.column("translation_weight") if form.has_translation_weight else fallback
-        offsets = None
-        if form.offset is not None:
-            offsets = _offsets(self.column("offset"), form, reading.d, self.place)
         edges = weighed(
             ends,
             measured,
@@ -316,7 +328,7 @@ class Group:
             reading.convention,
             self.place,
             form.is_position,
-            offsets,
+            self._offsets(),
         )
         if form.measurement == (2,) and not form.is_prior:
             edges.kind[self.column("polar", False) != 0] = Kind.BEARING_RANGE
@@ -324,10 +336,10 @@ class Group:
 
     def _ranges(self, ends: Ends) -> Edges:
         form = self.form
-        if form.offset is not None or form.information not in (None, (), (1,), (1, 1)):
+        if form.information not in (None, (), (1,), (1, 1)):
             raise InputError(
                 f"{self.place(0)}: the measurement is one number, and so a range. Give it a weight "
-                "of 1/variance, and no offset or information matrix"
+                "of 1/variance, and no information matrix"
             )
         if form.information is not None:
             weight = self.column("information").ravel()
@@ -336,7 +348,7 @@ class Group:
         else:
             weight = self.column(self.reading.weight, 1.0)
         distances = self.column(self.reading.measurement)
-        return range_edges(ends, distances, weight, self.reading.d, self.place)
+        return range_edges(ends, distances, weight, self.reading.d, self.place, self._offsets())
 
     def _similarities(self, ends: Ends) -> Edges:
         form = self.form
@@ -358,17 +370,25 @@ class Group:
 
 
 def _offsets(given: np.ndarray, form: Form, d: int, place: Place) -> np.ndarray:
-    """A prior's sensor is on its target, a sighting's on its source, and an edge's on both."""
-    count = len(given)
-    on_both = not form.is_prior and not form.is_position
-    if on_both and given.shape[1:] == (2, d + 1, d + 1):
-        return np.stack([as_poses(given[:, end], count, d, "offset", place) for end in (0, 1)], 1)
-    if given.shape[1:] not in ((d,), (d + 1, d + 1)):
+    """The `offsets` column, from each row's attribute `offset`.
+
+    A prior's sensor is on its target, and that of a sighting or a range is on its source. A
+    relative pose has the same sensor on both ends. A relative pose or a range may instead have a
+    pair of poses, one for each end.
+    """
+    sensors: tuple[np.ndarray | None, np.ndarray | None]
+    if given.shape[1:] == (2, d + 1, d + 1) and not (form.is_prior or form.is_position):
+        sensors = given[:, 0], given[:, 1]
+    elif given.shape[1:] not in ((d,), (d + 1, d + 1)):
         raise InputError(f"{place(0)}: give offset as the sensor's {d}D pose or position")
-    offsets = as_offsets(given, count, d, int(form.is_prior), place)
+    elif form.is_prior:
+        sensors = None, given
+    elif form.is_position or form.is_range:
+        sensors = given, None
+    else:
+        sensors = given, given
+    offsets = as_offsets(*sensors, len(given), d, place)
     assert offsets is not None
-    if on_both:
-        offsets[:, 1] = offsets[:, 0]
     return offsets
 
 

@@ -22,6 +22,7 @@ from graphsync.problems.poses.graph.validation import (
     as_poses,
     both_kinds,
     range_edges,
+    refuse,
     similarity_edges,
     tell_of_singular_blocks,
     weighed,
@@ -141,9 +142,7 @@ class PoseGraph:
             _refuse_for_similarities(kappa, tau, offset)
             edges = similarity_edges(ends, poses, information, place)
         else:
-            offsets = as_offsets(offset, count, poses.shape[1] - 1, 0, place)
-            if offsets is not None:
-                offsets[:, 1] = offsets[:, 0]
+            offsets = as_offsets(offset, offset, count, poses.shape[1] - 1, place)
             edges = weighed(
                 ends, poses, (kappa, tau), information, convention, place, offsets=offsets
             )
@@ -221,7 +220,7 @@ class PoseGraph:
         if self.similarity:
             _refuse_for_similarities(kappa, tau, offset)
             return self._with(similarity_edges(ends, measured, information, place))
-        offsets = as_offsets(offset, count, d, 1, place)
+        offsets = as_offsets(None, offset, count, d, place)
         return self._with(
             weighed(ends, measured, (kappa, tau), information, self.weights, place, offsets=offsets)
         )
@@ -251,7 +250,7 @@ class PoseGraph:
         measured = as_points(points, count, d, "position", place)
         ends = np.full(count, WORLD), index
         weights = None, weight
-        offsets = as_offsets(offset, count, d, 1, place)
+        offsets = as_offsets(None, offset, count, d, place)
         return self._with(
             weighed(ends, measured, weights, information, self.weights, place, True, offsets)
         )
@@ -292,13 +291,20 @@ class PoseGraph:
         measured = as_points(points, count, d, "position", place)
         ends = index, target
         weights = None, weight
-        offsets = as_offsets(offset, count, d, 0, place)
+        offsets = as_offsets(offset, None, count, d, place)
         return graph._with(
             weighed(ends, measured, weights, information, self.weights, place, True, offsets)
         )
 
     def with_ranges(
-        self, source: Ids, target: Ids, distances: ArrayLike, weight: ArrayLike = 1
+        self,
+        source: Ids,
+        target: Ids,
+        distances: ArrayLike,
+        weight: ArrayLike = 1,
+        *,
+        offset: ArrayLike | None = None,
+        target_offset: ArrayLike | None = None,
     ) -> "PoseGraph":
         """Add measured distances between poses or landmarks, as from UWB or acoustic beacons.
 
@@ -307,6 +313,8 @@ class PoseGraph:
             target: The other end, likewise.
             distances: The measured distances.
             weight: 1/variance. Each range costs weight·(distance − measured)².
+            offset: The position of the antenna on the source, in that pose's own frame.
+            target_offset: The same for the target. On a landmark, an offset must be zero.
 
         Returns:
             The graph with these ranges after its other edges.
@@ -324,7 +332,17 @@ class PoseGraph:
         self._need_rigid("ranges")
         graph = self._with_new_landmarks(source_ids)._with_new_landmarks(target_ids)
         ends = positions(graph.nodes, source_ids), positions(graph.nodes, target_ids)
-        return graph._with(range_edges(ends, distances, weight, self.dimension, place))
+        offsets = as_offsets(offset, target_offset, len(source_ids), self.dimension, place)
+        if offsets is not None:
+            has_arm = offsets[:, :, :-1, -1].any(axis=2)
+            is_landmark = np.column_stack(ends) >= self.pose_count
+            refuse(
+                (has_arm & is_landmark).any(axis=1),
+                place,
+                "a landmark has no rotation, so it cannot have an offset. Give offset for an "
+                "antenna on the source, and target_offset for one on the target",
+            )
+        return graph._with(range_edges(ends, distances, weight, self.dimension, place, offsets))
 
     def with_fixed(self, nodes: Ids, poses: ArrayLike) -> "PoseGraph":
         """Hold poses exactly at these homogeneous matrices, or landmarks at these positions."""

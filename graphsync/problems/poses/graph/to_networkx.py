@@ -50,6 +50,13 @@ def _attributes(edges: Edges, e: int) -> dict[str, Any]:
     attributes: dict[str, Any] = {}
     if edges.suspect is not None and edges.suspect[e]:
         attributes["suspect"] = True
+    if edges.offsets is not None and (edges.offsets[e] != np.eye(d + 1)).any():
+        if edges.source[e] == WORLD:
+            attributes["offset"] = edges.offsets[e, 1].copy()
+        elif HAS_ROTATION[kind] or kind == Kind.RANGE:
+            attributes["offset"] = edges.offsets[e].copy()
+        else:
+            attributes["offset"] = edges.offsets[e, 0].copy()
     if kind == Kind.RANGE:
         attributes["measurement"] = edges.measurement.item(e, 0, d)
         attributes["translation_weight"] = edges.filled("information").item(e, 0)
@@ -65,11 +72,6 @@ def _attributes(edges: Edges, e: int) -> dict[str, Any]:
     if edges.information is not None and not np.isnan(edges.information[e, 0]):
         table = columns(edges.freedom)
         attributes["information"] = edges.information[e][table if is_pose else table[:d, :d]]
-    if edges.offsets is not None and (edges.offsets[e] != np.eye(d + 1)).any():
-        if edges.source[e] == WORLD:
-            attributes["offset"] = edges.offsets[e, 1].copy()
-        else:
-            attributes["offset"] = (edges.offsets[e] if is_pose else edges.offsets[e, 0]).copy()
     if kind == Kind.BEARING_RANGE:
         attributes["polar"] = True
     return attributes

@@ -174,20 +174,23 @@ def as_points(values: ArrayLike, count: int, d: int, name: str, place: Place) ->
 
 
 def as_offsets(
-    values: ArrayLike | None, count: int, d: int, end: int, place: Place
+    on_source: ArrayLike | None, on_target: ArrayLike | None, count: int, d: int, place: Place
 ) -> np.ndarray | None:
-    """The `offsets` column for sensors on one end of each edge: 0 the source, and 1 the target.
+    """The `offsets` column of `Edges`, or None if neither end has a sensor offset.
 
-    `values` are poses or lever arms, given once for all edges or once for each.
+    Each end's sensors are poses or lever arms, given once for all edges or once for each.
     """
-    if values is None:
+    if on_source is None and on_target is None:
         return None
-    given = floats(values, "offset")
-    if given.shape in ((d,), (d + 1, d + 1)):
-        given = np.broadcast_to(given, (count, *given.shape))
-    convert = as_points if given.ndim == 2 else as_poses
     offsets = identities(2 * count, d).reshape(count, 2, d + 1, d + 1)
-    offsets[:, end] = convert(given, count, d, "offset", place)
+    for end, values in enumerate([on_source, on_target]):
+        if values is None:
+            continue
+        given = floats(values, "offset")
+        if given.shape in ((d,), (d + 1, d + 1)):
+            given = np.broadcast_to(given, (count, *given.shape))
+        convert = as_points if given.ndim == 2 else as_poses
+        offsets[:, end] = convert(given, count, d, "offset", place)
     return offsets
 
 
@@ -281,9 +284,14 @@ def weighed(
 
 
 def range_edges(
-    ends: Ends, distances: ArrayLike, weight: ArrayLike | None, d: int, place: Place
+    ends: Ends,
+    distances: ArrayLike,
+    weight: ArrayLike | None,
+    d: int,
+    place: Place,
+    offsets: np.ndarray | None = None,
 ) -> Edges:
-    """A table of checked ranges, in a graph of dimension d."""
+    """A table of checked ranges, in a graph of dimension d. Of `offsets`, only positions matter."""
     count = len(ends[0])
     distances = floats(distances, "distance", place)
     if distances.shape != (count,):
@@ -308,8 +316,10 @@ def range_edges(
     measurement[:, 0, d] = distances
     information = np.zeros((count, freedom(freedom(d))))
     information[:, 0] = as_weights(weight, count, "weight", place)
+    if offsets is not None:
+        offsets[:, :, :d, :d] = np.eye(d)
     kind = all_of(Kind.RANGE, count)
-    return Edges(*ends, measurement, np.zeros(count), np.zeros(count), kind, information)
+    return Edges(*ends, measurement, np.zeros(count), np.zeros(count), kind, information, offsets)
 
 
 def similarity_edges(

@@ -148,9 +148,9 @@ class Measurements:
         if not self.d:
             self._allocate(d)
         self._reserve(e + 1)
-        offsets = as_offsets(noise.offset, 1, d, int(form.is_absolute), place)
-        if offsets is not None and form is EDGE:
-            offsets[:, 1] = offsets[:, 0]
+        on_source = None if form.is_absolute else noise.offset
+        on_target = noise.offset if form.is_absolute or form is EDGE else None
+        offsets = as_offsets(on_source, on_target, 1, d, place)
         if not self._write_plain_row(e, form, matrix, noise):
             self._write(e, self._checked_row(form, matrix, noise, place))
         self._write_offsets(slice(e, e + 1), offsets)

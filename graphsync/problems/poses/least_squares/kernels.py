@@ -141,8 +141,12 @@ def _rigid_edge(
     # Subtracting the positions first keeps large coordinates from rounding the error.
     t = linear_part(source).T @ (translation(target) - translation(source))
     R = linear_part(source).T @ linear_part(target)
-    # A distance does not change when the source turns about its own position.
-    to_target = inverse_adjoint(R, zeros_like(t) if residual == DISTANCE else t)
+    to_target = inverse_adjoint(R, t)
+    if residual == DISTANCE:
+        # Only the shift of the source's sensor matters. In this form, the derivative by the
+        # rotation of a source with no offset is exactly zero, as a landmark needs.
+        arm = lever(translation(A))
+        to_target = block(((R.T, R.T @ arm), (zeros_like(arm).T, zeros_like(arm.T @ arm))))
     miss = t - translation(Z)
     if has_offsets:
         # The offsets are added last, after the large coordinates of a prior have cancelled.
