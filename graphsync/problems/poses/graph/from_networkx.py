@@ -376,18 +376,18 @@ def _offsets(given: np.ndarray, form: Form, d: int, place: Place) -> np.ndarray:
     relative pose has the same sensor on both ends. A relative pose or a range may instead have a
     pair of poses, one for each end.
     """
-    sensors: tuple[np.ndarray | None, np.ndarray | None]
+    on_source: np.ndarray | None = given
+    on_target: np.ndarray | None = given
     if given.shape[1:] == (2, d + 1, d + 1) and not (form.is_prior or form.is_position):
-        sensors = given[:, 0], given[:, 1]
+        on_source = given[:, 0]
+        on_target = given[:, 1]
     elif given.shape[1:] not in ((d,), (d + 1, d + 1)):
         raise InputError(f"{place(0)}: give offset as the sensor's {d}D pose or position")
     elif form.is_prior:
-        sensors = None, given
+        on_source = None
     elif form.is_position or form.is_range:
-        sensors = given, None
-    else:
-        sensors = given, given
-    offsets = as_offsets(*sensors, len(given), d, place)
+        on_target = None
+    offsets = as_offsets(on_source, on_target, len(given), d, place)
     assert offsets is not None
     return offsets
 

@@ -337,7 +337,7 @@ class PoseGraph:
             has_arm = offsets[:, :, :-1, -1].any(axis=2)
             is_landmark = np.column_stack(ends) >= self.pose_count
             refuse(
-                (has_arm & is_landmark).any(axis=1),
+                np.asarray((has_arm & is_landmark).any(axis=1)),
                 place,
                 "a landmark has no rotation, so it cannot have an offset. Give offset for an "
                 "antenna on the source, and target_offset for one on the target",
