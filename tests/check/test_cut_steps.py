@@ -33,7 +33,9 @@ def replayed(A, evidence):
     saved = {"task": {}} | {f"evidence_{name}": array for name, array in evidence.items()}
     try:
         with np.errstate(all="ignore"):
-            return steps.replayed(Replay(saved, {}), Edges(len(A), *upper.coords, upper.data))[0]
+            return steps.replayed(
+                Replay(saved, {}), Edges(len(A), upper.row, upper.col, upper.data)
+            )[0]
     except (Refuted, *MISFITS):
         return np.inf
 

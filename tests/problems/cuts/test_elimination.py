@@ -90,7 +90,7 @@ def test_entries_wrap_around_in_the_narrowest_type_that_holds_one_move(bits, mor
     assert np.iinfo(first_zero.kind).bits == (bits + 1) * (1 + more)
     with open_run(threads=1) as run:
         assert first_zero.fitted(1)
-        optimum = first_zero.solve(run, lambda: None)
+        optimum = first_zero.solve(np.zeros(15, bool), run, lambda: None)
     assert optimum.weight == weight(A, optimum.side) == best_cut(A)[0]
 
 
@@ -115,6 +115,7 @@ def test_a_long_strip_is_solved_in_several_passes_if_its_choices_do_not_fit(monk
     A, best = torus("signed", 4, 200, seed=0)
     cut = gs.max_cut(A)
     assert cut.optimal and cut.value == best
+    assert np.array_equal(gs.max_cut(A, init=cut).labels, cut.labels)
 
 
 @pytest.mark.parametrize("steps", [1, 3, 10])

@@ -105,37 +105,45 @@ class Plan:
         tree = order.annealed(self.graph, self.tree, seconds, run.rng, run.stopped)
         return self if tree is self.tree else Plan(self.graph, tree)
 
-    def solve(self, run: Run, show: Callable[[], None]) -> Optimum | None:
-        """A maximum cut, or None if the run was stopped. The plan must have been `fitted`."""
+    def solve(self, known: Array, run: Run, show: Callable[[], None]) -> Optimum | None:
+        """A maximum cut, or None if the run was stopped. The plan must have been `fitted`.
+
+        If the cut `known` turns out to be one, it is returned, which can save several passes.
+        """
         assert self.layout is not None
         divisor = self.graph.divisor
         graph = self.graph._replace(weights=self.graph.weights // divisor)
         proof = step(Rule.SOLVE, len(self.fixed), self.fixed, self.layout.tree.order)
+        known_weight = graph.weight(known)
         side = np.zeros(graph.n, bool)
         settled = self.fixed
+        weight: int | None = None
         if len(settled) > 1:
-            best_sides = self._best_sides(graph, run, show)
-            if best_sides is None:
+            best = self._best_sides(graph, run, show)
+            if best is None:
                 return None
-            side[settled] = best_sides
+            weight, side[settled] = best
 
-        tables = Tables(self.layout, self.kind)
-        weight: int | None = 0
-        while len(settled) < graph.n:
+        layout = self.layout
+        while weight != known_weight:
+            tables = Tables(layout, self.kind)
             recorded = tables.keep_choices(min(TABLE_BYTES, _free_bytes(tables)) / 2)
             weight = _fill(tables, graph, settled, side[settled], run, show)
             if weight is None:
                 return None
             side = tables.backtrack(side)
+            del tables  # frees its memory before the next pass
             settled = np.append(settled, recorded)
-            if len(settled) < graph.n:
-                rest = tables.tree.order[: -len(recorded)]
-                del tables  # frees its memory first
-                tables = Tables(Layout(_tree_with_fixed(graph, settled, rest)), self.kind)
-        return Optimum(divisor * (weight or 0), side, proof)
+            if len(settled) == graph.n:
+                return Optimum(divisor * weight, side, proof)
+            rest = layout.tree.order[: -len(recorded)]
+            layout = Layout(_tree_with_fixed(graph, settled, rest))
+        return Optimum(divisor * known_weight, known, proof)
 
-    def _best_sides(self, graph: IntegerGraph, run: Run, show: Callable[[], None]) -> Array | None:
-        """The sides of the fixed nodes in a maximum cut, or None if the run was stopped."""
+    def _best_sides(
+        self, graph: IntegerGraph, run: Run, show: Callable[[], None]
+    ) -> tuple[int, Array] | None:
+        """(the weight of a maximum cut, its sides of the fixed nodes), or None after a stop."""
         layout = self.layout
         assert layout is not None
         digits = np.arange(len(self.fixed))[::-1]
@@ -158,7 +166,7 @@ class Plan:
                 weights[code] = weight
 
         run.pool.map(try_some, range(workers))
-        return None if run.stopped() else weights.argmax() >> digits & 1
+        return None if run.stopped() else (int(weights.max()), weights.argmax() >> digits & 1)
 
     def _bytes(self) -> int:
         assert self.layout is not None

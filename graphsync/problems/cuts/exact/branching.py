@@ -207,7 +207,9 @@ class SearchTree:
         plan = Plan(graph, tree)
         if not tree.is_complete or tree.width > LEAF_WIDTH or not plan.fitted(math.inf):
             return tree.width
-        optimum = plan.solve(replace(self.run, pool=ONE_THREAD), lambda: None)
+        optimum = plan.solve(
+            np.zeros(graph.n, bool), replace(self.run, pool=ONE_THREAD), lambda: None
+        )
         if optimum is None:
             return tree.width
         dive.work += ELIMINATION_WORK + int(tree.entries / TABLE_ENTRIES_PER_WORK)

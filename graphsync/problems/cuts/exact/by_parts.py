@@ -65,6 +65,7 @@ class Parts:
 
     def eliminate(self, seconds: float, run: Run) -> None:
         """Solve the parts that variable elimination can solve in so many nominal seconds in all."""
+        self._hand_out()
         solved = not self.edges
         for part in self._open_parts():
             if run.stopped():

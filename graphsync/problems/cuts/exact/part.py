@@ -170,7 +170,7 @@ class Part:
             self.proof = attempt.proof
 
     def _eliminate(self, plan: Plan, run: Run, show: Callable[[], None]) -> None:
-        optimum = plan.solve(run, show)
+        optimum = plan.solve(self.side, run, show)
         if optimum is not None:
             self.offer(optimum.side)
             self.bound = optimum.weight
