@@ -22,6 +22,7 @@ def grid_edges(grid: Grid, weighted: bool, two_mode: bool) -> RawEdges:
     n, m = cells.shape
     i, j = cells.coords
     weights = cell_weights(cells.data) if weighted else None
+    # Repeated titles cannot name nodes, so such columns go by their numbers.
     has_titles = bool(grid.columns) and len(set(grid.columns or ())) >= m
     rows = grid.rows[:n] if grid.rows else list(map(str, range(n)))
     columns = grid.columns[:m] if grid.columns and has_titles else list(map(str, range(m)))

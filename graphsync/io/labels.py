@@ -2,7 +2,9 @@
 
 import csv
 import io
+import re
 from collections.abc import Container, Hashable, Iterator, Sequence
+from unicodedata import normalize
 
 import numpy as np
 
@@ -16,6 +18,8 @@ from graphsync.tables.writing import whole_file
 # A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
 # The apostrophe itself is among them so that the guard can always be taken off again.
 FORMULA_STARTS = ("=", "+", "-", "@", "'")
+
+HEADER = re.compile(r"node,(label|level\w*)", re.IGNORECASE)
 
 # The number of a line, and its fields.
 Row = tuple[int, list[str]]
@@ -77,6 +81,9 @@ def _load(path: PathLike, nodes: Sequence[Hashable]) -> tuple[dict[str, int], li
     """The position of each node by its name as a file may spell it, and the file's rows."""
     index = {str(node): k for k, node in enumerate(nodes)}
     index |= {_guarded(node): k for k, node in enumerate(nodes)}
+    # Reading a file composes its accents and removes byte-order marks, also inside names.
+    for spelling in [spelling for spelling in index if not spelling.isascii()]:
+        index.setdefault(normalize("NFC", spelling.replace("\ufeff", "")), index[spelling])
     text = read_bytes(path)
     return index, list(_rows(text.decode(), _separator(text, index), display_name(path)))
 
@@ -106,7 +113,8 @@ def _labels_by_node(
     label_of: dict[int, str] = {}
     for position, (line, row) in enumerate(rows):
         node = index.get(row[0], index.get(row[0].strip()))
-        is_header = [field.strip().lower() for field in row[:2]] == ["node", "label"]
+        # A node may itself be called "node". The header of a hierarchy is "node,level0,...".
+        is_header = HEADER.fullmatch(",".join(field.strip() for field in row[:2])) is not None
         is_title = node is None and position < most_titles
         if not label_of and (is_header or is_title):
             continue

@@ -37,6 +37,7 @@ MODEL_OPENINGS = {
 }
 XML = re.compile(rb"\s*<(\?xml|!--|!doctype|(\w+:)?(graphml|gexf)|html)", re.IGNORECASE)
 JSON = re.compile(rb'\s*(\{\s*"|\[\s*[\[{])')
+JSON_LINES = re.compile(rb"\s*\{.*\}[ \t]*\n\s*\{")
 DOT = re.compile(rb"^[ \t]*(strict +)?(di)?graph\b[^\n\[{]{0,200}\s?\{[ \t]*$", LINE)
 GDF = re.compile(rb"\s*(node|edge)def>", re.IGNORECASE)
 VNA = re.compile(rb"\s*\*(node|tie) (data|properties)", re.IGNORECASE)
@@ -50,6 +51,7 @@ LGL_OWNER = re.compile(rb"^# (\S+) *\n", re.MULTILINE)
 # Graph formats that have no reader. They are recognised so that none passes for an edge list.
 UNREAD = {
     "dot": "Graphviz DOT",
+    "jsonl": "JSON Lines, with a record on each line",
     "gdf": "GUESS's GDF",
     "graph6": "in nauty's graph6 or sparse6",
     "vna": "NetDraw's VNA",
@@ -81,6 +83,7 @@ def marked_format(text: bytes) -> str | None:
         ("mtx", b"matrixmarket", matrix_market.BANNER.search),
         ("konect", b"%", konect.BANNER.match),
         ("poses", b'"posegraph', JSON.match),
+        ("jsonl", b"}", JSON_LINES.match),
         ("json", b"", JSON.match),
         ("neo4j", b"_labels", neo4j.HEADER.match),
         ("dl", b"dl", ucinet.OPENING.match),
@@ -140,6 +143,7 @@ def _is_tgf(head: bytes) -> bool:
 
 
 def _leading_numbers(line: bytes) -> list[bytes]:
+    """The numbers before the first word of a line, up to 20 of them."""
     fields = line.translate(PUNCTUATION).split(None, 20)[:20]
     return fields[: next((k for k, f in enumerate(fields) if not NUMBER.fullmatch(f)), 20)]
 

@@ -1,4 +1,4 @@
-"""The result that cuts and communities share, a partition of the nodes, and its small rules."""
+"""The result that cuts and communities share, a partition of the nodes, and their common checks."""
 
 import math
 from collections.abc import Hashable, Sequence

@@ -103,6 +103,7 @@ class Table:
         return line_number(self.text, self.start) + self._line_index(row)
 
     def place(self, row: int) -> str:
+        """The file and line of a row, for a message."""
         return f"{self.name}, line {self.line(row)}"
 
     def error(self, row: int, message: str) -> InputError:
@@ -252,6 +253,7 @@ class Table:
         self.widest = int(widths.max(initial=0))
 
     def _line_index(self, row: int) -> int:
+        """The position of a row in `line_widths`."""
         row += self._skipped_rows
         if (self.line_widths[: row + 1] > 0).all():
             return row

@@ -85,3 +85,11 @@ def test_paths_are_checked_without_a_trace(tmp_path):
         check_writable(tmp_path / "absent/out.csv")
     with pytest.raises(InputError, match="is a folder"):
         check_writable(tmp_path)
+
+
+def test_names_that_reading_normalises_and_a_node_called_node(tmp_path):
+    nodes = ["Zoe\u0308", "\ufeffid", "node"]
+    write_labels(tmp_path / "labels.csv", nodes, np.array([0, 1, 0]))
+    assert read_labels(tmp_path / "labels.csv", nodes).tolist() == [0, 1, 0]
+    (tmp_path / "levels.csv").write_text("node,level0,level1\nnode,1,0\nb,0,1\n")
+    assert read_labels(tmp_path / "levels.csv", ["node", "b"]).tolist() == [1, 0]

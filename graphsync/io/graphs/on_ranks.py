@@ -39,6 +39,7 @@ from graphsync.io.graphs.reading import (
 from graphsync.io.recognise import marked_format
 from graphsync.runtime.mpi import MPICommunicator
 from graphsync.tables.decoding import PathLike, display_name
+from graphsync.tables.guessing.end_columns import UNCONFIRMED
 from graphsync.tables.guessing.layout import Layout, find_layout
 from graphsync.tables.guessing.matrix import is_matrix
 from graphsync.tables.guessing.titles import Ends, has_two_id_spaces
@@ -132,8 +133,11 @@ def _read_own_range(
     number_nodes = _with_declared_nodes if plan.counts else _with_named_nodes
     edges = number_nodes(u, v, None if plan.columns.weight is None else weights, plan, comm)
     if edges is not None and comm.rank == 0:
-        for remark in about_head:
-            notice(str(remark.message))
+        about_pieces = [str(remark.message) for remark in remarks[len(about_head) :]]
+        for message in (str(remark.message) for remark in about_head):
+            # The top of a sorted list seldom confirms its ends, so a piece must share that doubt.
+            if UNCONFIRMED not in message or message in about_pieces:
+                notice(message)
     return edges
 
 

@@ -19,12 +19,14 @@ CONSTANT = "one repeated word"
 
 
 def are_times(values: np.ndarray) -> bool:
-    """Whether these are Unix times in seconds or milliseconds, and not round as weights are."""
+    """Whether these are Unix times in seconds or milliseconds, and not just large weights."""
     for unit in (1, 1000):
         low, high = np.multiply(UNIX_TIMES, unit)
         if len(values) and low < values[0] < high and low < values.min() <= values.max() < high:
-            close = np.ptp(values) < 0.2 * values.min() or not (values % 1).any()
-            return bool(close and (values % (1e6 * unit)).any())
+            is_narrow = np.ptp(values) < 0.2 * values.min()
+            are_whole = not (values % 1).any()
+            are_round = not (values % (1e6 * unit)).any()
+            return bool((is_narrow or are_whole) and not are_round)
     return False
 
 
@@ -32,6 +34,7 @@ class Column:
     """One column of a table. `keys` holds its numbers, or if it has words, their hashes.
 
     `flaw` names what the column holds if that can hardly be nodes, and is otherwise empty.
+    `counts_up` says whether its first values rise in steps of one, as row numbers do.
     """
 
     def __init__(self, table: AnyTable, k: int, title: str) -> None:

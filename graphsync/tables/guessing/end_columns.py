@@ -8,6 +8,10 @@ Unless the header names the ends, they are the first two columns, with three exc
 3. Another pair of columns shares far more values, and chance does not explain that.
 
 Clear evidence changes the ends, with a notice. Weaker evidence is an error that names `--ends`.
+The evidence is values that two columns share, but the ends of a bipartite graph share none. So if
+nothing confirms the first two columns, and another could be an end, they are used with a notice.
+
+docs/internals/tables.md defines the terms flaw, similarity, dependent and rival.
 """
 
 import re
@@ -33,6 +37,9 @@ CLEAR_LEAD = 3
 # are little evidence, and from the second on they are strong evidence.
 FEW_SHARED = 10
 MANY_SHARED = 30
+# Fewer rows than this show too little about their columns to raise a doubt.
+ENOUGH_ROWS = 10
+UNCONFIRMED = "could hold nodes too"
 ROW_NUMBERS = "row numbers"
 NODE_LIST = re.compile(r"id (label|name)|node label")
 
@@ -41,7 +48,11 @@ Decision = tuple[Ends | None, str]
 
 
 def find_ends(table: AnyTable, header: list[str] | None, margin: int, remedy: str) -> Ends:
-    """The columns of the ends. `remedy` tells the user how to choose them, in any message."""
+    """The two columns that hold the ends.
+
+    The first `margin` columns are empty. `remedy` ends every message, and tells the user how to
+    choose the columns.
+    """
     judge = EndColumns(table.head(), header or [], margin)
     decision = judge.by_titles()
     if decision is None:
@@ -64,7 +75,12 @@ def find_ends(table: AnyTable, header: list[str] | None, margin: int, remedy: st
 
 
 class EndColumns:
-    """The evidence for the first two columns as the ends, and for their best rival."""
+    """The evidence for the first two columns as the ends, and for their best rival.
+
+    Attributes:
+        first: The first two columns, not counting an empty margin or an untitled row index.
+        compared: The columns that may hold the ends.
+    """
 
     def __init__(self, table: AnyTable, header: list[str], margin: int) -> None:
         self.table = table
@@ -99,9 +115,10 @@ class EndColumns:
         if self._flawed is not None or self._has_relation() or self._holds_cells(self.first):
             return True
         is_outdone = self.overlap(self._rival).similarity > self.overlap(self.first).similarity
-        return is_outdone or self.column(self.first[0]).counts_up
+        return is_outdone or self.column(self.first[0]).counts_up or bool(self._unconfirmed())
 
     def by_values(self) -> Decision:
+        """Apply the first of the module's three rules that fits."""
         if self._flawed is not None:
             ends, cause = self._without(self._flawed)
         elif self._has_relation():
@@ -110,10 +127,30 @@ class EndColumns:
             ends, cause = self._by_overlap()
         if ends is not None and (cells := self._holds_cells(ends)):
             return None, f"{_spelt(ends)} hold only {cells}"
-        return ends, cause
+        return ends, cause or self._unconfirmed()
+
+    def _unconfirmed(self) -> str:
+        """If the first two columns share few values, name another that could be an end."""
+        if len(self.compared) < 3 or len(self.table) < ENOUGH_ROWS:
+            return ""
+        first, second = map(self.column, self.first)
+        usual = self.overlap(self.first)
+        # Row numbers include the small node numbers anyway, so they have to be more similar.
+        if usual.similarity >= (2 * SIMILAR if first.counts_up else SIMILAR):
+            return ""
+        for k in self.compared[2:]:
+            other = self.column(k)
+            if other.flaw or other.distinct < 2 or (usual.has_words and not other.has_words):
+                continue
+            # A property of the edges has fewer values than an end, and an edge's id has more.
+            if other.distinct > min(first.distinct, second.distinct) or self.is_unique(
+                self.first[0]
+            ):
+                return f"column {k + 1} {UNCONFIRMED}"
+        return ""
 
     def _is_row_index(self, k: int) -> bool:
-        """Whether an untitled column only labels the rows. pandas also writes first ends so."""
+        """Whether column k is an untitled index of pandas that holds row labels, and not an end."""
         if word(self.header[k]) not in ("", "unnamed0", "index"):
             return False
         found = self.overlap((k, k + 1))
@@ -122,7 +159,7 @@ class EndColumns:
 
     @cached_property
     def _flawed(self) -> int | None:
-        """Which of the first two columns holds no nodes. Similar columns are excused."""
+        """Which of the first two columns has a flaw, unless their similarity shows them as ends."""
         if self.column(self.first[0]).counts_up and self._precedes_ends():
             self.column(self.first[0]).flaw = ROW_NUMBERS
             return self.first[0]
@@ -140,6 +177,8 @@ class EndColumns:
         found = self.overlap((self.first[1], self.first[1] + 1))
         could_be_tree = len(self.compared) == 3 and usual.loops < len(self.table)
         least = max(usual.similarity if could_be_tree else 0, SIMILAR)
+        if found.has_words:
+            return len(self.table) >= ENOUGH_ROWS and not self.is_unique(self.first[1])
         return found.shared >= FEW_SHARED and not found.loops and found.similarity > least
 
     @cached_property
@@ -171,6 +210,7 @@ class EndColumns:
         if is_linked and (self._rival[0] == other or not keeps_other):
             return self._rival, cause
         if flaw == CONSTANT and (keeps_other or len(self.compared) == 2):
+            # A constant second column is a relation, as in "a likes b". A constant first is a hub.
             is_relation = other < flawed and (other, flawed + 1) in self._other_pairs
             return ((other, flawed + 1), cause) if is_relation else (self.first, "")
         if len(self.compared) == 2 or (flaw == "fractions" and len(self.compared) == 3):
@@ -182,11 +222,16 @@ class EndColumns:
         if len(self.compared) < 3:
             return False
         head, relation, tail = map(self.column, self.compared[:3])
-        has_words = tail.has_words or (relation.has_words and not self.header)
-        if not has_words or head.has_words != tail.has_words or tail.flaw:
+        if head.has_words != tail.has_words or tail.flaw:
             return False
-        is_few = relation.distinct * (CLEAR_LEAD if self.header else 1) < tail.distinct
-        return is_few and relation.distinct < head.distinct and not self.overlap(self.first).shared
+        if tail.has_words or (relation.has_words and not self.header):
+            is_few = relation.distinct * (CLEAR_LEAD if self.header else 1) < tail.distinct
+            is_apart = not self.overlap(self.first).shared
+            return is_few and is_apart and relation.distinct < head.distinct
+        # Three numbers are usually "u v weight". In triples, heads and tails span one range of ids.
+        is_few = CLEAR_LEAD**2 * relation.distinct < min(head.distinct, tail.distinct)
+        low, high = sorted((head.keys.max(), tail.keys.max()))
+        return is_few and not self.header and 2 * relation.keys.max() < low and high < 2 * low
 
     def _as_triples(self) -> Decision:
         """Rule 2: heads and tails that share values confirm that the rows are triples."""
@@ -195,8 +240,10 @@ class EndColumns:
         cause = f"column {relation + 1} looks like the relation in triples"
         if found.similarity >= SIMILAR or found.shared >= (1 if found.has_words else FEW_SHARED):
             return (head, tail), cause
-        if self.column(relation).distinct ** 2 > 2 * len(self.table):
-            return self._by_overlap()  # So many values are rather the second end.
+        ends, other_cause = self._by_overlap()
+        is_second_end = self.column(relation).distinct ** 2 > 2 * len(self.table)
+        if is_second_end or ends not in (None, self.first):
+            return ends, other_cause
         return None, cause
 
     def _by_overlap(self) -> Decision:
@@ -213,27 +260,34 @@ class EndColumns:
             return self._rival, cause
         if found.shared < (FEW_SHARED if usual.shared else 3) or usual.has_words:
             return self.first, ""
-        # Ends have no self-loops, and name each pair once. A node and an attribute do not.
+        # The rival may be a node and a weight whose values coincide. Two things tell them from
+        # ends: true ends have no self-loops, and list each pair only once.
         avoids_loops = not found.loops and self.column(self.first[0]).distinct > 2
-        a, b, c, d = (self.column(k).keys for k in (*self.first, *self._rival))
-        repeats = len(np.unique(a + 1j * b)) < len(np.unique(c + 1j * d))
-        if found.shared < FEW_SHARED:
-            is_chance = not (avoids_loops and self._rival[0] == self.first[1])
-        elif found.shared >= MANY_SHARED and (repeats or avoids_loops):
+        first_repeats = self._distinct_pairs(self.first) < self._distinct_pairs(self._rival)
+        if found.shared >= MANY_SHARED and (first_repeats or avoids_loops):
             return self._rival, cause
+        follows_first_column = self._rival[0] == self.first[1]  # as in "time u v"
+        if found.shared < FEW_SHARED:
+            is_chance = not (avoids_loops and follows_first_column)
+        elif found.shared >= MANY_SHARED and follows_first_column and not self.header:
+            is_chance = False  # Every row of a log is distinct, so `first_repeats` cannot tell.
         else:
-            is_chance = 0 < found.loops <= CLEAR_LEAD * found.chance_loops and not repeats
-            is_chance &= found.shared < MANY_SHARED or bool(self.header)
+            is_chance = 0 < found.loops <= CLEAR_LEAD * found.chance_loops and not first_repeats
         return (self.first, f"{cause}, as chance explains") if is_chance else (None, cause)
+
+    def _distinct_pairs(self, ends: Ends) -> int:
+        u, v = (self.column(k).keys for k in ends)
+        return len(np.unique(u + 1j * v))
 
     def _holds_cells(self, ends: Ends) -> str:
         """If these columns have too few values to be anything but a matrix's cells, say so."""
         found = self.overlap(ends)
         rows = len(self.table)
         width = self.table.narrowest
-        if found.nodes <= 2 < len(self.compared) and rows >= 10:
+        if found.nodes <= 2 < len(self.compared) and rows >= ENOUGH_ROWS:
             return f"two nodes in {rows:,} rows"
-        is_sideways = 4 <= 2 * rows <= width / 2 and not self.header
+        # A few very long rows, such as the sources on one line and the targets on the next.
+        is_sideways = 2 <= rows <= width / 4 and not self.header
         if found.nodes < width > 4 and (4 * found.loops >= rows or is_sideways):
             return f"{found.nodes} nodes in a table of {width:,} columns"
         return ""

@@ -30,6 +30,7 @@ class Layout:
 
 
 def find_layout(text: bytes, name: str) -> Layout:
+    """Find the separator, the header and the first row, and give a notice for any title lines."""
     matches = list(islice(dialect.content_pattern().finditer(text), dialect.SAMPLE_LINES))
     if not matches:
         return Layout(len(text), None, None)
@@ -41,6 +42,7 @@ def find_layout(text: bytes, name: str) -> Layout:
     margin = min(next((k for k, field in enumerate(row) if field), 0) for row in rows[-2:])
     trimmed = [row if any(row[:margin]) else row[margin:] for row in rows]
     skipped, has_header = _titles_and_header(trimmed, separator is not None, '"' in lines[0])
+    # Excel's line "sep=;" is skipped without a notice.
     if skipped and not re.fullmatch(r'"?sep=."?', "".join(lines[:skipped]).strip()):
         place = place_at(name, text, matches[0].start())
         more = f" and {skipped - 1} more" if skipped > 1 else ""
@@ -64,7 +66,11 @@ def _only_numbers(lines: list[str]) -> bool:
 
 
 def _titles_and_header(rows: list[Row], delimited: bool, quoted: bool) -> tuple[int, bool]:
-    """The number of title lines, and whether a header follows them."""
+    """The number of title lines, and whether a header follows them.
+
+    `delimited` says that the separator is not blanks, and `quoted` that the first line has quotes.
+    In both cases a program wrote the file, so a first row of words is more likely a header.
+    """
     if list(map(len, rows[:4])) == [1, 2, 3, 4] and is_numeral(rows[0][0]):
         return 0, False  # the lower triangle of a matrix
     if len(rows[0]) == 2 and all(map(is_count, rows[0])) and len(rows[-1]) > 4:
@@ -73,6 +79,7 @@ def _titles_and_header(rows: list[Row], delimited: bool, quoted: bool) -> tuple[
             return 1, False  # the shape of a matrix that is too wide to be an edge list
     body = rows[dialect.below_titles(len(rows))]
     width = Counter(map(len, body)).most_common(1)[0][0]
+    # First look for a row that its own words show to be a header.
     for k, row in enumerate(rows[: dialect.MOST_TITLES]):
         below = rows[k + 1 :]
         if _heads_matrix(row, below, delimited or quoted) or _has_empty_corner(row, below):
@@ -82,6 +89,7 @@ def _titles_and_header(rows: list[Row], delimited: bool, quoted: bool) -> tuple[
         is_triple = len(row) > 2 and word(row[1]).startswith(("rel", "pred")) and named_ends(row)
         if (usual_ends(row) or is_triple) and (delimited or quoted or len(row) <= width):
             return k, True
+    # Otherwise count the leading rows that are unlike the body. The last of them may be a header.
     count = 0
     for row in rows[: min(dialect.MOST_TITLES, len(rows) - 1)]:
         if not _is_unlike(row, rows[count + 1 :], body, width):
@@ -91,6 +99,7 @@ def _titles_and_header(rows: list[Row], delimited: bool, quoted: bool) -> tuple[
     # R leaves out the title of the column that holds its row numbers.
     numbered = [row[:1] for row in rows[count : count + 2]] == [["1"], ["2"]]
     is_short = len(last) == width - 1 and numbered and (delimited or quoted)
+    # A header is longer than the rows if their last fields are all empty.
     is_long = len(last) > width and delimited and not last[1][:1].isdigit()
     if len(last) > 1 and (len(last) == width or is_short or is_long):
         return count - 1, True
@@ -98,7 +107,10 @@ def _titles_and_header(rows: list[Row], delimited: bool, quoted: bool) -> tuple[
 
 
 def _is_unlike(row: Row, below: list[Row], body: list[Row], width: int) -> bool:
-    """Whether `row` has words where the body has numbers, or another width, and starts no edge."""
+    """Whether `row` has words where the body has numbers, or has another width.
+
+    A row that starts with a node from the rows `below` it is an edge, however odd it looks.
+    """
     if len(row) <= 1:
         return width > 1
     numeric = [
@@ -120,9 +132,9 @@ def _heads_matrix(row: Row, below: list[Row], delimited: bool) -> bool:
     if len(names) < 2 or not all(is_cell(cell) for other in below[:5] for cell in other[1:100]):
         return False
     if len(names) == 3 and names == row[:3] and len(row) + 1 == len(below[0]):
-        return True
+        return True  # The same names on both sides, and no corner cell, as R writes it.
     if len(names) == 3 and names == row[1:4] and not is_numeral(row[0]):
-        return True
+        return True  # The same names on both sides, after a corner cell.
     width = max(map(len, below))
     has_titles = not any(map(is_numeral, row[1:100])) and len(row) >= width - 1 >= 2
     return has_titles and (not is_numeral(names[0]) or (delimited and len(row) > 3))

@@ -18,7 +18,12 @@ PRINTED_PRECISION = 1e-5
 
 @dataclass(frozen=True)
 class Grid:
-    """A table seen as a matrix. Its cells start at the field `lead`, after the rows' names."""
+    """A table seen as a matrix.
+
+    Attributes:
+        lead: The number of fields in each row before its first cell.
+        rows: The names of the rows, or None if they have none. Likewise `columns`.
+    """
 
     table: AnyTable
     lead: int
@@ -27,6 +32,7 @@ class Grid:
 
     @classmethod
     def of(cls, table: AnyTable, header: list[str] | None, margin: int) -> "Grid":
+        """Separate the names from the cells. Numbers are names if they are one column too many."""
         if margin and any(table.texts(margin - 1)):
             margin = 0
         if header is None and _numbers_the_columns(table):
@@ -79,6 +85,7 @@ class Grid:
 
 
 def is_symmetric(cells: sparse.coo_array) -> bool:
+    """Whether the matrix is symmetric to the digits printed. Whole numbers must agree exactly."""
     return bool(abs(cells - cells.T).max() <= PRINTED_PRECISION * min(abs(cells).max(), 1e4))
 
 
@@ -95,7 +102,11 @@ def row_of_each_column(rows: list[str] | None, columns: list[str] | None) -> np.
 
 
 def is_matrix(table: AnyTable, header: list[str] | None, margin: int, two_mode: bool) -> bool:
-    """Whether both sides have the same names, or it looks square, or it makes no sense as edges."""
+    """Whether the table is a matrix, by any of three signs.
+
+    Its rows and columns have the same names; or it is square, and symmetric or zero on the
+    diagonal; or its first two columns make no sense as the ends of edges.
+    """
     width = max(table.widest, len(header or ()))
     if width < 3 or len(table) < 2:
         return False
@@ -136,7 +147,7 @@ def _fails_as_edges(grid: Grid, header: list[str], two_mode: bool) -> bool:
     first_two = grid.cells.tocsr()[:, :2].toarray()
     empty_corner = bool(grid.rows and header and (not header[0] or len(header) == m))
     if grid.rows and not is_numeral(grid.rows[0]):
-        # Each name would have a single edge, which leads to a number.
+        # As a list of edges, each name would have a single edge, which leads to a number.
         if is_sparse:
             return m > 2 or bool(titles)
         return bool(titles) and (m > 2 or empty_corner) and not named_ends(titles)
@@ -147,4 +158,5 @@ def _fails_as_edges(grid: Grid, header: list[str], two_mode: bool) -> bool:
         return bool(m > 2 and is_sparse and many_zeros and not named_ends(header))
     if np.isin(first_two, (0, 1)).all() and (m > 4 or (n + m > 6 and (grid.cells.data == 1).all())):
         return True  # There would be only two nodes.
+    # Many rows start with two zeros, which would all be self-loops at a node called 0.
     return bool(m > 3 and is_sparse and np.mean(~first_two.any(axis=1)) >= SPARSE / 2)

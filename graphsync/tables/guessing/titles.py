@@ -23,17 +23,24 @@ TWIN_SUFFIXES = ("12", "ab", "uv", "ij")
 # Only this many titles are searched, because a matrix's header can have thousands.
 MOST_TITLES_SEARCHED = 30
 
-WEIGHT = re.compile(r"(edge)?weights?|weight.*|w|wt|gewicht|poids|peso")
+# The patterns below match titles in the form that `word` gives them.
+WEIGHT = re.compile(r"edgeweights?|weight(?!.*id$).*|w|wt|gewicht|poids|peso")
+# Columns that describe an edge, and so cannot be one of its ends.
 NOT_NODES = re.compile(
     r"weight|(date|time)+(stamp)?|ts|day|year|layer|interaction|predicate"
     r"|(edge|rel)?type|rel(ation(ship)?)?(id|type)?"
 )
+# Columns that are never guessed to be the weights, even if they hold numbers.
 NOT_WEIGHTS = re.compile(
     r".*(time|date|stamp|type|label|year|kind|class|category|layer|colou?r|name).*"
     r"|(edge|row)?(id|key|index)|t|ts|unixts|epoch|day|month|week|directed"
     r"|rel(ation)?|interaction|predicate|"
 )
-IDENTIFIER = re.compile(r"(?!.*paid|bid).*(id|key|index|idx|code)")
+# Columns of ids. This pattern alone matches the title as written, to see where its words end.
+IDENTIFIER = re.compile(
+    r"(?!.*paid|bid).*(id|key|index|idx|code|[\W_]n[or]|:ignore)(\W*|:.*)|id[\W_].*|zip",
+    re.IGNORECASE,
+)
 # Neo4j and Neptune append a role or a type to a title: "a:START_ID(Person)", "weight:float".
 ROLE = re.compile(r":(START_ID|END_ID|ID|TYPE|LABEL)(?:\((.*)\))?(?:\{.*\})?$")
 VALUE_TYPE = re.compile(r":(int|long|short|byte|float|double|string|boolean)$", re.IGNORECASE)
@@ -62,9 +69,10 @@ def usual_ends(header: list[str]) -> Ends | None:
 
 def could_name_ends(first: str, second: str) -> bool:
     """Whether two titles form a pair, such as "u" and "v", or "SrcAddr" and "DstAddr"."""
-    a, b = word(first), word(second)
+    a, b = (re.sub(r"(?<=...)id$", "", word(title)) for title in (first, second))
     if len(a) > 1 and a[:-1] == b[:-1] and a[-1] + b[-1] in TWIN_SUFFIXES:
         return True
+    # What the second title would be if the first starts with a usual title, such as "src".
     swapped = (target + a[len(source) :] for source, target in USUAL_ENDS if a.startswith(source))
     return f"{a} {b}" in LIKELY_ENDS or b in swapped
 

@@ -16,8 +16,16 @@ Weight = str | int | None
 # The default, which stands for whatever the input offers as weights.
 ANY_WEIGHT = "weight"
 NO_WEIGHTS = "To ignore it, pass --weight none (weight=None)."
+# Fewer weights than this may look like ids or times by accident.
+ENOUGH_VALUES = 20
+# Titles that settle the choice among several columns of numbers.
 QUANTITY = re.compile(r"value|count|strength|n|freq(uency)?")
-WITH_UNIT = re.compile(r"[-+]?[$€£¥] ?[\d.,]+|[-+]?\d[\d.,]* ?[^\W\d_]{0,9}[%$€£°/²]?[^\W\d]{0,3}")
+# A number with a currency in front, or with a unit behind: "$7", "USD 7", "4 km/h", "12%".
+WITH_UNIT = re.compile(
+    r"[-+]?([$€£¥] ?|[A-Z]{3} )[\d.,]+|[-+]?\d[\d.,]* ?([%$€£°]|[^\W\d_]{1,12})[/²³23]?[^\W\d]{0,3}"
+)
+# The titles of triples by their initials: head, relation, tail, and subject, predicate, object.
+TRIPLE_INITIALS = ({"h", "r", "t"}, {"s", "p", "o"})
 
 
 def find_weights(
@@ -37,22 +45,23 @@ def find_weights(
     if titled := [k for k in others if is_weight_title(header[k])]:
         return min(titled, key=lambda k: word(header[k]) != "weight")
     numeric = [k for k in others if _has_numbers(table, k)]
-    possible = [k for k in others if not NOT_WEIGHTS.fullmatch(word(header[k]))]
-    likely = [k for k in possible if k in numeric]
-    likely = [k for k in likely if QUANTITY.fullmatch(word(header[k]))] or likely
-    if guess and len(likely) == 1 and not are_times(table.numbers(likely[0])):
-        title = header[likely[0]]
-        if not IDENTIFIER.fullmatch(word(title)):
-            notice(f"{table.name}: the column {shown(title)} was read as the weight. {NO_WEIGHTS}")
-            return likely[0]
-    report_unweighted(table.name, "column", [header[k] for k in numeric])
-    for k in possible:
+    for k in others:
         fields = _first_fields(table, k)
         if k not in numeric and fields and all(map(WITH_UNIT.fullmatch, fields)):
             notice(
                 f"{table.name}: the column {shown(header[k])} has units, as in {shown(fields[0])}, "
                 "and was left out. To use it, remove them and name it with --weight (weight=)."
             )
+    likely = [k for k in numeric if not NOT_WEIGHTS.fullmatch(word(header[k]))]
+    likely = [k for k in likely if QUANTITY.fullmatch(word(header[k]))] or likely
+    if guess and len(likely) == 1 and set(map(word, header)) not in TRIPLE_INITIALS:
+        title = header[likely[0]]
+        values = table.numbers(likely[0])
+        counts_rows = likely[0] < min(ends) and _grows(values)
+        if not (IDENTIFIER.fullmatch(title[:100]) or are_times(values) or counts_rows):
+            notice(f"{table.name}: the column {shown(title)} was read as the weight. {NO_WEIGHTS}")
+            return likely[0]
+    report_unweighted(table.name, "column", [header[k] for k in numeric])
     return None
 
 
@@ -81,7 +90,7 @@ def report_unweighted(name: str, kind: str, numeric: list[str]) -> None:
 
 
 def _after_the_ends(table: AnyTable, ends: Ends) -> int | None:
-    """Without a header, the weights follow the ends. Only plain "u v w" is too usual to mention."""
+    """Without a header, the weights follow the ends. Only plain "u v weight" gets no notice."""
     column = max(ends) + 1
     if table.widest <= column:
         return None
@@ -91,7 +100,8 @@ def _after_the_ends(table: AnyTable, ends: Ends) -> int | None:
         notice(f"{place} holds no numbers, so every edge weighs 1. {choose}")
         return None
     values = table.numbers(column)
-    if are_times(values):
+    # A temporal knowledge graph has "head relation tail time", sorted by time.
+    if are_times(values) or (ends == (0, 2) and _grows(values)):
         notice(f"{place} looks like times, so every edge weighs 1. {choose}")
         return None
     if table.widest > column + 1:
@@ -102,13 +112,21 @@ def _after_the_ends(table: AnyTable, ends: Ends) -> int | None:
 
 
 def _could_be_ids(table: AnyTable, values: np.ndarray) -> bool:
-    """Whether the values only grow, count from zero, or stand under a count of triples."""
+    """Whether the values look like ids, years or dates, or the table like a file of triples."""
     if table.lines_above().split() == [str(len(table))]:
-        return True
-    if len(values) < 20:
+        return True  # OpenKE writes the number of triples, and then "head tail relation".
+    if len(values) < ENOUGH_VALUES:
         return False
-    grows = values[0] < values[len(values) // 2] < values[-1] and (np.diff(values) >= 0).all()
-    return bool(grows or (values.min() == 0 and not (values[:1000] % 1).any()))
+    # Ids count from zero, or like years and dates have a fixed length of four or more digits.
+    low = values.min()
+    has_fixed_length = 1000 <= low < values.max() < 10 ** len(f"{low:.0f}")
+    return _grows(values) or ((low == 0 or has_fixed_length) and not (values[:1000] % 1).any())
+
+
+def _grows(values: np.ndarray) -> bool:
+    """Whether the values never fall, and rise in both halves of the column."""
+    rises = len(values) >= ENOUGH_VALUES and values[0] < values[len(values) // 2] < values[-1]
+    return bool(rises and (np.diff(values) >= 0).all())
 
 
 def _first_fields(table: AnyTable, column: int) -> list[str]:

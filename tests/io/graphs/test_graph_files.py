@@ -6,6 +6,7 @@ import io
 import json
 import sys
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 
 import judges
@@ -117,6 +118,11 @@ QUIET = [
     ('source,target,note\na,b,"one\ntwo\nthree\nfour\nfive"', {"a-b": 1}),
     ("```csv\nsource,target\na,b\n```", {"a-b": 1}),
     (APOC + '"7",":A","x",,,,\n"8",":B","y",,,,\n,,,"8","7","OF","2.5"', {"7-8": 2.5}),
+    ('dl n=2 format=el1\nlabels embedded:\ndata:\n"Big Data: x" b', {"Big Data: x-b": 1}),
+    ("dl n=3 format=el1\nlabels:\na,b,c\ndata:\nA b\n2 3", {"a-b": 1, "b-c": 1}),
+    ("dl n=3\nlabels embedded\ndata:\na b c\nB 1 0 2\nA 0 1 0\nC 0 2 0", {"B-A": 1, "B-C": 2}),
+    ("*Vertices 3\n*Edges\n1 2 [1-3]\n2 3 4 [2,5-*]", {"1-2": 1, "2-3": 4}),
+    ('[{"head": "a", "relation": "r", "tail": "b"}]', {"a-b": 1}),
     ("PAR1 PAR2\nPAR2 F2", {"PAR1-PAR2": 1, "PAR2-F2": 1}),
 ]
 
@@ -166,6 +172,13 @@ NOTICED = [
     ("a b 9007199254740992\na b 1", {"a-b": 2.0**53}, "Sums above 2.53"),
     (":START_ID(User)|:END_ID(Post)\n1|1\n2|1", {"L1-R1": 1, "L2-R1": 1}, "two-mode"),
     ("docId,from,to\n7,a,b\n9,b,c", {"a-b": 1, "b-c": 1}, "every edge weighs 1"),
+    ("from,to,id(r)\na,b,7\nb,c,9", {"a-b": 1, "b-c": 1}, "every edge weighs 1"),
+    ("from,to,order_no\na,b,7\nb,c,9", {"a-b": 1, "b-c": 1}, "every edge weighs 1"),
+    ("from,to,weight_id\na,b,7\nb,c,9", {"a-b": 1, "b-c": 1}, "every edge weighs 1"),
+    ("h,t,r\n1,2,7\n2,3,9", {"1-2": 1, "2-3": 1}, "every edge weighs 1"),
+    ("from,to,time,n\na,b,5 min,2\nb,c,9 min,3", {"a-b": 2, "b-c": 3}, "'time' has units"),
+    ("from,to,fare\na,b,USD 7\nb,c,USD 9", {"a-b": 1, "b-c": 1}, "'fare' has units"),
+    ("from,to\na,NA\nb,NA", {"a-NA": 1, "NA-b": 1}, "line 2: the node 'NA' may mark a missing"),
     ("from,to,paid\na,b,7\nb,c,9", {"a-b": 7, "b-c": 9}, "'paid' was read as the weight"),
     ("from,to,fare\na,b,$7\nb,c,$9.50", {"a-b": 1, "b-c": 1}, "'fare' has units"),
     ("2\n5 6 1\n6 7 2", {"5-6": 1, "6-7": 2}, "could hold ids"),
@@ -228,6 +241,7 @@ REFUSED = [
     ('{"links": [{"source": 1', "damaged or cut off"),
     ('{"links": [{"source": 1}]}', "link 1 lacks"),
     ('{"links": [{"source": 1, "target": 2, "weight": NaN}]}', "link 1: the weight 'nan'"),
+    ('{"source": 1, "target": 2}\n{"source": 2, "target": 3}', "JSON Lines"),
     ('{"name": "x"}', "no list of"),
     ('{"source": [1, 2], "target": [2, 3]}', "no list of"),
     ("Id,Label\na,Ann\nb,b", "lists nodes with their labels"),
@@ -291,6 +305,39 @@ def test_triples_whose_heads_and_tails_hardly_overlap(read, name, rows):
     with pytest.warns(InputWarning, match="triples, so columns 1 and 3"):
         graph = read(text)
     assert nx.utils.edges_equal(graph.to_networkx().edges, nx.Graph(pairs).edges)
+
+
+def test_numbered_quadruples_whose_heads_and_tails_hardly_overlap(read):
+    pairs = np.random.default_rng(0).integers(20, 5000, size=(600, 2)).tolist()
+    text = "".join(f"{u} {k % 11} {v} {k // 30} 0\n" for k, (u, v) in enumerate(pairs))
+    with pytest.warns(InputWarning, match="triples, so columns 1 and 3|looks like times"):
+        graph = read(text)
+    assert nx.utils.edges_equal(graph.to_networkx().edges, nx.Graph(pairs).edges)
+    assert set(graph.adjacency.data) == {1}
+
+
+@pytest.mark.parametrize(
+    ("pattern", "said"),
+    [
+        ("{k} {u} 90{v}", "column 3 could hold nodes too"),
+        ("{u} {r} 90{v}", "column 3 could hold nodes too"),
+        ("kind{r} p{u} q{v}", "column 3 could hold nodes too"),
+        ("{k} p{u} q{v}", "row numbers, so columns 2 and 3"),
+        ("{u} 90{v} {r}", None),
+        ("p{u} q{v} {k}", None),
+    ],
+)
+@pytest.mark.filterwarnings("error", "ignore:.*two kinds of node")
+def test_a_bipartite_graph_is_not_misread_in_silence(read, pattern, said):
+    pairs = np.random.default_rng(0).integers(40, size=(200, 2))
+    lines = [pattern.format(k=k, r=k % 4, u=u, v=v) for k, (u, v) in enumerate(pairs)]
+    with pytest.warns(InputWarning, match=said) if said else nullcontext():
+        read("\n".join(lines), weight=None)
+
+
+def test_years_as_weights_get_a_notice(read):
+    with pytest.warns(InputWarning, match="could hold ids or times"):
+        read("\n".join(f"a{k} a{k + 1} {1990 + 7 * k % 30}" for k in range(30)))
 
 
 def test_the_format_can_be_named(read):

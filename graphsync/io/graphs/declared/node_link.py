@@ -14,7 +14,7 @@ from graphsync.errors import InputError, notice
 from graphsync.graphs.node_ids import parse_ids
 from graphsync.graphs.repeated_edges import RawEdges
 from graphsync.io.graphs.reading import attribute_weights
-from graphsync.tables.guessing.titles import usual_ends
+from graphsync.tables.guessing.titles import named_ends
 from graphsync.tables.guessing.weight_column import Weight
 from graphsync.tables.nested import parse_json
 
@@ -26,7 +26,7 @@ def read_node_link(text: bytes, name: str, weight: Weight) -> RawEdges:
     nodes = [_record(node, ("id",)) for node in graph["nodes"]]
     links = [_record(link, ("source", "target", "weight")) for link in graph["links"]]
     keys = list(links[0]) if links else []
-    source, target = [keys[k] for k in usual_ends(keys) or ()] or ("source", "target")
+    source, target = [keys[k] for k in named_ends(keys) or ()] or ("source", "target")
     ends = [_identity(link.pop(key, None)) for link in links for key in (source, target)]
     if None in ends:
         raise InputError(

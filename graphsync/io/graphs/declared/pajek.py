@@ -25,8 +25,8 @@ VERTICES = re.compile(rb"^[ \t]*\*vertices[ \t]*(\d|$)", re.IGNORECASE | re.MULT
 SECTION = re.compile(rb"\n[ \t]*\*(\w*)(.*)")
 # In a network with several relations, a line may start with the relation's number, as in "3: 1 2".
 RELATION = re.compile(rb"^[ \t]*\d+:", re.MULTILINE)
-# Words that may follow an edge's ends in place of a weight, and say how to draw it.
-DRAWING = re.compile(r"[cpwsal]|[hak][12]|ap|l[prca]|lphi|fos|font", re.IGNORECASE)
+# Words that may follow an edge's ends in place of a weight, and say how or when to draw it.
+DRAWING = re.compile(r"[cpwsal]|[hak][12]|ap|l[prca]|lphi|fos|font|\[[\d,*-]+\]", re.IGNORECASE)
 PAIR_SECTIONS = ("edges", "arcs", "links", "bipartite")
 LIST_SECTIONS = ("edgeslist", "arcslist")
 # In a Pajek project file, these sections follow the first network.

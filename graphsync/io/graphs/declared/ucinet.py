@@ -15,11 +15,16 @@ from graphsync.graphs.node_ids import parse_ids, two_modes
 from graphsync.graphs.repeated_edges import RawEdges, cell_weights
 from graphsync.io.graphs.reading import check_nodes, miscounted, wants_weights
 from graphsync.tables.fields import bad_number, shown
+from graphsync.tables.guessing.matrix import row_of_each_column
 from graphsync.tables.guessing.weight_column import Weight
 from graphsync.tables.numerals import parse_numbers
 
 OPENING = re.compile(rb"\s*dl[\s,]+(n[rcm]?[\s=]+\d|format\b)", re.IGNORECASE)
-SECTION = re.compile(r"\b(?:(row|col|level|matrix)\w* +)?(labels|data) *:", re.IGNORECASE)
+# The heading of a section, unless a closing quote on its line shows that it is part of a label.
+SECTION = re.compile(
+    r'\b(?:(row|col|level|matrix)\w* +)?(labels|data) *:(?![^"\n]*"(?:[^"\n]*"[^"\n]*")*+[^"\n]*$)',
+    re.IGNORECASE | re.MULTILINE,
+)
 EMBEDDED = re.compile(r"\b(?:(row|col)\w* +)?labels[ =]+embedded\b *:?", re.IGNORECASE)
 SETTING = re.compile(r"\b(n[rcm]?|format|diagonal)[\s=]+(\w{1,18})")
 FIELD = re.compile(r'"([^"\n]*)"|([^\s,]+)')
@@ -53,12 +58,12 @@ class Side:
     def position(self, field: str, name: str) -> int:
         """The position of the node that a field of the data stands for."""
         key = field.casefold()
-        if not self.is_embedded:
-            if field.isdecimal() and len(field) < 20 and 1 <= int(field) <= self.size:
+        if not self.is_embedded and field.isdecimal():
+            if len(field) < 20 and 1 <= int(field) <= self.size:
                 return int(field) - 1
         elif key in self._position:
             return self._position[key]
-        elif len(self.labels) < self.size:
+        elif self.is_embedded and len(self.labels) < self.size:
             self._position[key] = len(self.labels)
             self.labels.append(field)
             return len(self.labels) - 1
@@ -102,7 +107,11 @@ def read_dl(text: bytes, name: str, weight: Weight) -> RawEdges:
         return RawEdges(
             parse_ids(rows), i, j, weights, False if "half" in document.layout else None
         )
-    return two_modes(name, rows, document.columns.names(name), i, j, weights)
+    columns = document.columns.names(name)
+    order = row_of_each_column([*map(str.casefold, rows)], [*map(str.casefold, columns)])
+    if order is not None and not document.layout.endswith("2"):
+        return RawEdges(parse_ids(rows), i, order[j], weights)  # one kind, in two orders
+    return two_modes(name, rows, columns, i, j, weights)
 
 
 def _document(text: str, name: str) -> Document:

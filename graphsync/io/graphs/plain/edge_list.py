@@ -24,6 +24,8 @@ from graphsync.tables.table import Table
 FLOAT_INTEGER = re.compile(r"-?(0|[1-9]\d{0,14})(\.0+)?|-?\d(\.\d+)?[eE]\+(0\d|1[0-4])")
 SNAP_COUNTS = re.compile(rb"^# *Nodes: *\d+,?\s+Edges: *(\d{1,18})", re.MULTILINE | re.IGNORECASE)
 HASHTAG_LINE = re.compile(rb"^[ \t]*[#%][^\s#%].*", re.MULTILINE)
+# How R, pandas, SQL and spreadsheets write a missing value.
+MISSING = ("NA", "N/A", "#N/A", "NaN", "nan", "None", "NULL", "null", "\\N")
 # A table needs more rows than this before one row can be called unlike the others.
 ENOUGH_ROWS = 5
 # A file's only row, if it has more fields than this, is many edges whose line ends were lost.
@@ -31,6 +33,11 @@ MOST_LONE_FIELDS = 5
 
 
 def read_edge_list(table: Table, layout: Layout, reading: Reading) -> RawEdges:
+    """The edges in the rows of `table`.
+
+    Some things show only once the nodes are known: a header among rows of words, repeated headers,
+    and names that start like comments. The table is then corrected and read again.
+    """
     if not len(table):
         raise InputError(f"{table.name} lists no edges. Check that it was written whole.")
     header = layout.header
@@ -38,6 +45,7 @@ def read_edge_list(table: Table, layout: Layout, reading: Reading) -> RawEdges:
     if header and is_short and table.row(0)[0] == "1" and len(set(table.texts(0))) == len(table):
         header = ["", *header]  # R gives its column of row numbers no title.
     chosen = {str(end).lower() for end in reading.ends or () if not str(end).isdigit()}
+    # Ends that the user names by words of the first row show that this row is a header.
     if header is None and chosen and chosen <= {field.lower() for field in table.row(0)}:
         return read_edge_list(table.after(1), replace(layout, header=table.row(0)), reading)
     ends = end_columns(table, header, layout.margin, reading)
@@ -70,7 +78,7 @@ def read_edge_list(table: Table, layout: Layout, reading: Reading) -> RawEdges:
 
 
 def compare_with_comment(table: Table, rows: int) -> None:
-    """SNAP's files state their size in a comment, which people keep when they take a part."""
+    """Give a notice if the file has fewer rows than SNAP's comment "# Nodes: n Edges: m" says."""
     promise = SNAP_COUNTS.search(table.text, 0, min(table.start, 10_000))
     if promise and rows < int(promise[1]):
         notice(
@@ -135,20 +143,25 @@ def _as_integers(
         numbers = [int(float(name)) for name in names]
         notice(f"{table.name}: nodes such as {shown(odd[0])} were read as whole numbers.")
     else:
+        remarks = {name: "may mark a missing value, and was read as a name" for name in MISSING}
         if 5 * len(odd) < len(names):
-            node = names.index(odd[0])
-            notice(
-                f"{table.place(int(np.argmax((i == node) | (j == node))))}: the node "
-                f"{shown(odd[0])} is not a plain whole number as most are, so all names are text."
-            )
+            remarks[odd[0]] = "is not a plain whole number as most are, so all names are text"
+        for name in sorted(remarks.keys() & odd):
+            node = names.index(name)
+            place = table.place(int(np.argmax((i == node) | (j == node))))
+            notice(f"{place}: the node {shown(name)} {remarks[name]}.")
         return list(names), i, j
     index = {number: k for k, number in enumerate(sorted(set(numbers)))}
-    place = np.array([index[number] for number in numbers])
-    return list(index), place[i], place[j]
+    position = np.array([index[number] for number in numbers])
+    return list(index), position[i], position[j]
 
 
 def _is_header(table: Table, names: list[str], i: np.ndarray, j: np.ndarray) -> bool:
-    """Whether the first row is a header, in a table whose nodes are words as titles are."""
+    """Whether the first row is a header, in a table whose nodes are words just as titles are.
+
+    A header, if it is read as an edge, is isolated: its two ends occur nowhere else. That is
+    evidence if few other edges are isolated, or if the words are known titles.
+    """
     degree = np.bincount(np.concatenate([i, j]))
     isolated = (degree[i] == 1) & (degree[j] == 1)
     if not isolated[0] or len(table) < 3:

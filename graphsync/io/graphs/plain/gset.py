@@ -20,7 +20,7 @@ from graphsync.tables.table import Table
 
 AS_EDGE = "If that line is an edge, pass --format edgelist."
 # In a smaller file, a first edge looks like counts too often to suspect that it is cut off.
-FEW = 10
+ENOUGH_ROWS = 10
 
 
 def counts_of(row: list[str]) -> tuple[int, int] | None:
@@ -38,23 +38,36 @@ def has_count_line(table: Table) -> bool:
 
 
 def is_gset(table: Table, layout: Layout) -> bool:
-    """Whether the first row counts nodes and edges. If it could be an edge, it gets a notice."""
+    """Whether the first row counts the nodes and edges.
+
+    That is clear if it has two fields and the rows below have three. Otherwise it could be an edge,
+    and counts only if both numbers fit the rest of the file; then it gets a notice. If it promises
+    far more edges than follow, the file may be cut off, and gets a notice or is refused.
+    """
     if layout.header is not None:  # A title above the counts may have passed for a header.
         return table.widths[0] == 2 < table.widest and table.row(0)[-1] == str(len(table) - 1)
     n, m = counts_of(table.row(0)) or (0, 0)
     body = table.after(1)
     if has_count_line(table):
         return m == len(body) or all(map(is_numeral, body.row(0)[:3]))
-    if not n or (m != len(body) and table.widths[0] == 3) or m < len(body) != 2 * m:
+    # A file that lists each edge both ways has twice as many rows as it counts.
+    has_too_many_rows = m < len(body) and len(body) != 2 * m
+    if not n or has_too_many_rows or (m != len(body) and table.widths[0] == 3):
         return False
     ids = np.concatenate([body.numbers(0), body.numbers(1)])
     largest = ids.max(initial=0)
-    ids_fit = largest <= n and ids.min(initial=1) >= (largest == n)  # from 0 or from 1
+    lowest_allowed = 1 if largest == n else 0  # The nodes are 1…n or 0…n−1.
+    ids_fit = largest <= n and ids.min(initial=1) >= lowest_allowed
     place = table.place(0)
     if m > len(body):
-        if ids_fit and m > 1.5 * n and len(body) >= FEW:
+        # An edge's second end is a node, so a number well above all nodes is a count.
+        if ids_fit and m > 1.5 * n and len(body) >= ENOUGH_ROWS:
             raise InputError(f"{miscounted(place, m, len(body))} {AS_EDGE}")
-        if m > 1.05 * largest and n >= FEW and (ids_fit or m > n >= _distinct(body) >= FEW):
+        if (
+            m > 1.05 * largest
+            and n >= ENOUGH_ROWS
+            and (ids_fit or m > n >= _distinct(body) >= ENOUGH_ROWS)
+        ):
             notice(
                 f"{place} was read as an edge. If it counts nodes and edges, the file is cut "
                 f"off: it promises {m} edges and has {len(body)}."
@@ -81,10 +94,12 @@ def read_gset(table: Table, layout: Layout, reading: Reading) -> RawEdges:
     if body.widest > max(3, body.narrowest):
         row = int(np.argmax(body.widths > 3))
         raise body.error(row, "more than two nodes and a weight. List one edge a line.")
-    u, v = body.numbers(0), body.numbers(1)
+    u = body.numbers(0)
+    v = body.numbers(1)
     first = 0 if m and min(u.min(), v.min()) == 0 and max(u.max(), v.max()) < n else 1
     try:
-        i, j = body.indices(0, first, n), body.indices(1, first, n)
+        i = body.indices(0, first, n)
+        j = body.indices(1, first, n)
     except InputError:
         # An edge list under a count line may name its nodes freely, but must then name all n.
         are_numbers = np.isfinite(u).all() and np.isfinite(v).all()
@@ -100,6 +115,7 @@ def read_gset(table: Table, layout: Layout, reading: Reading) -> RawEdges:
 
 
 def _distinct(body: Table) -> int:
+    """The number of nodes that the first two columns name."""
     if body.is_plain(0) and body.is_plain(1):
         return len(np.unique(np.concatenate([body.numbers(0), body.numbers(1)])))
     return len({*body.texts(0), *body.texts(1)})

@@ -1,6 +1,7 @@
 """A node and its neighbours on each line: adjacency lists, and Cytoscape's SIF.
 
-The first field of a line is its *owner*. SIF has the kind of tie between owner and neighbours.
+The first field of a line is its *owner*. In SIF the second field is the *tie*, a word for the kind
+of edge between the owner and its neighbours.
 """
 
 import re
@@ -19,6 +20,7 @@ from graphsync.tables.table import Table
 
 # The kinds of tie that Cytoscape's manual suggests.
 SIF_TIES = {"pp", "pd", "pr", "rc", "cr", "gl", "pm", "mp"}
+# An owner that a colon or a tab sets off from a list of neighbours.
 OWNER = re.compile(rb"^([^\t,:\n]+)(?::[ \t]*|\t|$)(?=[^\t:\n]*$)", re.MULTILINE)
 READ_AS_LISTS = (
     "was read as an adjacency list: a node and its neighbours on each line. If its lines are "
@@ -38,13 +40,18 @@ def could_be_lists(text: bytes) -> bool:
     has_word_ties = 2 not in widths and not any(map(is_numeral, ties))
     if has_word_ties and (ties <= SIF_TIES or len(widths) > 1):
         return True
+    # An adjacency list has lines of many lengths, or long lines, and a new owner on each.
     is_ragged = top[0][0].endswith(":") or 1 in widths or len(widths) > 2
     is_wide = max(widths) > 3 and all(field.isalnum() for field in top[-1])
     return len({row[0] for row in top}) == len(top) and (is_ragged or is_wide)
 
 
 def list_format(table: Table) -> str | None:
-    """The format, "adjlist" or "sif", if the fields after the first two are nodes as well."""
+    """The format, "adjlist" or "sif", if the fields after the first two are nodes as well.
+
+    In an adjacency list, no node owns two lines or stands twice among a line's neighbours. In SIF,
+    the second field is never a node, and no line has exactly two fields.
+    """
     is_ragged = table.narrowest != table.widest
     if (2 in table.widths or not is_ragged) and _repeats_an_owner(table):
         return "sif" if table.narrowest > 2 and set(table.head().texts(1)) <= SIF_TIES else None
@@ -70,7 +77,10 @@ def list_format(table: Table) -> str | None:
 
 
 def comma_lists(text: bytes, name: str, asked: bool) -> Table | None:
-    """The rows of a text with lines "a: b, c, d", or with a tab for the colon; else None."""
+    """The rows of a text with lines "a: b, c, d", or with a tab for the colon; else None.
+
+    Unless the user `asked` for an adjacency list, most neighbours must own a line themselves.
+    """
     top = top_lines(text)
     if not any(b"," in line for line in top) or not all(map(OWNER.match, top)):
         return None
