@@ -58,6 +58,9 @@ def write_files(folder):
         "users and items": "user item\n" + plain,
         "count line": f"70 {G.size()}\n" + plain,
         "from zero": "61 200\n" + "".join(f"{k % 60} {k // 4} 1\n" for k in range(200)),
+        # Only its first rows, which form a star, leave the ends in doubt.
+        "hub first": "".join(f"1 {k} {1000 + 37 * k % 900}\n" for k in range(2, 70))
+        + "".join(f"{k % 60 + 2} {7 * k % 61 + 2} {1000 + 37 * k % 900}\n" for k in range(600)),
         "a late name": plain + "1 x\n",
         "a late weight": plain + "1 2 5\n",
         "a late fault": texts["gset"] + "1 2 nan\n",
