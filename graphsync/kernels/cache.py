@@ -82,10 +82,10 @@ def cache_folders(source: Path) -> list[Path]:
     # A shared folder is divided by stamp, so that equal installations share their kernels and
     # different ones do not overwrite each other's.
     shared = Path("graphsync", stamp(source))
-    candidates = [
-        source.parent / "__pycache__",
-        AppDirs(appname="numba", appauthor=False).user_cache_dir / shared,
-    ]
+    candidates = [source.parent / "__pycache__"]
+    user = Path(AppDirs(appname="numba", appauthor=False).user_cache_dir)
+    if user.is_absolute():  # without a home folder, it would lie in the working directory
+        candidates.append(user / shared)
     if chosen := numba.config.CACHE_DIR:  # type: ignore[attr-defined]
         candidates.insert(0, chosen / shared)
     for count, folder in enumerate(candidates, start=1):

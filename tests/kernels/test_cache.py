@@ -69,3 +69,10 @@ def test_what_a_read_only_cache_lacks_is_saved_in_the_next_folder(tmp_path, monk
     monkeypatch.setattr(os, "access", lambda folder, _: folder != tmp_path)
     first, last = cache_folders(Path(__file__))
     assert tmp_path in first.parents and last == Path(__file__).parent / "__pycache__"
+
+
+def test_the_working_directory_is_never_a_cache(monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    monkeypatch.setattr(os, "access", lambda *_: False)
+    monkeypatch.setenv("XDG_CACHE_HOME", "")
+    assert all(folder.is_absolute() for folder in cache_folders(Path(__file__)))
