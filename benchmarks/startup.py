@@ -1,5 +1,7 @@
 """The time of compiling, of the command's first and later runs, and how well limits are kept.
 
+python benchmarks/startup.py [first] [compile] [limits] [--release FOLDER] [--data FOLDER]
+
 With --record it measures nothing, and instead renews graphsync/compiling/first_runs.json.
 """
 
@@ -114,20 +116,21 @@ def record():
     FIRST_RUNS.write_text("{\n" + ",\n".join(plans) + "\n}\n")
 
 
-def seconds(package, words, cache, repeats=1):
+def seconds(package, words, cache):
     """The time of the command `words`, with the graphsync in the folder `package`."""
     environment = {**os.environ, "NUMBA_CACHE_DIR": cache, "PYTHONPATH": str(package)}
     command = [sys.executable, "-P", "-m", "graphsync", *map(str, words)]
     options = {"env": environment, "check": True, "capture_output": True}
-    return timed(lambda: subprocess.run(command, **options), repeats)[0]
+    return timed(lambda: subprocess.run(command, **options), 1)[0]
 
 
 def first_and_later(package, words):
     with tempfile.TemporaryDirectory() as cache:
-        return seconds(package, words, cache), seconds(package, words, cache, repeats=2)
+        return seconds(package, words, cache), seconds(package, words, cache)
 
 
-def first_runs(data, release):
+def first_runs(data, release, repeats):
+    """The two versions take turns, and the best time of each counts."""
     runs = [["demo"]]
     if data is None:
         runs += [["demo", kind] for kind in ("poses", "maxcut", "communities")]
@@ -136,12 +139,16 @@ def first_runs(data, release):
     print("| command | first run | later | the release: first, later | first run, times as fast |")
     print("| --- | --- | --- | --- | --- |")
     for words in runs:
-        first, later = first_and_later(ROOT, words)
-        name = " ".join(Path(word).name for word in words)
-        comparison = " | "
+        packages = [ROOT]
         if release is not None and (data is not None or words == ["demo"]):
-            old_first, old_later = first_and_later(release, words)
+            packages.append(release)
+        times = [[first_and_later(package, words) for package in packages] for _ in range(repeats)]
+        (first, later), *others = np.min(times, axis=0)
+        comparison = " | "
+        if others:
+            old_first, old_later = others[0]
             comparison = f"{old_first:.1f} s, {old_later:.1f} s | {old_first / first:.2f}"
+        name = " ".join(Path(word).name for word in words)
         print(f"| `{name}` | {first:.1f} s | {later:.1f} s | {comparison} |", flush=True)
 
 
@@ -174,6 +181,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["first", "compile", "limits"])
     parser.add_argument("--record", action="store_true")
+    parser.add_argument("--repeats", type=int, default=3, help="of each first run")
     parser.add_argument("--release", type=package_folder, help="an earlier graphsync to compare")
     parser.add_argument("--data", type=Path, default=os.environ.get("GRAPHSYNC_DATA"))
     args = parser.parse_args()
@@ -181,7 +189,7 @@ if __name__ == "__main__":
         record()
         sys.exit()
     if "first" in args.parts:
-        first_runs(args.data and args.data.resolve(), args.release)
+        first_runs(args.data and args.data.resolve(), args.release, args.repeats)
     if "compile" in args.parts:
         compiling()
     if "limits" in args.parts:
