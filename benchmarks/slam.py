@@ -1,6 +1,6 @@
 """The SLAM back end on one thread: false loops, a growing graph, and reading pose files.
 
-Arguments pick sections: robust, scales, harm, aliasing, bicocca, gnc, growth, reading.
+Arguments pick sections: robust, scales, harm, aliasing, bicocca, gnc, beacons, growth, reading.
 The peers need the gtsam package.
 """
 
@@ -9,7 +9,6 @@ import sys
 import tempfile
 import warnings
 from functools import partial
-from importlib.util import find_spec
 from pathlib import Path
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -18,7 +17,7 @@ import gallery
 import judges
 import numpy as np
 from public import DATA, present
-from units import timed
+from units import installed, timed
 
 import graphsync as gs
 from graphsync.errors import InputWarning
@@ -146,7 +145,7 @@ def bicocca():
             graph = gs.read_pose_graph(path, weights=weights)
             seconds, result = timed(partial(gs.optimize_poses, graph, robust=True, threads=1), 2)
             rows[f"{weights} weights, {len(result.outliers)} rejected"] = seconds, result.poses
-        for width in CAUCHY_WIDTHS if find_spec("gtsam") else ():
+        for width in CAUCHY_WIDTHS if installed("gtsam") else ():
             rows[f"GTSAM, Cauchy of width {width}"] = gtsam_cauchy(path, width)
         for name, (seconds, poses) in rows.items():
             print(f"{path.stem:12}{name:32}{trajectory_error(poses):7.3f}{seconds:7.2f}")
@@ -172,11 +171,10 @@ def gtsam_gnc(gtsam, edges):
 
 
 def gnc():
-    try:
-        import gtsam
-    except ImportError:
-        print("gtsam is not installed, so there is no comparison with GncLMOptimizer")
+    if not installed("gtsam"):
         return
+    import gtsam
+
     print("Half the loops false: seconds, and the true edges' cost over the clean optimum")
     for name, clean in drives("CSAIL", "intel"):
         edges, best = gallery.with_false_loops(clean, 0.5, 0), solved(clean).value
@@ -187,6 +185,28 @@ def gnc():
             f"{name:10}graphsync {ours:.3f} s, {costs[0]:.3f}   GncLMOptimizer {theirs:.2f} s, "
             f"{costs[1]:.3f}   {theirs / ours:.0f}× faster (target 10×)"
         )
+
+
+def beacons():
+    print("Each pose sights 4 of 20 beacons: poses, false sightings, those misjudged, and seconds")
+    for share in 0, 0.02:
+        for poses in 500, 5000, 50_000:
+            rng, drive = np.random.default_rng(0), laps(poses)
+            graph = gs.PoseGraph.from_arrays(*(column[: poses - 1] for column in drive))
+            angle = 2 * np.pi * np.arange(poses) / 300
+            truth = gallery.planar(angle, 50 * np.c_[np.sin(angle), -np.cos(angle)])
+            places = np.c_[rng.uniform(-60, 60, (20, 2)), np.ones(20)]
+            seer = np.arange(poses).repeat(4)
+            seen = np.argsort(rng.random((poses, 20)))[:, :4].ravel()
+            points = np.einsum("eab,eb->ea", np.linalg.inv(truth)[seer, :2], places[seen])
+            points += rng.normal(0, 0.1, points.shape)
+            false = np.flatnonzero(rng.random(len(seer)) < share)
+            points[false] = rng.uniform(-60, 60, (len(false), 2))
+            graph = graph.with_landmarks(seer, seen + poses, points, 100)
+            job = partial(gs.optimize_poses, graph, robust=True, threads=1)
+            seconds, result = timed(job, 2 if poses < 10_000 else 1)
+            wrong = np.setxor1d(result.rejected, poses - 1 + false)
+            print(f"{poses:8}{len(false):6}{len(wrong):4}{seconds:8.2f}", flush=True)
 
 
 def growth():
@@ -218,7 +238,7 @@ def reading():
 
 SECTIONS = {
     section.__name__: section
-    for section in (robust, scales, harm, aliasing, bicocca, gnc, growth, reading)
+    for section in (robust, scales, harm, aliasing, bicocca, gnc, beacons, growth, reading)
 }
 if __name__ == "__main__":
     warnings.simplefilter("ignore", InputWarning)

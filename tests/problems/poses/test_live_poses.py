@@ -325,6 +325,18 @@ def test_a_first_fix_gives_a_pose_and_a_second_its_heading():
     np.testing.assert_allclose(live.pose(1), pose([np.pi], [5, 8]), atol=1e-4)
 
 
+def test_a_surveyed_beacon_does_not_take_the_place_of_the_first_pose():
+    live = gs.IncrementalPoses()
+    live.add_position("beacon", [7, 8])
+    live.update()
+    live.add_edge(0, 1, at(2, 0))
+    live.update()
+    np.testing.assert_allclose(live.pose(1), at(2, 0))
+    live.add_landmark(1, "beacon", [1, 0])
+    live.update()
+    assert live.pose("beacon") == pytest.approx([7, 8])
+
+
 def test_degrees_given_as_metres_get_a_notice():
     live = gs.IncrementalPoses()
     with pytest.warns(gs.errors.InputWarning, match="latitude and longitude"):

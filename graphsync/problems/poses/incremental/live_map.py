@@ -107,11 +107,10 @@ class LiveMap:
         for row in self.join(np.flatnonzero(is_present).tolist()):
             self.accept(row)
         self.held_out = dict.fromkeys(self.join(held_out))
-        self.place_lone_fixes()
         if self.solver is not None and len(snapshot.nodes):
             is_placed = np.isin(snapshot.nodes, self.solver.nodes)
             self.solver.restart(snapshot.nodes[is_placed], snapshot.poses[is_placed])
-        self._is_doubtful = is_doubtful or self.is_provisional
+        self._is_doubtful = is_doubtful
 
     def new_rows(self) -> list[int]:
         """The rows that no complete update has seen yet, without those that were removed."""
@@ -148,19 +147,20 @@ class LiveMap:
             has_doubled = self._fixes.bit_count() == 1 and self._fixes <= FEW_FIXES
             self._is_doubtful |= has_doubled or self._fixes <= self.solver.d
 
-    def place_lone_fixes(self) -> list[int]:
-        """If nothing is placed yet, start the map at the first fix. Returns the rows used."""
+    def place_lone_fixes(self, clock: Clock) -> list[int]:
+        """If nothing is placed yet, start the map at the first fix. Returns the new rows used."""
         fixes = self.joining.waiting.get(WORLD)
         if self.solver is not None or not fixes:
             return []
         node = self.measurements.ends.item(next(iter(fixes)), 1)
         self.is_provisional = True
         self.solver = LiveSolver(self.measurements, node, np.eye(self.measurements.d + 1))
-        used: list[int] = []
-        for row in self.join(self.joining.begin(node), used):
+        placing: list[int] = []
+        loops = self.join(self.joining.begin(node), placing)
+        for row in loops:
             self.solver.close_loop(row)
-            used.append(row)
-        return used
+        self.settle(clock)
+        return [row for row in placing + loops if row >= self.seen]
 
     def settle(self, clock: Clock) -> None:
         """Bring the estimate to the least χ² of the rows in use."""

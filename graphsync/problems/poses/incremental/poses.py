@@ -359,6 +359,7 @@ class IncrementalPoses:
         self._load_kernels()
         self._map = LiveMap(self._measurements, self._options)
         self._map.restore(snapshot, is_doubtful=bool(self._measurements.removed.any()))
+        self._map.place_lone_fixes(Clock(None))
         self._marginals = None
         self._must_rebuild = False
 

@@ -65,9 +65,7 @@ class Unscreened:
         placing: list[int] = []
         loops = live_map.join(live_map.new_rows(), placing)
         misfit = self._accept(live_map, loops, clock)
-        if live_map.solver is None:
-            placing = live_map.place_lone_fixes()
-            live_map.settle(clock)
+        placing += live_map.place_lone_fixes(clock)
         return Outcome(placing + loops, [], misfit)
 
     def report_misfit(self, ends: tuple[Hashable, Hashable]) -> None:
@@ -132,8 +130,7 @@ class Screening(Unscreened):
         placing: list[int] = []
         # Trusted rows go first, so that a new pose is placed by its odometry and not by a loop.
         loops = live_map.join(sorted(live_map.new_rows(), key=is_suspect.__getitem__), placing)
-        if live_map.solver is None:
-            placing = live_map.place_lone_fixes()
+        placing += live_map.place_lone_fixes(clock)
         self._test.follow_odometry(live_map, placing)
         suspects = [r for r in loops if is_suspect[r] and not self._test.is_exact(live_map, r)]
         untested = set(loops).difference(suspects)

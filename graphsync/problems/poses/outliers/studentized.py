@@ -102,10 +102,8 @@ def studentize(fitter: Fitter, fit: Fit, runs: Runs | None = None) -> Studentize
 
     error = after_fit(errors[:, :, None]) * checked[:, None, None]
     size = _quadratic_forms(error, covariance)
-    # Multiplying by the transposed root gives one entry for each axis of translation and rotation.
-    force = np.einsum("eab,ea->eb", residuals.roots, error[:, :, 0])
-    force_variance = np.einsum("eab,eab->eb", residuals.roots, covariance @ residuals.roots)
-    parts = np.add.reduceat(force**2 / np.where(force_variance > 0, force_variance, 1), [0, d], 1)
+    # The roots are upper triangular, so the last entries of an error belong to the rotation alone.
+    parts = np.add.reduceat(error[:, :, 0] ** 2 / np.einsum("eaa->ea", covariance), [0, d], axis=1)
     # For a kept edge, C is the inverse of what it would be if the edge were left out.
     log_spread = np.where(fit.kept, -0.5, 0.5) * np.linalg.slogdet(covariance)[1]
     log_volume = fitter.shapes.log_volume(d, map_size(fit.poses[:, :d, d]))
