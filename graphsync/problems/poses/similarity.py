@@ -20,7 +20,7 @@ gap of about 43% even at the global minimum.
 """
 
 from dataclasses import replace
-from math import ceil, exp, inf, log2, nextafter
+from math import ceil, exp, log2, nextafter, sqrt
 from typing import Any
 
 import numpy as np
@@ -46,7 +46,7 @@ from graphsync.problems.poses.least_squares.scales import fit_scales, rigid_grap
 from graphsync.problems.poses.least_squares.starts import initial_poses
 from graphsync.problems.poses.valuation import Valuation
 from graphsync.results.verdict import Bound, Goal, Verdict
-from graphsync.runtime.arrays import Array
+from graphsync.runtime.arrays import EPS, Array
 from graphsync.runtime.run import Run, as_ended
 
 PROOF = "scales and rotations"
@@ -80,6 +80,10 @@ def cost_for(graph: PoseGraph, cost: str, rotations_only: bool) -> tuple[str, ty
 
 class SimilarityCost(Chi2Cost):
     """χ² over some rows of a graph of similarities."""
+
+    # `solve` sets these: the graph of the rotations alone, and the bound on the scales' share.
+    _rotations: Reduction
+    _of_scales: float
 
     def solve(self, run: Run, start: Array | None) -> Solved:
         """`start` is tried as well as the usual start, if it has a whole pose for every node."""
@@ -149,15 +153,28 @@ class SimilarityCost(Chi2Cost):
         moved[:, -1] = np.eye(graph.dimension + 1)[-1]
         return moved
 
+    def bound_for_graph(self, bound: float) -> float:
+        """The bound on χ², from a `bound` on the chordal cost of the rotations.
+
+        The measured rotations were found by dividing by their scales, so each is exact only to
+        `ROUNDING`. The square root of the cost is a norm, and moves by at most that of the errors.
+        """
+        rotations = self._rotations
+        error = ROUNDING * sqrt(rotations.terms.rotation_weight.sum())
+        root = sqrt(max(rotations.bound_for_graph(bound), 0.0)) * (1 - 4 * EPS)
+        return nextafter(max(root - error, 0.0) ** 2 + self._of_scales, 0.0)
+
     def judge(
         self, valuation: Valuation, relaxed: Relaxed, run: Run, task: dict[str, Any] | None = None
     ) -> Verdict:
         relaxation = as_ended(replace(relaxed.solution, noise=valuation.noise), run)
-        bounds = [Bound(0.0, "sum of squares")]
-        for bound in Bound.of(relaxation):
-            total = max(self._rotations.bound_for_graph(bound.value), 0.0) + self._of_scales
-            lowered = nextafter(total, -inf)
-            bounds.append(bound._replace(value=lowered, proof=PROOF, evidence=relaxed.evidence))
+        bounds = [
+            bound._replace(
+                value=self.bound_for_graph(bound.value), proof=PROOF, evidence=relaxed.evidence
+            )
+            for bound in Bound.of(relaxation)
+        ]
+        bounds.append(Bound(0.0, "sum of squares"))
         goal = Goal(False, run.options.tol, noise=valuation.noise)
         if task is not None:
             task = task | {"similarity": True}

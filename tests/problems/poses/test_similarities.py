@@ -189,3 +189,19 @@ def test_what_similarities_cannot_have_is_refused():
     ):
         with pytest.raises(gs.InputError, match=message):
             fail()
+
+
+def test_the_bound_of_an_exact_fit_allows_for_rounding_and_checks(tmp_path):
+    for seed in range(12):
+        twists = np.random.default_rng(seed).normal(size=(6, 7)) * [0, 0, 0, 1, 1, 1, 1]
+        truth = similarity_exponentials(twists)
+        source, target = np.triu_indices(6, 1)
+        steps = np.linalg.solve(truth[source], truth[target])
+        graph = gs.PoseGraph.from_arrays(source, target, steps, similarity=True)
+        if seed % 2:
+            graph = graph.with_fixed([2], truth[[2]])
+        result = gs.optimize_poses(graph)
+        assert result.optimal and result.bound == 0
+        gs.save_solution(tmp_path / "result.npz", result)
+        check = gs.check_proof(graph, tmp_path / "result.npz")
+        assert check.ok and not check.not_replayed
