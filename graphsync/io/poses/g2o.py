@@ -14,7 +14,7 @@ from graphsync.io.poses.records.document import (
     tell_of_unknown,
 )
 from graphsync.io.poses.records.fields import LOOKS_NUMERIC, Rows
-from graphsync.io.poses.records.measurements import measurements, record_poses
+from graphsync.io.poses.records.measurements import differ, measurements, record_poses
 from graphsync.io.poses.records.tags import RECORDS, Layout, Record
 from graphsync.io.poses.records.uncertainty import guess_uncertainty
 from graphsync.problems.poses.graph import information as info
@@ -28,9 +28,6 @@ from graphsync.problems.poses.graph.validation import (
     tell_of_singular_blocks,
 )
 from graphsync.tables.limits import check_limit
-
-# Two declarations of one vertex or offset, printed with six digits, may differ by this fraction.
-PRINTED = 1e-5
 
 # The sensors' poses by (file, dimension, id). Under the file None is the first of any file.
 Sensors = dict[tuple[int | None, int, int], np.ndarray]
@@ -220,9 +217,9 @@ def _check_repeats(
     section: Section, rows: np.ndarray, poses: np.ndarray, earlier: np.ndarray
 ) -> None:
     """Refuse the `poses` at these rows if they differ from the `earlier` ones of the same ids."""
-    differ = (np.abs(poses - earlier) > PRINTED * (1 + np.abs(earlier))).any(axis=(1, 2))
-    if differ.any():
-        row = rows[differ.argmax()]
+    clashes = differ(poses, earlier)
+    if clashes.any():
+        row = rows[clashes.argmax()]
         raise InputError(
             f"{section.table.place(row)}: {section.tag} {section.table.ids[row, 0]} is declared "
             "twice, with different values. If they belong to two robots or runs, give each its own "

@@ -22,7 +22,7 @@ from graphsync.io.poses.records.fields import (
     parse_rows,
     real_number,
 )
-from graphsync.io.poses.records.measurements import measurements, pose_columns, record_poses
+from graphsync.io.poses.records.measurements import differ, measurements, pose_columns, record_poses
 from graphsync.io.poses.records.tags import Record
 from graphsync.problems.poses.graph import information as info
 from graphsync.problems.poses.graph.edges import WORLD, Edges, joined
@@ -54,8 +54,8 @@ RECORDS = {
 }
 UNTIMED = ("VERTEX_XY", "VERTEX_XYZ")
 
-# The start of a line in this format, and how many lines are searched for one.
-OPENING = re.compile(r"(?i:VERTEX|EDGE)\S* ([-+.\deE]+ )?[A-Z]\d+ [-+.\dA-Z]")
+# The start of a line in this format: a tag, its time, and a name. So many lines are searched.
+OPENING = re.compile(r"((VERTEX|EDGE)\S* [-+.\de]+|VERTEX_XYZ?) [a-z_]+\d+ [-+.\w]", re.IGNORECASE)
 SEARCHED_LINES = 20
 # A name as the robot's letters and the pose's number.
 NUMBERED = re.compile(r"(\D*)(\d{1,18})")
@@ -203,9 +203,19 @@ def _nodes(sections: list[Section]) -> tuple[tuple[str, ...], int]:
     A node that no record shows to be a pose is a landmark.
     """
     named: dict[str, set[str]] = {"p": set(), "l": set(), "n": set()}
+    declared: set[str] = set()
     for section in sections:
         for letter, column in zip(section.record.ids, zip(*section.names)):
             named[letter].update(column)
+            if section.record.role != "prior":
+                declared.update(column)
+    for section in sections:
+        if section.record.role == "prior":
+            section.table.refuse(
+                np.array([name not in declared for (name,) in section.names]),
+                "the prior names a node that no vertex or edge has. Correct the name, or remove "
+                "the line",
+            )
     for section in sections:
         if section.record.ids.endswith("l"):
             for row, names in enumerate(section.names):
@@ -246,8 +256,15 @@ def _estimate(sections: list[Section], index: dict[str, int], d: int) -> np.ndar
         return None
     estimate = np.full((len(index), d + 1, d + 1), np.nan)
     for section in listed:
-        rows = [index[name] for (name,) in section.names]
-        estimate[rows] = record_poses(section.record, section.table)
+        nodes = [index[name] for (name,) in section.names]
+        poses = record_poses(section.record, section.table)
+        clashes = differ(poses, estimate[nodes])
+        estimate[nodes[::-1]] = poses[::-1]  # Reversed, so that the first of any repeats stays.
+        section.table.refuse(
+            clashes | differ(poses, estimate[nodes]),
+            "the vertex is declared twice, with different values. If they belong to two robots or "
+            "runs, give each its own letter; otherwise remove one",
+        )
     return estimate
 
 

@@ -31,6 +31,8 @@ def default_times(graph: PoseGraph) -> np.ndarray:
 
 def _trajectory(graph: PoseGraph, poses: np.ndarray) -> np.ndarray:
     """The poses without the landmarks, as rigid poses in 3D."""
+    if not graph.pose_count:
+        raise InputError("the graph has only landmarks, and so no trajectory. Write it as .g2o")
     poses = poses[: graph.pose_count]
     return in_space(without_scale(poses) if graph.similarity else poses)
 

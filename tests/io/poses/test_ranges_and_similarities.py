@@ -40,6 +40,8 @@ def test_pyfg_has_names_times_and_covariances(read, tmp_path):
     assert odometry(graph).tolist() == [False, False, True, False, False, False]
     vertices = gs.read_poses(tmp_path / "graph.txt", graph)
     np.testing.assert_allclose(gs.edge_chi2(graph, vertices), [1, 1, 1, 1, 2, 2])
+    renamed = read(PYFG.replace(" A", " rover").replace(" B", " b").replace(" L", " uwb_"))
+    assert renamed.nodes == ("b0", "rover9", "rover10", "uwb_0")
 
 
 def test_pyfg_is_written_with_new_vertices_and_g2o_with_a_notice(read, tmp_path):
@@ -66,6 +68,8 @@ def test_pyfg_is_written_with_new_vertices_and_g2o_with_a_notice(read, tmp_path)
         ("B0 L0 4 2", "B0 A9 4 2", "line 10: id 'A9' is used for both"),
         ("XY L0 4 4", "XYZ L0 4 4 4", "line 4.*differ in dimension"),
         ("A10 1 0 0.2 0.01", "A10 1 0 0.2 -0.01", "line 7: the covariance is not positive"),
+        ("1.0 A10 1 0 0", "1.0 A9 1 0 0", "line 3: the vertex is declared twice"),
+        ("PRIOR 0.0 A9", "PRIOR 0.0 A8", "line 5: the prior names a node that no vertex or edge"),
     ],
 )
 def test_faults_in_pyfg_are_named(read, old, new, message):

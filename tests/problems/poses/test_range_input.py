@@ -35,12 +35,17 @@ def test_in_networkx_a_range_is_an_edge_with_one_number():
         gs.optimize_poses(nx.DiGraph([(0, 1, {"measurement": 2.0})]))
 
 
-def test_a_tag_is_located_by_fixed_beacons_alone():
+def test_a_tag_is_located_by_fixed_beacons_alone(tmp_path):
     G = nx.DiGraph()
     for node, (at, distance) in enumerate(zip(CORNERS, DISTANCES)):
         G.add_node(node, fixed=at)
         G.add_edge(node, "tag", measurement=distance)
-    np.testing.assert_allclose(gs.optimize_poses(G).landmarks["tag"], BEACON, atol=1e-5)
+    result = gs.optimize_poses(G)
+    np.testing.assert_allclose(result.landmarks["tag"], BEACON, atol=1e-5)
+    assert gs.edge_chi2(G, result).max() < 1e-9
+    assert np.isfinite(gs.pose_covariances(G, result)["tag"]).all()
+    with pytest.raises(gs.InputError, match="only landmarks"):
+        gs.write_poses(tmp_path / "a.tum", G, result)
 
 
 @pytest.mark.parametrize("cost", ["chordal", "chi2"])

@@ -23,6 +23,8 @@ from graphsync.problems.poses.graph.validation import (
 
 # A quaternion or a direction shorter than this is zero, as far as its printed digits can tell.
 SHORTEST = 1e-6
+# Two declarations of one vertex or offset, printed with six digits, may differ by this fraction.
+PRINTED = 1e-5
 # Takes a twist from rotation first to translation first, and back. The log scale stays last.
 SWAP = [3, 4, 5, 0, 1, 2, 6]
 
@@ -83,6 +85,11 @@ def record_poses(record: Record, table: Rows, zero_allowed: bool = False) -> np.
         "rotation vector, its translation part and the logarithm of its scale",
     )
     return lie_group.exponential(values[:, SWAP], 3)
+
+
+def differ(poses: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    """Which poses differ from the `earlier` ones by more than printing explains. NaN never does."""
+    return np.asarray((np.abs(poses - earlier) > PRINTED * (1 + np.abs(earlier))).any(axis=(1, 2)))
 
 
 def measurements(

@@ -10,6 +10,7 @@ from graphsync.errors import InputError
 from graphsync.graphs.labelled import as_mapping, by_labels
 from graphsync.graphs.node_ids import Labels, NodeMap
 from graphsync.problems.poses.graph.graph import PoseGraph, as_pose_graph
+from graphsync.problems.poses.graph.lie_group import identities
 from graphsync.problems.poses.graph.validation import as_points, as_poses
 
 if TYPE_CHECKING:
@@ -73,7 +74,7 @@ def node_poses(graph: PoseGraph, answer: Answer) -> np.ndarray:
 
     d = graph.dimension
     poses = as_poses(
-        _in_order(given_poses, pose_ids),
+        _in_order(given_poses, pose_ids) if pose_ids else identities(0, d),
         len(pose_ids),
         d,
         "pose",
