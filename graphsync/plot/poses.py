@@ -82,7 +82,7 @@ def plot_poses(
         raise InputError("plots need matplotlib: pip install 'graphsync[plot]'") from None
     graph, after, rejected = placed(graph, result)
     before, origin = _before(graph, after)
-    figure = Figure(dpi=130, layout="constrained")
+    figure = Figure(dpi=130, layout="compressed")
     extension = os.path.splitext(path)[1].lower().lstrip(".") or "png"
     if extension not in figure.canvas.get_supported_filetypes():
         raise InputError(f"{path}: pictures cannot be written as .{extension}. Use .png or .pdf")
@@ -201,7 +201,7 @@ def _draw_map(
         middles = segments[false].mean(axis=1)[:: 1 + false.sum() // MOST_LINES]
         axes.plot(*middles.T, "x", markersize=5, zorder=3, label=f"rejected ({false.sum()})", **red)
     draw(steps, MOST_LINES, label="odometry", color="tab:blue", linewidth=0.9)
-    if not steps.any():
+    if graph.pose_count and not steps.any():
         axes.plot(*points[: graph.pose_count].T, ".", color="tab:blue", markersize=3, label="poses")
     if landmark_count := len(points) - graph.pose_count:
         size = 9 if landmark_count < 30 else 4
@@ -234,7 +234,9 @@ def _draw_ellipses(
             line[:, :2] += circle * np.sqrt(variances.clip(0)) @ directions.T
             lines += [line, np.full((1, len(view.axes)), np.nan)]
     if lines:
-        axes.plot(*np.vstack(lines).T, color="tab:purple", lw=0.5, label=f"{SIGMAS}σ ellipses")
+        # They go under the map, which large ones would otherwise hide.
+        style: dict[str, Any] = {"color": "tab:purple", "linewidth": 0.5, "alpha": 0.5, "zorder": 1}
+        axes.plot(*np.vstack(lines).T, label=f"{SIGMAS}σ ellipses", **style)
 
 
 def _set_limits(axes: Any, points: np.ndarray, view: View) -> None:

@@ -11,7 +11,7 @@ from itertools import count
 
 import numpy as np
 
-from graphsync.errors import InputError, notice
+from graphsync.errors import InputError, notice, printable
 from graphsync.graphs.node_ids import all_numbers
 from graphsync.io.poses.g2o import landmark_name
 from graphsync.io.poses.g2o_records import NO_RECORD, SensorTable, edge_lines, tagged_lines
@@ -34,6 +34,8 @@ RENAMED = ("EDGE_SE3", "LANDMARK2")
 OFFSET_IGNORED = ("EDGE_SE2_POINTXY_OFFSET", "EDGE_SE3_XYZ_PRIOR")
 # The focal lengths and the principal point that g2o gives a similarity by default.
 DEFAULT_CAMERA = 1.0, 1.0, 0.0, 0.0
+# The measurements that GTSAM's readG2o takes with the meaning that they have here.
+GTSAM_READS = ("EDGE_SE2", "EDGE_SE3:QUAT")
 # A line that GTSAM's 2D reader gets past, and the start of a line that g2o may take for a record.
 GTSAM_PASSES = re.compile(r"\s*$|\s*\S+\s+[-+]?\d+\s+[-+]?\d")
 LOOKS_LIKE_TAG = re.compile(r"[A-Z][A-Z\d_:]+\s")
@@ -61,6 +63,8 @@ def g2o_lines(graph: PoseGraph, poses: np.ndarray, rejected: np.ndarray) -> list
         output = Editor(graph, ids, poses, documents).edited(rejected)
     else:
         output = _composed(graph, ids, poses, rejected)
+    if graph.weights == "gtsam":
+        _tell_what_gtsam_misses(output)
     return output.declarations + output.measurements + output.last
 
 
@@ -128,15 +132,18 @@ def _composed(graph: PoseGraph, ids: list[int], poses: np.ndarray, rejected: np.
         else:
             (output.last if line.startswith(NO_RECORD) else output.measurements).append(line)
     output.measurements += [f"EQUIV {ids[i]} {ids[j]}" for i, j in graph.same]
-    edges = graph.edges
-    is_plain = not (edges.absolute | edges.positional).any() and edges.offsets is None
-    if graph.weights == "gtsam" and not (is_plain and not graph.similarity):
-        notice(
-            "GTSAM's readG2o takes only the relative poses from a g2o file. It skips priors, "
-            "landmarks, offsets and similarities. To keep them, use result.to_gtsam() with "
-            "your own factors"
-        )
     return output
+
+
+def _tell_what_gtsam_misses(output: Output) -> None:
+    tags = dict.fromkeys(line.partition(" ")[0] for line in output.measurements)
+    missed = [tag for tag in tags if tag.startswith("EDGE") and tag not in GTSAM_READS]
+    if missed:
+        notice(
+            f"GTSAM's readG2o will not load this graph whole, since it skips, changes or refuses "
+            f"{printable(', '.join(missed))}. To keep those measurements, use result.to_gtsam() "
+            "with your own factors"
+        )
 
 
 class Editor:

@@ -1,6 +1,6 @@
 """PyFG files, and g2o's records of similarities and of twists."""
 
-import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -133,7 +133,7 @@ def test_expmap_information_has_the_rotation_first_and_is_on_angles(read, tmp_pa
     for twist, expected in ([0, 0.1, 0, 0, 0, 0, 0], 0.5), ([0, 0, 0, 0, 0, 0.01, 0], 3e-4):
         poses = similarity_exponentials(np.array([np.zeros(7), twist]))
         assert gs.edge_chi2(graph, poses)[0] == pytest.approx(expected, rel=1e-4)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
+    told = pytest.warns(InputWarning, match="GTSAM's readG2o.*EDGE_SE3:EXPMAP")
+    with told if weights == "gtsam" else nullcontext():
         gs.write_poses(tmp_path / "a.g2o", graph, poses)
     assert (tmp_path / "a.g2o").read_text().count("VERTEX_SE3:EXPMAP") == 2
