@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numba
@@ -12,6 +13,7 @@ import pytest
 import graphsync as gs
 from graphsync.compiling import ahead, in_advance
 from graphsync.compiling.catalogue import JOBS, Entry, entries_of
+from graphsync.kernels.cache import ON_MISS
 from graphsync.kernels.dispatch import Kernel
 
 TESTS = Path(__file__).parent
@@ -54,6 +56,30 @@ def test_compile_kernels_needs_a_writable_folder(small_catalogue, monkeypatch):
     monkeypatch.setattr(Kernel, "is_cached", lambda _: False)
     with pytest.raises(gs.InputError, match="NUMBA_CACHE_DIR"):
         gs.compile_kernels()
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="only a fork compiles ahead")
+def test_a_child_compiles_from_the_end_in_silence_and_ends_with_the_command(monkeypatch, capfd):
+    reading, writing = os.pipe()
+
+    def compile_for_ever(entry):
+        os.write(2, b"a note")
+        os.write(writing, json.dumps(entry).encode())
+        time.sleep(60)
+
+    monkeypatch.setattr(Entry, "compile", compile_for_ever)
+    monkeypatch.setattr(ahead, "affordable_workers", lambda wanted: wanted)
+    with ahead.CompileAhead("maxcut", cores=2) as compiling:
+        for listener in 2 * ON_MISS:
+            listener()
+        os.close(writing)
+        first = json.loads(os.read(reading, 1000))
+    assert first == json.loads(ahead.FIRST_RUNS.read_text())["maxcut"][-1]
+    assert capfd.readouterr().err == ""
+    (child,) = compiling.children
+    with pytest.raises(ProcessLookupError):
+        os.kill(child, 0)
+    os.close(reading)
 
 
 def test_an_unknown_job_is_refused():

@@ -27,6 +27,7 @@ from graphsync.kernels.cache import ON_MISS, cache_is_writable
 
 FIRST_RUNS = Path(__file__).with_name("first_runs.json")
 MOST_CHILDREN = 7  # with more, the time of the longest kernel would decide anyway
+STUCK_SECONDS = 120  # a child that spends this long on one kernel is stuck on a lock, and ends
 
 
 class CompileAhead:
@@ -61,21 +62,35 @@ class CompileAhead:
             return
         self.started = True
         count = affordable_workers(min(self.cores - 1, MOST_CHILDREN))
+        parent = os.getpid()
         # An OSError means that no more processes are allowed. Python warns of a fork with threads.
         with suppress(OSError), warnings.catch_warnings(action="ignore"):
             for k in range(count):
                 child = os.fork()
                 if child == 0:
-                    _compile_and_exit(entries[::-1][k::count])
+                    _compile_and_exit(entries[::-1][k::count], parent)
                 self.children.append(child)
 
 
-def _compile_and_exit(entries: list[Entry]) -> NoReturn:
-    """In a child. It never returns to the command's code, even after an error or a signal."""
+def _compile_and_exit(entries: list[Entry], parent: int) -> NoReturn:
+    """The work of a child. It never returns to the command's code, even after an error.
+
+    The command ends its children as it exits. If it is killed and cannot, they notice by
+    themselves.
+    """
     try:
-        for number in signal.SIGINT, signal.SIGTERM:
+        # After a first Ctrl-C the command still needs kernels, to finish its answer.
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        for number in signal.SIGTERM, signal.SIGALRM:
             signal.signal(number, signal.SIG_DFL)
+        # A child must not repeat the command's notes, or keep its pipes open.
+        nowhere = os.open(os.devnull, os.O_RDWR)
+        for stream in range(3):
+            os.dup2(nowhere, stream)
         for entry in entries:
+            if os.getppid() != parent:
+                break
+            signal.alarm(STUCK_SECONDS)
             entry.compile()
     finally:
         os._exit(0)

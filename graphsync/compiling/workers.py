@@ -64,4 +64,7 @@ def serve() -> None:
     """The worker's program: compile each entry on stdin, and answer it with an empty line."""
     for line in sys.stdin:
         Entry(*json.loads(line)).compile()
-        print(flush=True)
+        try:
+            os.write(sys.stdout.fileno(), b"\n")
+        except BrokenPipeError:  # the parent was killed
+            return
