@@ -27,7 +27,8 @@ def check(replay: Replay, edges: Any) -> None:
     d = edges.H.shape[1]
     Q = replay.answer(edges.nodes).reshape(len(edges.nodes), d, d)
     _require_in_group(Q, replay.task["group"])
-    misses = edges.H @ Q[edges.target].astype(np.result_type(Q, WIDE)) - Q[edges.source]
+    Q = _nearest_orthogonal(Q)
+    misses = edges.H @ Q[edges.target] - Q[edges.source]
     residuals = np.sqrt((abs(misses) ** 2).sum(axis=(1, 2)))
     sizes = np.sqrt((abs(edges.H) ** 2).sum(axis=(1, 2)) + d)
 
@@ -59,6 +60,16 @@ def _require_in_group(Q: Array, group: str) -> None:
         require(np.isin(Q, (0, 1)).all(), "an element of the answer is not a permutation")
 
 
+def _nearest_orthogonal(Q: Array) -> Array:
+    """The elements that Q stands for, in extended precision, by one Newton-Schulz step.
+
+    Q is orthogonal only to its last digits. With very little noise, that can take its cost under
+    the optimum.
+    """
+    Q = Q.astype(np.result_type(Q, WIDE))
+    return Q - (Q @ Q.conj().transpose(0, 2, 1) - np.eye(Q.shape[1])) @ Q / 2
+
+
 def _loss(squares: Array, task: dict[str, Any]) -> Array:
     epsilon = task["epsilon"]
     if task.get("loss") == "geman-mcclure":
@@ -87,20 +98,38 @@ def _check_relaxation(replay: Replay, edges: Any) -> None:
     H = H.astype(WIDE)
     identities = np.broadcast_to(np.eye(d), H.shape)
     half = ((H**2).sum(axis=(1, 2)) + d)[:, None, None] / (2 * d) * identities
+    at_source = half - identities
+    at_target = half - H.transpose(0, 2, 1) @ H
+    # For a self-loop those two nearly cancel, so their sum is computed from E = H − I instead.
+    is_loop = u == v
+    E = H[is_loop] - np.eye(d)
+    at_source[is_loop] = -_traceless(E + E.transpose(0, 2, 1))
+    at_target[is_loop] = -_traceless(E.transpose(0, 2, 1) @ E)
     difference = np.zeros((m, d, d), WIDE)  # C − JᵀWJ
-    np.add.at(difference, u, weight[:, None, None] * (half - identities))
-    np.add.at(difference, v, weight[:, None, None] * (half - H.transpose(0, 2, 1) @ H))
+    np.add.at(difference, u, weight[:, None, None] * at_source)
+    np.add.at(difference, v, weight[:, None, None] * at_target)
     weights = np.repeat(weight[:, None], d, axis=1)
     terms = lagrangian.Terms(u, v, identities, H, weights, errors=np.zeros(weights.shape))
     J = lagrangian.residual_matrix(terms, m)
     C = J.T @ sp.diags_array(terms.weights.ravel()) @ J + block_diagonal(difference)
     bound, margin, how = relaxation_bound(replay, sp.csr_array(C, dtype=float), dual, Y)
-    # The terms of a self-loop cancel in C, and the rounding errors of those terms do not.
+    # Terms may cancel in C, and their rounding errors do not.
     margin += (d + np.bincount(np.r_[u, v, 0]).max()) * WIDE_EPS * replay.scale
 
     can_factor = m * d <= DENSE_ROWS or str(replay.saved["certificate_method"]) == "factorization"
     if m and can_factor and margin > SMALL_MARGIN * abs(bound):
         found = lagrangian.minimum(terms, dual - difference, enough=bound)
         if found is not None:
-            margin = min(margin, max(bound - found.lower, 0) + EPS * abs(bound))
+            # The claim need equal the dual's trace only to within the plain margin, since saving a
+            # complex dual rounds it. The Lagrangian's finer margin is measured from the claim.
+            replay.require_equal("bound", "the bound of the relaxation's dual", bound, margin)
+            proven = max(bound - margin, found.lower)
+            bound = float(replay.claim("bound"))
+            margin = max(bound - proven, 0) + EPS * abs(bound)
     replay.confirm_bound("relaxation", bound, margin, how)
+
+
+def _traceless(blocks: Array) -> Array:
+    """Each block, less the multiple of the identity that has the same trace."""
+    d = blocks.shape[1]
+    return blocks - np.einsum("eaa->e", blocks)[:, None, None] / d * np.eye(d)

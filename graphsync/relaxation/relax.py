@@ -166,6 +166,8 @@ def _continue_in_twice_the_precision(
     sharp = SharpCost(
         cost, problem.diagonal, remainder, problem.cancelled, problem.noise, certifier.best.dual
     )
+    if not sharp.size.any():  # all terms cancel exactly, so there is nothing to minimise
+        return None
     sharp.preconditioner = cost.preconditioner
     Y = point.Y
     if numerical_rank(Y, cost.d, certifier.tol, run.comm) == cost.d < Y.shape[1]:

@@ -87,11 +87,12 @@ class SquaredProblem(LinearProblem):
             maximize=False,
             diagonal=constants[:, None, None] * np.eye(d),
         )
+        has_loops = bool((edges.source == edges.target).any())
         return cls(
             edges.nodes,
             maximize=False,
             layout=linear.layout,
-            diagonal=linear.diagonal,
+            diagonal=_diagonal_with_loops(edges, shares) if has_loops else linear.diagonal,
             embedding=embedding,
             cancelled=linear.cancelled,
             edges=edges,
@@ -153,3 +154,25 @@ class SquaredProblem(LinearProblem):
             for order in places, places.reshape(d, d).T.ravel():
                 add(edges.source[loops], order, part[loops], -2 * d)
         return (high + low) / (2 * d)
+
+
+def _diagonal_with_loops(edges: Measurements, shares: Array) -> Array:
+    """Return the diagonal blocks of C, by a formula in which a self-loop's terms do not cancel.
+
+    A loop adds twice its share of the identity, less w(H + Hᵀ). With E = H − I, that equals
+    w‖E‖²/d times the identity, less the traceless part of w(E + Eᵀ).
+    """
+    m = len(edges.nodes)
+    d = edges.H.shape[1]
+    identity = np.eye(d)
+    is_loop = edges.source == edges.target
+    shares = shares * ~is_loop
+    constants = np.bincount(edges.source, shares, m) + np.bincount(edges.target, shares, m)
+    diagonal = constants[:, None, None] * identity
+
+    E = edges.H[is_loop] - identity
+    symmetric = E + E.transpose(0, 2, 1)
+    traceless = symmetric - np.einsum("eaa->e", symmetric)[:, None, None] / d * identity
+    blocks = np.einsum("eab,eab->e", E, E)[:, None, None] / d * identity - traceless
+    np.add.at(diagonal, edges.source[is_loop], edges.weight[is_loop, None, None] * blocks)
+    return diagonal

@@ -341,3 +341,19 @@ def test_long_paths_take_few_steps(group, d, noise):
     assert result.value <= loss_of(edges, truth) * (1 + 1e-9) + 1e-20
     assert result.optimal or group == "permutation"
     assert len(result.relaxation.history) < 30
+
+
+@pytest.mark.parametrize(("nodes", "noise"), [(1, 0), (1, 1e-3), (5, 0), (5, 1e-9), (5, 1e-3)])
+def test_self_loops_keep_the_proof_of_a_tiny_cost(nodes, noise, tmp_path):
+    rng = np.random.default_rng(0)
+    i = np.r_[np.arange(nodes), np.arange(nodes - 1)]
+    j = np.r_[np.arange(nodes), np.arange(1, nodes)]
+    H = np.eye(2) + noise * rng.normal(size=(len(i), 2, 2))
+    edges = i, j, H, rng.random(len(i))
+    result = gs.synchronize(edges, "O")
+    Q = result.elements.array
+    cost = edges[3] @ ((H - Q[i] @ Q[j].transpose(0, 2, 1)) ** 2).sum(axis=(1, 2))
+    assert result.value == pytest.approx(cost, rel=1e-5, abs=1e-28)
+    assert 0.99 * cost - 1e-28 <= result.bound <= result.value
+    gs.save_solution(tmp_path / "proof.npz", result)
+    assert gs.check_proof(edges, tmp_path / "proof.npz")
