@@ -51,7 +51,8 @@ class Sampler(dimod.Sampler):
             num_reads: The most samples to return; one by default. They are distinct.
             initial_states: Samples in any form that dimod accepts. The search starts from the best
                 of them, and never returns a worse answer.
-            **parameters: The keywords of `solve_qubo`. Unknown ones get dimod's warning.
+            **parameters: `effort`, `exact`, and the common options such as `time_limit` and `seed`.
+                Any other is ignored, with dimod's warning.
 
         Returns:
             The samples, the best first. Their `info` has "bound", "gap" and "optimal".

@@ -34,9 +34,9 @@ def read(problem: Any, task: Mapping[str, Any]) -> Any:
 
         return as_graph(problem, weight, directed=bool(task.get("directed")))
     if kind in ("qubo", "ising"):
-        from graphsync.problems.cuts import as_ising, as_qubo
+        from graphsync.problems.cuts import as_model
 
-        model = as_ising(*problem) if isinstance(problem, tuple) else as_qubo(problem)
+        model = as_model(problem, spin=kind == "ising")
         return SimpleNamespace(nodes=model.variables, **vars(model))
     if kind == "synchronization":
         from graphsync.problems.synchronization.validation import checked_measurements

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from graphsync.errors import InputError
 from graphsync.graphs.graph import as_graph, is_networkx
@@ -47,8 +48,9 @@ def verify(problem: Any, candidate: Any, objective: str | None = None, **options
         candidate: A result, a factor, poses, an assignment, or a partition as sets, a mapping or an
             array of labels.
         objective: For a graph or a matrix: "cut", "modularity", "cpm", "qubo" or "ising". The
-            default is "cut", unless the candidate is a result for another objective. Such a result
-            also brings the keywords that defined its objective.
+            default is "cut". If the candidate is a result of `detect_communities`, `solve_qubo` or
+            `solve_ising`, the default is that call's objective, with its `resolution`, `maximize`,
+            `offset` and so on.
         **options: The common options, and the keywords that define the objective. Graphs take
             `weight`, and communities the keywords of `detect_communities`. QUBO and Ising models
             take `maximize` and `offset`. Poses take `measurement`, `rotations_only` and `cost`.
@@ -71,7 +73,7 @@ def verify(problem: Any, candidate: Any, objective: str | None = None, **options
         return verify_poses(problem, candidate, **defining, **common)
     common = for_one_process(common, "verify")
     if objective in ("modularity", "cpm"):
-        # A result's limits on its groups are no part of the objective that it was found for.
+        # Limits such as `k` are not taken from a result. They apply only if they are given again.
         found_for = _as_found(candidate, ("weight", "resolution", "directed"))
         defining = found_for | defining | {"objective": objective}
         return verify_communities(problem, candidate, **defining, **common)
@@ -88,6 +90,7 @@ def verify(problem: Any, candidate: Any, objective: str | None = None, **options
 
 
 def _objective(problem: Any, candidate: Any, given: str | None) -> str:
+    """Return the objective to judge by: the `given` one, or the one that the arguments imply."""
     if isinstance(problem, Problem):
         possible = ["relaxation"]
     elif isinstance(problem, Qubo):
@@ -96,25 +99,42 @@ def _objective(problem: Any, candidate: Any, given: str | None) -> str:
         possible = ["poses"]
     elif isinstance(candidate, SyncResult):
         raise InputError(
-            "a graph stands for its cut or its modularity, and the candidate is a synchronization. "
-            "Read its own bound and optimal, or pass Problem.from_networkx(G)."
+            "verify does not judge a synchronization. Read the result's own bound and optimal, or "
+            "pass Problem.from_networkx(G) to judge its relaxation."
         )
     else:
         possible = ["cut", "modularity", "cpm", "qubo", "ising"]
-        if given is None and isinstance(candidate, Communities):
-            given = (candidate.task or {}).get("objective", "modularity")
-        elif given is None and hasattr(problem, "vartype"):  # a dimod model
-            given = "ising" if getattr(problem.vartype, "name", "") == "SPIN" else "qubo"
-        elif given is None and isinstance(candidate, QuboResult):
-            given = (candidate.task or {}).get("kind", "qubo")
+        if given is None:
+            given = _implied_objective(problem, candidate)
     if given is not None and given not in possible:
         choices = " or ".join(map(repr, possible))
         raise InputError(f"objective={given!r} does not fit: give {choices}, or leave it out.")
     return given or possible[0]
 
 
+def _implied_objective(problem: Any, candidate: Any) -> str:
+    """Return the default objective for a graph, a matrix or a model."""
+    if isinstance(candidate, Communities):
+        return str((candidate.task or {}).get("objective", "modularity"))
+    if hasattr(problem, "vartype"):  # a dimod model
+        return "ising" if getattr(problem.vartype, "name", "") == "SPIN" else "qubo"
+    if isinstance(candidate, QuboResult):
+        return str((candidate.task or {}).get("kind", "qubo"))
+    parts = problem if isinstance(problem, tuple) and len(problem) == 2 else [problem]
+    if any(isinstance(part, dict) and not sp.issparse(part) for part in parts):
+        raise InputError(
+            'a dict is not a graph. If it holds the terms of a model, give objective="qubo" or '
+            'objective="ising".'
+        )
+    return "cut"
+
+
 def _holds_poses(G: Any, candidate: Any) -> bool:
-    """Whether a networkx graph is a pose graph, as the candidate shows: it has matrices."""
+    """Return whether G is a networkx graph and the candidate consists of poses.
+
+    Poses are matrices, where labels are single values. A candidate of None stands for the poses
+    that are stored in the graph.
+    """
     if not is_networkx(G):
         return False
     if candidate is None or isinstance(candidate, PoseResult):
@@ -125,6 +145,6 @@ def _holds_poses(G: Any, candidate: Any) -> bool:
 
 
 def _as_found(candidate: Any, names: tuple[str, ...]) -> dict[str, Any]:
-    """If the candidate is a result, the values of these keywords in the call that found it."""
+    """Return the values that these keywords had in the call whose result the candidate is."""
     task = getattr(candidate, "task", None) or {}
     return {name: task[name] for name in names if name in task}

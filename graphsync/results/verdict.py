@@ -114,7 +114,10 @@ class Goal:
         reason = self._reason(shown, limit, optimal)
         if not (optimal or reason) and self._is_undecided(shown, relaxation):
             reason = UNDECIDED
-        gap = relative_gap(shown, limit, self.noise)
+        # A relative gap is undefined at an optimum of zero. What the rule that proved the optimum
+        # cannot tell from zero therefore counts as zero.
+        zero = max(self.noise, float(self.step), self.absolute or 0) if optimal else self.noise
+        gap = relative_gap(shown, limit, zero)
         proof = best._replace(value=limit)
         return Verdict(shown, limit, gap, optimal, stored, proof=proof, reason=reason, task=task)
 

@@ -209,3 +209,13 @@ def test_help(capsys, command):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])
     assert "--time-limit" in capsys.readouterr().out
+
+
+def test_verify_takes_the_flags_of_a_model_from_its_saved_answer(capsys):
+    Path("terms.txt").write_text("0 1 1\n1 2 -3\n0 0 2\n")
+    flags = ["--ising", "--maximize", "--offset", "10"]
+    assert main(["qubo", "terms.txt", *flags, "-o", "best.npz"]) == 0
+    capsys.readouterr()
+    assert main(["verify", "terms.txt", "best.npz", "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert (report["value"], report["optimal"]) == (16, True)

@@ -65,6 +65,10 @@ def check_cut(replay: Replay, graph: Any) -> Problem:
 
 def check_model(replay: Replay, model: Any) -> Problem:
     """Check the answer to a QUBO or Ising model, and state the model as a cut."""
+    same_kind = model.spin == (replay.task["kind"] == "ising")
+    require(same_kind, "one of the proof and the model is about spins, and the other is not")
+    same_sense = replay.task["maximize"] or not model.maximize
+    require(same_sense, "the proof is about the least energy, and the model asks for the largest")
     sign = replay.sign = 1 if replay.task["maximize"] else -1
     replay.constant = Fraction(model.offset) + Fraction(float(replay.task.get("offset", 0)))
     n = len(model.nodes)

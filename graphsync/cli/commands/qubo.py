@@ -34,7 +34,7 @@ def add_model_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--maximize", action="store_true", help="seek the largest energy, not the least")
     add("--ising", action="store_true", help="the variables are spins, and i i h is a field")
-    add("--offset", type=float, default=0.0, metavar="C", help="a constant to add to the energy")
+    add("--offset", type=float, metavar="C", help="a constant to add to the energy")
 
 
 def model_reading(args: Namespace) -> dict[str, Any]:
@@ -59,9 +59,8 @@ def run(args: Namespace) -> Report:
     options = solver_options(args)
     model = read_qubo(args.file, **model_reading(args))
     maximize = args.maximize or model.maximize
-    result = solve_qubo(
-        model, maximize, args.effort, exact=args.exact, offset=args.offset, **options
-    )
+    offset = args.offset or 0.0
+    result = solve_qubo(model, maximize, args.effort, exact=args.exact, offset=offset, **options)
     return Report(
         subject=short_name(args.file),
         nodes=len(model.variables),

@@ -18,7 +18,7 @@ from graphsync.io.labels import read_label_texts, read_labels
 from graphsync.io.poses.files import read_poses
 from graphsync.io.problem_files import Kind, read_problem
 from graphsync.io.qubo import FORMATS as MODEL_FORMATS
-from graphsync.io.solution_file import is_solution_file, load_solution, load_start
+from graphsync.io.solution_file import is_solution_file, load_claims, load_solution, load_start
 from graphsync.problems.cuts import Qubo
 from graphsync.problems.poses import PoseGraph
 from graphsync.problems.verify import verify
@@ -32,7 +32,10 @@ QUBO_FORMATS = tuple(format for format in MODEL_FORMATS if format != "matrix")
 
 @dataclass(frozen=True)
 class Question:
-    """The answer to judge, the `options` for `verify`, and the other fields of the `Report`."""
+    """What to ask `verify`, and how to report its verdict.
+
+    `answer` and `options` are arguments of `verify`. The other fields are passed to the `Report`.
+    """
 
     answer: Any
     quantity: str
@@ -74,6 +77,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> Report:
     options: dict[str, Any] = {**solver_options(args)}
+    _take_flags_from_saved_model(args)
     readings: dict[Kind, dict[str, Any]] = {
         "graph": graph_reading(args),
         "poses": pose_reading(args),
@@ -106,10 +110,25 @@ def run(args: Namespace) -> Report:
     )
 
 
+def _take_flags_from_saved_model(args: Namespace) -> None:
+    """If the answer is a saved QUBO or Ising result, fill in the flags that it was found with."""
+    if args.answer is None or not is_solution_file(args.answer):
+        return
+    task = load_claims(args.answer)["task"]
+    if task.get("kind") not in ("qubo", "ising"):
+        return
+    args.qubo = True
+    args.ising = args.ising or task["kind"] == "ising"
+    args.maximize = args.maximize or task.get("maximize", False)
+    args.format = args.format or task.get("reading", {}).get("format")
+    if args.offset is None:
+        args.offset = task.get("offset")
+
+
 def _named_kind(args: Namespace) -> Kind | None:
-    """The kind of problem that the flags imply."""
+    """Return the kind of problem that the flags imply, or None if the file must show it."""
     format = args.format
-    if args.qubo or args.ising or args.maximize or args.offset:
+    if args.qubo or args.ising or args.maximize or args.offset is not None:
         return "qubo"
     if format is None:
         return None
@@ -121,6 +140,7 @@ def _named_kind(args: Namespace) -> Kind | None:
 
 
 def _about_poses(args: Namespace, graph: PoseGraph) -> Question:
+    """Read the poses to judge. Without an answer file, they are the graph's own vertices."""
     if args.answer is not None and is_solution_file(args.answer):
         raise InputError(
             f"{args.answer} holds a relaxation, not poses. Give a g2o, TUM or KITTI file."
@@ -130,27 +150,27 @@ def _about_poses(args: Namespace, graph: PoseGraph) -> Question:
     caveats, extras = left_out(graph, args.rotations_only or args.cost == "chi2")
     return Question(
         answer,
-        QUANTITIES["chi2" if graph.similarity else args.cost],
-        len(graph.edges),
-        False,
-        options,
-        caveats,
-        extras,
+        quantity=QUANTITIES["chi2" if graph.similarity else args.cost],
+        edges=len(graph.edges),
+        maximize=False,
+        options=options,
+        caveats=caveats,
+        extras=extras,
     )
 
 
 def _about_model(args: Namespace, model: Qubo) -> Question:
-    """For a QUBO or an Ising model. The labels are the values of its variables."""
+    """Read an assignment for a QUBO or an Ising model, from a saved result or a file of labels."""
     answer: Any
     if is_solution_file(args.answer):
         answer = load_start(args.answer)
     else:
         texts = read_label_texts(args.answer, model.variables)
         numbers = parse_numbers(texts).tolist()
-        # What is no value of a variable stays text, so that the error can quote it.
+        # A label that is not an allowed value stays text, so that the error can quote it.
         answer = [x if x in model.domain else text for x, text in zip(numbers, texts)]
     maximize = args.maximize or model.maximize
-    options = {"maximize": maximize, "offset": args.offset}
+    options = {"maximize": maximize, "offset": args.offset or 0.0}
     convention = described(model, maximize)
     caveats = {"read as": convention}
     extras = {"convention": convention}
@@ -158,19 +178,23 @@ def _about_model(args: Namespace, model: Qubo) -> Question:
 
 
 def _about_graph(args: Namespace, kind: Kind, problem: Any) -> Question:
-    """For a graph or an SDPA problem. Labels are a cut unless they or the flags say otherwise."""
+    """Read an answer for a graph or an SDPA problem.
+
+    Labels of a graph are judged as a cut, unless there are more than two different ones, or a flag
+    asks for communities. `--resolution` alone does not ask for them.
+    """
     if is_solution_file(args.answer):
         return Question(load_solution(args.answer), "value", problem.edge_count)
     labels = read_labels(args.answer, problem.nodes)
     if kind == "sdpa":
         return Question(labels, "value", problem.edge_count)
     options = modularity_options(args, problem.nodes)
-    asked = any(
+    has_community_flag = any(
         getattr(args, name, None) != args.default_of(name)
         for name in options
         if name != "resolution"
     )
-    if not (args.communities or asked or labels.max(initial=0) > 1):
+    if not (args.communities or has_community_flag or labels.max(initial=0) > 1):
         return Question(labels, "cut", problem.edge_count)
     options = {"objective": "modularity"} | options
     return Question(labels, VALUE_NAMES[options["objective"]], problem.edge_count, options=options)

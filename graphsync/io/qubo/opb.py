@@ -13,16 +13,14 @@ its negation ~x, which stands for 1 − x. We also accept what other programs ad
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from fractions import Fraction
 from math import isfinite
 
 import numpy as np
 
 from graphsync.errors import InputError
 from graphsync.io.qubo.refusals import NO_CONSTRAINTS
-from graphsync.problems.cuts import Qubo
+from graphsync.problems.cuts.qubo_models import Qubo, sum_of_constants
 from graphsync.tables.limits import check_limit
-from graphsync.tables.numerals import report_rounded
 from graphsync.tables.table import shown
 
 COMMENT = re.compile(r"^[ \t]*\*.*", re.MULTILINE)
@@ -41,6 +39,7 @@ STANDARD_NAME = re.compile(r"x[1-9]\d{0,17}")
 
 
 def read_opb(text: bytes, name: str) -> Qubo:
+    """Return the model in `text`, which is the content of the file `name`."""
     whole = text.decode()
     source = Source(COMMENT.sub("", whole), name)
     start, end, maximize = _find_objective(source)
@@ -59,7 +58,7 @@ def read_opb(text: bytes, name: str) -> Qubo:
         np.array([index[variable] for variable in polynomial.first], np.int64),
         np.array([index[variable] for variable in polynomial.second], np.int64),
         np.array(polynomial.coefficients, np.float64),
-        offset=_offset(polynomial.constant, name),
+        offset=sum_of_constants(np.array(polynomial.constants)),
         convention="QUBO, variables 0 or 1; OPB, in which each term counts once",
         maximize=maximize,
     )
@@ -89,7 +88,7 @@ class Polynomial:
     first: list[str] = field(default_factory=list)
     second: list[str] = field(default_factory=list)
     coefficients: list[float] = field(default_factory=list)
-    constant: Fraction = Fraction(0)
+    constants: list[float] = field(default_factory=list)
     names: dict[str, None] = field(default_factory=dict)  # a set that keeps its order
 
     def add(self, coefficient: float, literals: list[tuple[str, str]]) -> None:
@@ -107,7 +106,7 @@ class Polynomial:
                 self.second.append(max(factors))
                 self.coefficients.append(c)
             else:
-                self.constant += Fraction(c)
+                self.constants.append(c)
 
 
 def _find_objective(source: Source) -> tuple[int, int, bool]:
@@ -168,13 +167,3 @@ def _variables(used: dict[str, None], declared: int, name: str) -> list[str]:
     if max(numbers, default=0) <= declared:
         numbers.update(range(1, declared + 1))
     return [f"x{number}" for number in sorted(numbers)]
-
-
-def _offset(constant: Fraction, name: str) -> float:
-    try:
-        offset = float(constant)
-    except OverflowError:
-        raise InputError(f"the constants of {name} overflow. Scale the model down.") from None
-    if constant.denominator == 1 and offset != constant:
-        report_rounded(name, int(constant))
-    return offset

@@ -44,6 +44,7 @@ UNCONSTRAINED = "NB"  # no constraints, or only bounds on single variables
 
 
 def read_qplib(text: bytes, name: str) -> Qubo:
+    """Return the model in `text`, which is the content of the file `name`."""
     table = Table(text, name, comments="!%#")
     class_row = _class_row(table)
     letters = table.row(class_row)[0].upper()

@@ -57,7 +57,7 @@ def parse_qubo(text: bytes, name: str, format: str | None = None, ising: bool = 
     else:
         model = term_lists.read_term_list(text, name, format, ising)
     # A reader may have doubled or halved a number of the file.
-    numbers = np.append(model.coefficients, model.offset)
+    numbers = np.append(model.coefficients, float(model.offset))
     with np.errstate(over="ignore"):
         report_rounded_literals(text, np.r_[numbers, numbers / 2, 2 * numbers], name)
     return model

@@ -3,15 +3,14 @@
 from graphsync.problems.cuts.max_cut import Cut, max_cut, verify_cut
 from graphsync.problems.cuts.objective import relaxation_of
 from graphsync.problems.cuts.qubo import QuboResult, solve_ising, solve_qubo, verify_qubo
-from graphsync.problems.cuts.qubo_models import Qubo, as_ising, as_qubo
+from graphsync.problems.cuts.qubo_models import Qubo, as_model
 from graphsync.problems.cuts.search.search import search_cut
 
 __all__ = [
     "Cut",
     "Qubo",
     "QuboResult",
-    "as_ising",
-    "as_qubo",
+    "as_model",
     "max_cut",
     "relaxation_of",
     "search_cut",

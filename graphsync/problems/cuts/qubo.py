@@ -12,7 +12,7 @@ then those of `max_cut`. The value that is judged is computed from the model its
 assignment that is returned.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -34,7 +34,7 @@ from graphsync.problems.cuts.objective import (
     with_parity,
 )
 from graphsync.problems.cuts.precision import Precision
-from graphsync.problems.cuts.qubo_models import Qubo, as_ising, as_qubo
+from graphsync.problems.cuts.qubo_models import Qubo, as_ising, as_model, as_qubo
 from graphsync.problems.cuts.search.samples import SampledPartition, check_samples
 from graphsync.relaxation.graph_rows import GraphRows
 from graphsync.results.partition import Partition
@@ -152,27 +152,16 @@ def verify_qubo(
 ) -> Verdict:
     """Return the verdict on an assignment from elsewhere, for a QUBO or, with `spin`, for spins."""
     with open_run(**options) as run:
-        model = _as_spin_model(given) if spin else as_qubo(given)
+        model = as_model(given, spin)
         if model.spin != spin:
             objective = "ising" if model.spin else "qubo"
-            raise InputError(f"the model's variables do not fit. Give objective={objective!r}.")
+            values = "−1 or 1" if model.spin else "0 or 1"
+            raise InputError(f"the model's variables are {values}. Give objective={objective!r}.")
         problem = AsCut.of(model, maximize, offset)
         assignment = problem.checked_assignment(candidate)
         side = np.append(assignment == model.domain[1], False)
         incumbent = bounds_for(problem.objective, side, problem.start(run.options.init)[1], run)
         return incumbent.verdict(model.sum_of_terms(assignment), None, run)
-
-
-def _as_spin_model(given: Any) -> Qubo:
-    """Convert a whole model, the pair (h, J), or couplings J alone."""
-    if isinstance(given, Qubo) or hasattr(given, "vartype"):
-        return as_qubo(given)
-    if isinstance(given, tuple | list) and len(given) == 2:
-        # The second item is J, unless it is the second row of a 2×2 matrix.
-        is_row = not isinstance(given[1], Mapping) and np.ndim(given[1]) == 1
-        if not is_row or is_instance(given[1], "pandas", "Series"):
-            return as_ising(*given)
-    return as_ising(None, given)
 
 
 @dataclass(frozen=True)
@@ -209,9 +198,10 @@ class AsCut:
     def assignments(self, sides: Array) -> Array:
         """Translate distinct cuts, given as rows, to distinct assignments."""
         cut = (sides != sides[:, -1:])[:, :-1]
-        # In the best answer, a variable that the energy does not depend on takes the anchor's
-        # value. If another row already is that answer, the two change places.
-        plain = cut[0] & (np.diff(self.objective.graph.links.indptr)[:-1] > 0)
+        # A variable that the energy does not depend on should be x = 0 or s = 1 in the best answer.
+        # If another row already equals the answer so changed, the two rows change places.
+        has_terms = np.diff(self.objective.graph.links.indptr)[:-1] > 0
+        plain = cut[0] & has_terms
         cut[(cut == plain).all(axis=1)] = cut[0].copy()
         cut[0] = plain
         with_anchor, opposite = self.model.domain
@@ -268,7 +258,8 @@ def _as_cut(model: Qubo, sign: int, offset: float) -> Objective:
     """
     n = len(model.variables)
     c = sign * model.coefficients
-    check_size(np.r_[c, model.offset, offset], 4)
+    # The graph has up to three edges for each term, and the margin of four covers their sums.
+    check_size(np.r_[c, float(model.offset), offset], 4)
     precision = Precision.of(c)
     is_pair = model.i != model.j
     partners = np.where(is_pair, model.j, n)

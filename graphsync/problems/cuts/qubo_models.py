@@ -1,5 +1,6 @@
 """QUBO and Ising models, checked and converted from the forms in which users have them."""
 
+import sys
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -9,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from graphsync.errors import InputError, notice
+from graphsync.graphs.graph import is_networkx
 from graphsync.graphs.labelled import (
     BY_POSITION,
     as_mapping,
@@ -16,7 +18,7 @@ from graphsync.graphs.labelled import (
     square_by_labels,
 )
 from graphsync.graphs.reals import checked_reals
-from graphsync.linalg.exact_sums import exact_parts, exact_sum
+from graphsync.linalg.exact_sums import exact_parts
 from graphsync.runtime.arrays import Array
 
 # The relative difference up to which Q[i, j] and Q[j, i] count as equal.
@@ -34,6 +36,8 @@ class Qubo:
     Attributes:
         variables: The names of the variables, which `i` and `j` index.
         spin: Whether the variables are −1 or 1, as in an Ising model, and not 0 or 1.
+        offset: The constant of the energy. It is a `Fraction` if it is a sum of several constants
+            that float64 cannot hold exactly.
         convention: For a model from a file, a description of how the file was read.
         maximize: Whether the model's file asks for the largest energy.
     """
@@ -43,7 +47,7 @@ class Qubo:
     j: Array
     coefficients: Array
     spin: bool = False
-    offset: float = 0.0
+    offset: float | Fraction = 0.0
     convention: str = ""
     maximize: bool = False
 
@@ -74,6 +78,30 @@ class Terms(NamedTuple):
         return bool((self.i < self.j).any() and (self.i > self.j).any())
 
 
+def sum_of_constants(constants: Array) -> float | Fraction:
+    """Return the exact sum, as a float if one can hold it. A rounded sum could falsify a bound."""
+    total = sum(map(Fraction, constants.tolist()), Fraction(0))
+    if abs(total) > sys.float_info.max:
+        raise InputError("the model's constants are so large that their sum overflows. Scale them.")
+    return float(total) if float(total) == total else total
+
+
+def as_model(given: Any, spin: bool) -> Qubo:
+    """Convert a model that is one argument, as it is for `verify` and `check_proof`.
+
+    With `spin`, that is the pair (h, J) or the couplings J alone, and otherwise Q. A `Qubo` or a
+    dimod model keeps its own kind of variables.
+    """
+    if not spin or isinstance(given, Qubo) or hasattr(given, "vartype"):
+        return as_qubo(given)
+    if isinstance(given, tuple | list) and len(given) == 2:
+        # The second item is J, unless it is the second row of a 2×2 matrix.
+        second = _series_as_mapping(given[1], "J")
+        if _is_mapping(second) or np.ndim(second) != 1:
+            return as_ising(*given)
+    return as_ising(None, given)
+
+
 def as_qubo(Q: Any) -> Qubo:
     """Convert a matrix (for xᵀQx), a mapping from pairs to coefficients, or a dimod model."""
     if isinstance(Q, Qubo):
@@ -81,7 +109,7 @@ def as_qubo(Q: Any) -> Qubo:
     if hasattr(Q, "vartype"):
         return _from_dimod(Q)
     Q = _series_as_mapping(Q, "Q")
-    if isinstance(Q, Mapping):
+    if _is_mapping(Q):
         return Qubo(*_mapping_terms(Q, "Q"))
     terms = _matrix_terms(Q, "Q")
     if terms.has_both_triangles():
@@ -92,7 +120,7 @@ def as_qubo(Q: Any) -> Qubo:
 def as_ising(h: Any, J: Any) -> Qubo:
     """Convert fields and couplings. Every entry of a matrix J counts, as in sᵀJs."""
     J = {} if J is None else _series_as_mapping(J, "J")
-    if isinstance(J, Mapping):
+    if _is_mapping(J):
         couplings = _mapping_terms(J, "J")
         fields = _fields(h, None)
     else:
@@ -123,7 +151,7 @@ def as_ising(h: Any, J: Any) -> Qubo:
         np.r_[linear, j[~is_constant]],
         np.r_[_mapping_values(fields, "h"), couplings.coefficients[~is_constant]],
         spin=True,
-        offset=exact_sum(couplings.coefficients[is_constant], toward=-1),
+        offset=sum_of_constants(couplings.coefficients[is_constant]),
     )
 
 
@@ -145,6 +173,11 @@ def _from_dimod(model: Any) -> Qubo:
     )
     offset = float(checked_reals(offset, "the model's offset"))
     return Qubo(variables, i, j, biases, model.vartype.name == "SPIN", offset)
+
+
+def _is_mapping(given: Any) -> bool:
+    """SciPy's DOK matrices are subclasses of dict, but are matrices."""
+    return isinstance(given, Mapping) and not sp.issparse(given)
 
 
 def _series_as_mapping(given: Any, name: str) -> Any:
@@ -239,6 +272,11 @@ def _matrix_terms(given: Any, name: str) -> Terms:
 def _real_array(given: Any, name: str) -> Array:
     if isinstance(given, str) or hasattr(given, "__fspath__"):
         raise InputError(f"{str(given)!r} is a path, not a model. Pass read_qubo({str(given)!r}).")
+    if is_networkx(given):
+        raise InputError(
+            f"{name} is a graph. Pass its weights as a mapping from pairs of nodes, such as "
+            'networkx.get_edge_attributes(G, "weight"), or use max_cut.'
+        )
     if hasattr(given, "vartype") or isinstance(given, Qubo):
         raise InputError(f"{name} is a whole model. Pass it to solve_qubo, for spins too.")
     return checked_reals(given, name, lambda row: f"row {row}", remedy=GIVE_REALS, finite=False)

@@ -174,3 +174,37 @@ def test_verify_takes_the_objective_from_a_result_and_refuses_other_values():
     for x, words in ([1, -1], "-1 for 1"), ([1], "2 variables"), ({0: 1, 2: 0}, "leaves out"):
         with pytest.raises(gs.InputError, match=words):
             gs.verify(Q, x, "qubo")
+
+
+def test_a_dok_matrix_is_a_matrix_and_a_graph_is_refused():
+    Q = sp.dok_array((3, 3))
+    Q[0, 1] = -2
+    assert gs.solve_qubo(Q).assignment.keys() == {0, 1, 2}
+    with pytest.raises(gs.InputError, match="is a graph"):
+        gs.solve_qubo(nx.path_graph(3))
+    with pytest.raises(gs.InputError, match='objective="qubo"'):
+        gs.verify({(0, 1): 1}, [0, 1])
+
+
+def test_constants_are_summed_exactly():
+    # A spin's product with itself is a constant. The two sum to 2⁶⁰ + 1, which no float holds.
+    J = {(0, 0): 2.0**60, (1, 1): 1.0, (0, 1): 2.0**60}
+    with pytest.warns(UserWarning, match="to itself"):
+        result = gs.solve_ising({}, J)
+    assert result.value == result.bound == 1
+
+
+def test_a_proven_optimum_of_zero_has_no_gap():
+    result = gs.solve_qubo({(0, 0): np.pi, (1, 1): np.e, (0, 1): -np.sqrt(2)})
+    assert (result.value, result.gap, result.optimal) == (0, 0, True)
+
+
+def test_a_proof_about_spins_is_not_checked_against_binary_variables(tmp_path):
+    path = tmp_path / "model.txt"
+    path.write_text("0 1 1\n1 2 1\n0 2 1\n")
+    spins = gs.read_qubo(path, ising=True)
+    gs.save_solution(tmp_path / "proof.npz", gs.solve_qubo(spins))
+    assert gs.check_proof(spins, tmp_path / "proof.npz")
+    with pytest.warns(UserWarning, match="convention"):
+        binary = gs.read_qubo(path)
+    assert "spins" in gs.check_proof(binary, tmp_path / "proof.npz").failure
