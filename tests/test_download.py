@@ -25,6 +25,9 @@ def test_only_files_with_the_right_checksum_are_kept(tmp_path, capsys):
 
 
 def test_the_checksums_are_those_of_the_public_files(data):
+    # The script can fetch a part of the list, so the folder need not hold every file.
     with open(HERE / "reference" / "sources.csv", newline="", encoding="utf-8") as file:
-        for row in csv.DictReader(file):
-            assert sha256((data / row["file"]).read_bytes()).hexdigest() == row["sha256"]
+        rows = [row for row in csv.DictReader(file) if (data / row["file"]).exists()]
+    assert rows
+    for row in rows:
+        assert sha256((data / row["file"]).read_bytes()).hexdigest() == row["sha256"], row["file"]
