@@ -38,10 +38,10 @@ def figure_of_eight(lap=200, laps=3, turn=0.01, shift=0.05):
 
 
 graph = gs.read_pose_graph(*sys.argv[1:]) if sys.argv[1:] else figure_of_eight()
-slam = gs.optimize_poses(graph, robust=True)
+slam = gs.optimize_poses(graph, robust=True, cost="chi2")
 print(graph)
 print(f"rejected {len(slam.outliers)} edges, among them {slam.outliers[:5]}")
-print(f"cost {slam.value:.4f} on the rest; no poses can cost less than {slam.bound:.4f}")
+print(f"chi-squared {slam.value:.4f} on the rest; no poses can have less than {slam.bound:.4f}")
 print("certified optimal" if slam.optimal else f"within {slam.gap:.2%} of the optimum")
 
 gs.write_poses("trajectory.tum", graph, slam)
