@@ -26,7 +26,7 @@ from threadpoolctl import threadpool_limits
 
 import graphsync as gs
 
-EXTRA_COLUMNS = 1, 2, 3
+EXTRA_COLUMNS = 1, 2, 3  # the first is CORA's own setting
 SEEDS = 3
 
 
@@ -43,24 +43,26 @@ def beacons_on_a_ring(poses, seed):
 
 
 def cora_seconds(program, path, cost, limit):
-    """The least time in which CORA reaches this cost, which is twice its own; at most `limit`."""
+    """The time in which CORA reaches this cost (twice its own): (at its best start, as shipped)."""
     single = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    best = limit
+    times = []
     for columns in EXTRA_COLUMNS:
+        times.append(min(times, default=limit))
         try:
             command = [program, path, str(columns)]
-            done = subprocess.run(command, capture_output=True, text=True, env=single, timeout=best)
+            done = subprocess.run(command, capture_output=True, env=single, timeout=times[-1])
         except subprocess.TimeoutExpired:
             continue
-        found = re.search(r"CORA took (\S+) seconds, cost: (\S+)", done.stdout)
+        found = re.search(rb"CORA took (\S+) seconds, cost: (\S+)", done.stdout)
         if found and 2 * float(found[2]) <= cost * (1 + 1e-4):
-            best = min(best, float(found[1]))
-    return best
+            times[-1] = float(found[1])
+    return min(times), times[0]
 
 
 def main(cora, only, limit):
     cases = [row for row in rows("ranges") if not only or row["path"].stem in only]
-    titles = "file", "cost", "bound", "CORA's relaxation", "seconds", "times as fast as CORA"
+    titles = "file", "cost", "bound", "CORA's relaxation", "seconds"
+    titles += "times as fast as CORA, tuned", "as shipped"
     print("|", " | ".join(titles), "|\n" + "| --- " * len(titles) + "|")
     ratios = []
     for row in cases or [{}]:
@@ -73,19 +75,16 @@ def main(cora, only, limit):
         seconds = median(seconds for seconds, _ in runs)
         cost = max(result.value for _, result in runs)
         bound = min(result.bound for _, result in runs)
-        theirs = cora_seconds(cora, path, cost, limit) if cora and path else np.nan
-        ratios.append(theirs / seconds)
-        ratio = f"{'over ' * (theirs == limit)}{ratios[-1]:.1f}"
-        cells = (
-            f"{cost:.6g}",
-            f"{bound:.6g}",
-            row.get("cora_relaxation", ""),
-            f"{seconds:.2f}",
-            ratio,
-        )
+        theirs = cora_seconds(cora, path, cost, limit) if cora and path else (np.nan, np.nan)
+        ratios.append([time / seconds for time in theirs])
+        cells = [f"{cost:.6g}", f"{bound:.6g}", row.get("cora_relaxation", ""), f"{seconds:.2f}"]
+        cells += [f"{'over ' * (time == limit)}{time / seconds:.1f}" for time in theirs]
         print("|", path.stem if path else "ring", "|", " | ".join(cells), "|", flush=True)
     if cora and cases:
-        print(f"\nGeometric mean {geometric_mean(ratios):.1f}×; worst {min(ratios):.1f}×.")
+        for title, column in zip(("Tuned", "As shipped"), zip(*ratios)):
+            print(
+                f"{title}: geometric mean {geometric_mean(column):.1f}×; worst {min(column):.1f}×."
+            )
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from graphsync.problems.poses.certified.local import Answer
 from graphsync.problems.poses.certified.lower_weights import with_lower_weights
 from graphsync.problems.poses.certified.ranges import rounding
 from graphsync.problems.poses.certified.ranges.cost import RangeCost, spring_constants
-from graphsync.problems.poses.certified.ranges.newton import WIDEST
+from graphsync.problems.poses.certified.ranges.hessian import WIDEST
 from graphsync.problems.poses.certified.terms import Ranges, Squares, Terms
 from graphsync.relaxation.to_solution import as_solution
 from graphsync.results.solution import OPTIMAL_GAP, Solution
@@ -35,9 +35,9 @@ from graphsync.sdp.staircase import Outcome, staircase
 RELAXATION_TIME = 0.9
 # With ranges the relaxation is rarely tight, and its last digits are then of no use. So by default
 # it is solved to this gap first.
-RANGE_TOL = 1e-4
-# It is solved to the full accuracy only if the rounded answer is within this many times that gap.
-NEARLY_TIGHT = 3
+RANGE_TOL = 1e-3
+# It is solved to the full accuracy only if the rounded answer costs at most this fraction more.
+NEARLY_TIGHT = 1e-4
 
 
 class Objective(NamedTuple):
@@ -188,7 +188,7 @@ def _solve_with_ranges(
     if cost.model.is_planar:
         most -= most % 2
     tol = run.options.tol or RANGE_TOL
-    accuracy = min(tol, OPTIMAL_GAP) / 1000
+    accuracy = min(tol, OPTIMAL_GAP) / 100
     answers = []
     with run.clock.until(run.clock.after(RELAXATION_TIME)):
         if start is None or start.shape[1] == cost.d:
@@ -200,8 +200,9 @@ def _solve_with_ranges(
     poses = rounding.projected(cost, outcome.point.detail.X)
     answers.append(rounding.polished(cost, objective.terms, poses, accuracy, run))
     answer = min(answers, key=lambda answer: answer.value)
-    gap = answer.value - _bound(outcome)
-    if not run.options.tol and OPTIMAL_GAP < gap / (answer.value or 1) < NEARLY_TIGHT * tol:
+    is_proven = _bound(outcome) >= (1 - OPTIMAL_GAP) * answer.value
+    is_nearly_tight = outcome.point.value >= (1 - NEARLY_TIGHT) * answer.value
+    if is_nearly_tight and not (is_proven or run.options.tol):
         Y = cost.factor_of(cost.model.from_poses(answer.poses))
         outcome = max(outcome, staircase(cost, Y, OPTIMAL_GAP, most, run), key=_bound)
     return answer, _relaxed(outcome, nodes)

@@ -32,7 +32,7 @@ from graphsync.sdp.cost import ROUNDING, Cost, Factored, Point, block_trace
 
 # A descent ends when a step promises less than this fraction of the cost, unless the staircase asks
 # for more. Newton's last steps are cheaper than a proof that fails.
-DESCENT_TOL = 1e-9
+DESCENT_TOL = 1e-7
 # λ is kept this far below wℓ², where the spring becomes infinite.
 SPRING_LIMIT = 1e-9
 # The preconditioner's shift starts at this fraction of D, and grows by this factor until it
@@ -86,12 +86,12 @@ class RangeCost(Cost):
         self.run = run
         self.pose_nodes = len(analysis.order)
         self.model = RangeModel(self.pose_nodes, squares, ranges)
-        self.newton = Newton(self.model)
         self.squares = squares.in_complex_form() if self.model.is_planar else squares
         self.M = DataMatrix(analysis, self.squares)
         self.tied = squares.translation_weight.copy()
         self.tied[ranges.rows] = ranges.weight
         self.laplacian = self.M.laplacian(self.tied, run.pool)
+        self.newton = Newton(self.model, self.laplacian)
         self.stiffest = ranges.weight * ranges.distance**2
         scale = np.concatenate([self.M.scale(True), self.stiffest / squares.d])
         super().__init__(squares.d, scale + 1e-12 * scale.max(), ONE_PROCESS, run.pool)
@@ -104,6 +104,7 @@ class RangeCost(Cost):
         self.total_size = float(sizes.sum())
         self.guess: Array | None = None
         self._dual = np.zeros((self.m, self.d, self.d))
+        self._least_shift = FIRST_SHIFT
         self._inverse: tuple[Cholesky, Array] | None = None
 
     # In the plane, the two rows of a slice of Y are the real part and minus the imaginary part of
@@ -129,7 +130,7 @@ class RangeCost(Cost):
 
     def factor_of(self, X: Array) -> Array:
         """The staircase's Y for the model's X, with the best unit vectors."""
-        units = self.newton.derivatives(X).directions
+        units = self.model.directions(X)
         if self.model.is_planar:
             both = (np.hstack([rows, -1j * rows]) for rows in (X, units))
             return sqrt(2) * self._from_model(*both)
@@ -174,7 +175,7 @@ class RangeCost(Cost):
             raise NoBetterBound
         point.offset = self.added
         # Each residual is off by a few eps of its measurement and of its positions.
-        size = self.total_size + float(self.newton.sizes @ row_norms(X) ** 2)
+        size = self.total_size + float(self.newton.hessians.sizes @ row_norms(X) ** 2)
         error = 4 * EPS * (sqrt(size * (np.abs(costs).sum() + range_cost)) + EPS * size)
         point.detail = Placement(X, error)
         self._dual = point.dual
@@ -191,13 +192,14 @@ class RangeCost(Cost):
         """X projected on the axes that hold the most of its rotations and ranges."""
         is_pose = self.M.rotation_sizes != 0
         rotations = self.model.slices(X)[is_pose, :-1].reshape(-1, X.shape[1])
-        rows = np.vstack([rotations, self.newton.derivatives(X).directions])
+        rows = np.vstack([rotations, self.model.directions(X)])
         return X @ np.linalg.eigh(rows.conj().T @ rows)[1][:, ::-1][:, :columns]
 
     def sweep(self, Y: Array, target: float, run: Run) -> tuple[Array, float]:
         minimum = self.newton.descend(self.placed(Y), DESCENT_TOL, run, target)
         self._inverse = None
-        return self.factor_of(minimum.X), minimum.gain
+        # Newton's method converges quadratically, so far less is left than its last step gained.
+        return self.factor_of(minimum.X), minimum.gain**2 / (abs(minimum.value) + minimum.gain or 1)
 
     def first_target(self, tol: float) -> float:
         return sys.float_info.max  # the descent derives its target from the first value
@@ -246,6 +248,8 @@ class RangeCost(Cost):
             return found._replace(dual=np.concatenate([found.dual, blocks]))
         if found.direction is None:
             return found
+        failed_shift = float((point.dual - dual)[0, 0, 0] / self.scale[0])
+        self._least_shift = max(SHIFT_GROWTH * failed_shift, FIRST_SHIFT)
         # `precondition` is nearly the inverse of S, so any start leads to its lowest eigenvectors.
         return Factored(direction=lambda: self.run.rng.standard_normal((len(point.Y), 1)))
 
@@ -255,7 +259,9 @@ class RangeCost(Cost):
 
     def _shifted_inverse(self) -> tuple[Cholesky, Array]:
         """A factor of S + ηD for about the least η that allows one, and wℓ² − λ for its ranges."""
-        shift = FIRST_SHIFT
+        nothing = np.zeros((self.model.rows, 1), self.model.C.dtype)
+        no_spans = np.zeros((len(self.stiffest), 1), self.model.C.dtype)
+        shift = self._least_shift
         while True:
             dual = self._dual - shift * self.scale[:, None, None] * np.eye(self.d)
             range_duals = self.range_duals(dual)
@@ -263,8 +269,8 @@ class RangeCost(Cost):
             if self.model.is_planar:
                 pose_duals = np.einsum("iaa->i", pose_duals)[:, None, None]
             springs = spring_constants(self.ranges, range_duals)
-            matrix = self.newton.dual_matrix(springs, pose_duals, 2 if self.model.is_planar else 1)
-            factor = Cholesky(self.newton.analysis, *matrix, pool=self.pool)
+            matrix = self.newton.hessians.matrix(springs, pose_duals, nothing, no_spans)
+            factor = Cholesky(self.newton.hessians.analysis, *matrix, pool=self.pool)
             if factor.definite and (range_duals < self.stiffest).all():
                 return factor, self.stiffest - range_duals
             shift *= SHIFT_GROWTH

@@ -6,9 +6,11 @@ get from one image to the other, so the solver tries both, and the user is told 
 plausible.
 """
 
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from graphsync.problems.poses.certified.terms import Terms
 from graphsync.problems.poses.graph.lie_group import turned
@@ -17,6 +19,8 @@ from graphsync.runtime.arrays import Array
 # Gauss-Newton steps that take a mirror image to the nearest minimum, and their relative damping.
 STEPS = 20
 DAMPING = 1e-6
+# They end when none lowers a beacon's cost by this fraction.
+SETTLED = 1e-4
 # The image is another position, and not the same one again, if it is further away than this many
 # standard deviations of the beacon's best range.
 DISTINCT = 3.0
@@ -36,10 +40,12 @@ def mirror_images(terms: Terms, poses: Array) -> Mirrors:
     d = terms.d
     nodes, owner, places, distance, weight = _beacon_ranges(terms, poses)
 
+    count = len(owner)
+    by_beacon = sp.csr_array((np.ones(count), (owner, np.arange(count))), (len(nodes), count))
+
     def total(values: Array) -> Array:
-        sums = np.zeros((len(nodes), *values.shape[1:]))
-        np.add.at(sums, owner, values)
-        return sums
+        sums = by_beacon @ values.reshape(count, prod(values.shape[1:]))
+        return sums.reshape(len(nodes), *values.shape[1:])
 
     def cost(positions: Array) -> Array:
         lengths = np.linalg.norm(positions[owner] - places, axis=1)
@@ -63,7 +69,7 @@ def mirror_images(terms: Terms, poses: Array) -> Mirrors:
         normal += DAMPING * total(weight)[:, None, None] * np.eye(d)
         gradient = total((weight * (lengths - distance))[:, None] * units)
         trial = image - np.linalg.solve(normal, gradient[:, :, None])[:, :, 0]
-        is_lower = cost(trial) < cost(image)
+        is_lower = cost(trial) < (1 - SETTLED) * cost(image)
         if not is_lower.any():
             break
         image[is_lower] = trial[is_lower]

@@ -86,16 +86,20 @@ class RangeModel:
         columns = as_real(np.hstack([rotation, 1j * rotation])).reshape(-1, 2, 2)
         return homogeneous(columns.transpose(0, 2, 1), as_real(slices[:, 1].copy()))
 
-    def value(self, X: Array) -> float:
-        misses = row_norms(self.C @ X) - self.ranges.distance
-        return float(self.weights @ row_norms(self.J @ X) ** 2 + self.ranges.weight @ misses**2)
+    def directions(self, X: Array) -> Array:
+        """The unit vector along each range. That of a range of length zero is arbitrary."""
+        spans = self.C @ X
+        spans[~spans.any(axis=1), 0] = 1
+        return spans / row_norms(spans)[:, None]
 
     def normalized(self, X: Array) -> Array:
         """X, changed in place so that each node's rotation rows are orthonormal."""
         rotations = self.slices(X)[:, : self.h]
         if self.is_planar:
-            rotations[~rotations.any(axis=2), 0] = 1
-            rotations /= row_norms(rotations[:, 0])[:, None, None]
+            lengths = row_norms(rotations[:, 0])
+            if not lengths.all():
+                rotations[lengths == 0, 0, 0] = lengths[lengths == 0] = 1
+            rotations *= (1 / lengths)[:, None, None]
         else:
             rows = manifold.as_factor(rotations.reshape(-1, X.shape[1]), self.h)
             rotations[:] = rows.reshape(rotations.shape)
