@@ -9,14 +9,13 @@ import numpy as np
 
 from graphsync.errors import notice
 from graphsync.problems.poses.certified.anchoring import Reduction
-from graphsync.problems.poses.graph.kinds import residual_codes
 from graphsync.problems.poses.least_squares.chi_squared import ChiSquared
 from graphsync.problems.poses.least_squares.residuals import Residuals, on_angles, square_roots
 from graphsync.problems.poses.valuation import Valuation
 from graphsync.runtime.arrays import Array
 
-# With isotropic information χ² is at most about the chordal cost. It is suspect above this
-# multiple.
+# With isotropic information χ² is at most about the chordal cost. Above this multiple of that
+# cost, χ² may be far from its minimum, and the steps are tried.
 SUSPECT = 1.25
 # The notice is given if the steps lower χ² to this fraction.
 PLAINLY_LOWER = 0.8
@@ -29,11 +28,9 @@ def chi2_of_chordal_answer(
     """χ² over these rows. If `advise`, and it is plainly above its minimum, a notice says so."""
     graph = reduction.graph
     edges = graph.edges if len(rows) == len(graph.edges) else graph.edges.take(rows)
-    # `Residuals.of` would also give a notice on indefinite matrices, which the chordal cost
-    # ignores.
+    # `Residuals.of` would give a notice on indefinite matrices, which do not harm the chordal cost.
     roots, _ = square_roots(on_angles(edges, graph.weights), graph.dimension)
-    codes = residual_codes(edges.kind, edges.partial(), graph.weights, graph.dimension)
-    residuals = Residuals(edges, codes, roots)
+    residuals = Residuals(edges, edges.residual_codes(graph.weights), roots)
     chi2 = residuals.evaluate(poses)
     if advise and chi2 > SUSPECT * chordal.value > SUSPECT * chordal.noise:
         cost = ChiSquared(reduction, rows, residuals=residuals)

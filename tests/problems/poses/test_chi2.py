@@ -244,3 +244,18 @@ def test_gtsam_stops_in_a_local_minimum_on_mit(data):
     verdict = gs.verify(gs.read_pose_graph(path, weights="gtsam"), poses, cost="chi2")
     assert verdict.value == pytest.approx(2 * factors.error(found), rel=1e-6)
     assert verdict.value > 700 and verdict.bound == pytest.approx(41.2069, rel=1e-5)
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_uneven_priors_have_gtsams_own_error(d, tmp_path):
+    made = scene(d, 0, kinds="priors")
+    priors = made.measurements[-2:]
+    for prior in priors:
+        prior.information = np.diag([400.0] * (d - 1) + [1.0] + [30.0] * (2 * d - 3))
+    G = made.networkx()
+    G.graph["weights"] = "gtsam"
+    graph = gs.PoseGraph.from_networkx(G)
+    result = gs.optimize_poses(graph, cost="chi2")
+    assert result.optimal
+    assert result.value == pytest.approx(2 * made.half_chi_squared(answer(result)), rel=1e-9)
+    assert_checks(graph, result, tmp_path)

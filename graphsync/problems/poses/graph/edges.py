@@ -7,7 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from graphsync.problems.poses.graph import information as info
-from graphsync.problems.poses.graph.kinds import HAS_ROTATION, IN_CHORDAL_COST, Kind, all_of
+from graphsync.problems.poses.graph.kinds import (
+    HAS_ROTATION,
+    IN_CHORDAL_COST,
+    Kind,
+    all_of,
+    residual_codes,
+)
 from graphsync.problems.poses.graph.lie_group import freedom
 
 # The source of a prior or a position fix.
@@ -150,6 +156,17 @@ class Edges:
                 axes = np.linalg.eigvalsh(block)
                 found[priors] |= axes[:, -1] > (1 + info.ROUNDED) * info.LOPSIDED * axes[:, 0]
         return found
+
+    def residual_codes(self, convention: str) -> np.ndarray:
+        """The `Residual` of each row, under a convention for `weights`.
+
+        Under "gtsam", a prior that has some information on every axis keeps GTSAM's logarithm,
+        however uneven that information is. So χ² is exactly the cost that GTSAM minimises.
+        """
+        partial = self.partial()
+        if convention == "gtsam":
+            partial &= (self.rotation_weight == 0) | (self.translation_weight == 0)
+        return residual_codes(self.kind, partial, convention, self.dimension)
 
     def information_or_weights(self, kappa_per_unit: float) -> np.ndarray:
         """Packed information for every row: its own, or else a diagonal that gives its weights.

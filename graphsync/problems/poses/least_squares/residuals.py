@@ -11,7 +11,6 @@ import numpy as np
 from graphsync.errors import notice
 from graphsync.problems.poses.graph import information as info
 from graphsync.problems.poses.graph.edges import Edges
-from graphsync.problems.poses.graph.kinds import residual_codes
 from graphsync.problems.poses.least_squares import kernels
 from graphsync.runtime.arrays import Array
 
@@ -50,7 +49,7 @@ class Residuals:
     @classmethod
     def of(cls, edges: Edges, convention: str) -> "Residuals":
         """The errors that define χ² under a convention for `weights`."""
-        residual = residual_codes(edges.kind, edges.partial(), convention, edges.dimension)
+        residual = edges.residual_codes(convention)
         packed = on_angles(edges, convention)
         roots, indefinite = square_roots(packed, edges.dimension)
         if len(indefinite):
