@@ -89,12 +89,19 @@ class Slots:
         This changes no minimum, and keeps large coordinates from rounding everything else.
         """
         from_world = self.in_world[edges.source]
-        ties = edges.translation_weight * (from_world != self.in_world[edges.target])
+        ranges = edges.ranges()
+        ties = edges.translation_weight.copy()
+        ties[ranges.rows] = ranges.weights
+        ties *= from_world != self.in_world[edges.target]
         if not ties.any():
             ties = 1.0 * (from_world | self.in_world[edges.target])
-        starts = (self.frame[edges.source].astype(float) @ edges.measurement)[:, :-1, -1]
+        steps = edges.measurement.copy()
+        steps[ranges.rows, :-1, -1] = 0  # a range is tied to its source itself
+        starts = (self.frame[edges.source].astype(float) @ steps)[:, :-1, -1]
         ends = self.frame[edges.target, :-1, -1].astype(float)
-        return ties @ np.where(from_world[:, None], starts, ends) / (ties.sum() or 1)
+        points = np.where(from_world[:, None], starts, ends)
+        first = points[ties.argmax()]  # so that the mean of equal points is exactly that point
+        return first + ties @ (points - first) / (ties.sum() or 1)
 
     def frames(self, nodes: Array) -> Motions:
         """The frames of these nodes. Only moving the origin has rounded them."""

@@ -164,3 +164,36 @@ def test_every_public_file_reaches_its_cost_and_its_bound(data):
             result = gs.optimize_poses(gs.read_pose_graph(data / "ranges" / row["file"]))
             assert result.value == pytest.approx(float(row["best_cost"]), rel=2e-5), row
             assert result.bound >= 0.995 * float(row["cora_relaxation"] or 0.95 * result.value), row
+
+
+def ranged_robots(d, seed, robots, poses, beacons, ranges, noise):
+    """Robots that only some random ranges join. Returns the graph and the true places."""
+    rng = np.random.default_rng(seed)
+    count = robots * poses
+    truth = np.array([random_pose(rng, d) for _ in range(count + beacons)])
+    i = np.flatnonzero(np.arange(1, count + 1) % poses)
+    steps = [np.linalg.solve(truth[k], truth[k + 1]) @ random_pose(rng, d, noise, noise) for k in i]
+    u = rng.integers(count, size=ranges)
+    v = (u + rng.integers(1, len(truth), size=ranges)) % len(truth)
+    distances = np.linalg.norm((truth[u] - truth[v])[:, :d, d], axis=1)
+    distances += rng.normal(0, noise, ranges)
+    graph = gs.PoseGraph.from_arrays(i, i + 1, steps, 5e3, 400).with_ranges(u, v, distances, 400)
+    return graph, {k: truth[k] if k < count else truth[k, :d, d] for k in graph.nodes}
+
+
+@pytest.mark.filterwarnings("ignore::graphsync.errors.InputWarning")
+@pytest.mark.parametrize("d", [2, 3])
+def test_a_map_that_can_turn_about_its_one_fixed_beacon(d, tmp_path):
+    graph, truth = ranged_robots(d, 6, robots=1, poses=3, beacons=1, ranges=8, noise=1e-5)
+    graph = graph.with_fixed([3], [truth[3]])
+    result = gs.optimize_poses(graph)
+    assert np.allclose(np.linalg.det(result.poses.array), 1)
+    assert result.value < gs.verify(graph, truth).value
+    assert_checks(graph, result, tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore::graphsync.errors.InputWarning")
+@pytest.mark.parametrize("seed", [3, 16, 30])
+def test_two_robots_in_space_get_the_same_handedness(seed):
+    graph, truth = ranged_robots(3, seed, robots=2, poses=4, beacons=0, ranges=16, noise=1e-3)
+    assert gs.optimize_poses(graph).value < gs.verify(graph, truth).value

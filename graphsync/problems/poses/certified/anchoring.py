@@ -153,7 +153,10 @@ class Reduction:
                 holder = pose[row[np.where(tails, terms.source, terms.target)]]
                 arm = np.where(tails[:, None], measurement[:, :d, d], lever)
                 points = holder[:, :d, d] + turned(holder[:, :d, :d], arm)
-                self.centre = weights @ points / weights.sum()
+                # The mean of equal points must be exactly that point. A lever that is only rounding
+                # would tie the map to the world's rotation with a weight too small to work with.
+                first = points[weights.argmax()]
+                self.centre = first + weights @ (points - first) / weights.sum()
                 break
         # It is subtracted first, so that large coordinates cancel before anything else is rounded.
         pose[:, :d, d] -= self.centre

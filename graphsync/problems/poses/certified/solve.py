@@ -197,8 +197,7 @@ def _solve_with_ranges(
             answers.append(rounding.polished(cost, objective.terms, start, accuracy, run))
             X = cost.model.from_poses(answers[0].poses)
         outcome = staircase(cost, cost.factor_of(X), tol, most, run)
-    poses = rounding.projected(cost, outcome.point.detail.X)
-    answers.append(rounding.polished(cost, objective.terms, poses, accuracy, run))
+    answers.append(rounding.rounded(cost, objective.terms, outcome.point, accuracy, run))
     answer = min(answers, key=lambda answer: answer.value)
     is_proven = _bound(outcome) >= (1 - OPTIMAL_GAP) * answer.value
     is_nearly_tight = outcome.point.value >= (1 - NEARLY_TIGHT) * answer.value

@@ -93,13 +93,19 @@ class RangeModel:
         return spans / row_norms(spans)[:, None]
 
     def normalized(self, X: Array) -> Array:
-        """X, changed in place so that each node's rotation rows are orthonormal."""
+        """X, changed in place so that each node's rotation rows are orthonormal.
+
+        If X has only the columns that poses have, those rows are made a rotation, so that no step
+        can turn one into a reflection.
+        """
         rotations = self.slices(X)[:, : self.h]
         if self.is_planar:
             lengths = row_norms(rotations[:, 0])
             if not lengths.all():
                 rotations[lengths == 0, 0, 0] = lengths[lengths == 0] = 1
             rotations *= (1 / lengths)[:, None, None]
+        elif X.shape[1] == self.h:
+            rotations[:] = manifold.nearest_rotations(rotations)
         else:
             rows = manifold.as_factor(rotations.reshape(-1, X.shape[1]), self.h)
             rotations[:] = rows.reshape(rotations.shape)

@@ -27,17 +27,26 @@ from graphsync.runtime.run import Run
 
 # The fractions of a step that are tried in turn.
 STEP_LENGTHS = 1.0, 0.5, 0.25
-# A step that gains more than this multiple of its promise was too short. It is then made longer by
-# the second factor, up to the third.
-TOO_SHORT, LONGER, LONGEST = 1.2, 2.5, 30
-# The damping is multiplied by these after a shortened step and after a failure.
-AFTER_SHORT_STEP, AFTER_FAILURE = 2.0, 4.0
-# After a full step it is multiplied by a factor between these. A failure resets that to the gentle
-# one, since the Hessian is then just beyond the damping from being indefinite.
-FASTEST_FALL, GENTLE_FALL = 0.2, 0.7
-# Each success raises that factor to this power.
+# A step that gains more than this multiple of the predicted decrease was too short.
+TOO_SHORT = 1.2
+# Such a step is multiplied by LONGER again and again, until it is LONGEST times as long.
+LONGER = 2.5
+LONGEST = 30
+# No entry of a step may exceed this multiple of the largest entry of X. Where the map can turn
+# freely, a Newton step can be so long that it would leave the positions with no accurate digits.
+FARTHEST = 10
+# The damping is multiplied by these factors after a shortened step and after a failed one.
+AFTER_SHORT_STEP = 2.0
+AFTER_FAILURE = 4.0
+# After a full step the damping is multiplied by a factor below one. A failure sets that factor to
+# GENTLE_FALL, because a little less damping would make the Hessian indefinite again. Each success
+# raises the factor to FALL_POWER, until it reaches FASTEST_FALL.
+GENTLE_FALL = 0.7
 FALL_POWER = 1.3
+FASTEST_FALL = 0.2
+# A failure raises the damping to at least this.
 LEAST_RAISED_DAMPING = 1e-6
+# A descent gives up at this damping, or after this many factorizations.
 MOST_DAMPING = 1e12
 MOST_FACTORS = 400
 
@@ -53,7 +62,7 @@ class Iterate(NamedTuple):
 
 
 class Minimum(NamedTuple):
-    """Where a descent ended. `gain` is what its last step promised, or zero if none could help."""
+    """Where a descent ended. `gain` is its last predicted decrease, or zero if it was stuck."""
 
     X: Array
     value: float
@@ -111,10 +120,17 @@ class Newton:
     def _step(
         self, factor: Cholesky, at: Iterate, gradient: Array, lengths: tuple[float, ...]
     ) -> tuple[Iterate, float, float]:
-        """(the next point, the length of the step or zero if it failed, the gain it promised)."""
+        """Take a Newton step, at the first of these `lengths` that lowers the cost.
+
+        Returns the next point, the length taken (zero if none helped), and the decrease that the
+        quadratic model predicted for the whole step.
+        """
         step = -gradient
         factor.solve(as_real(step).reshape(-1, 1))
         promised = -float(np.vdot(step, gradient).real)
+        excess = np.abs(as_real(step)).max() / (FARTHEST * np.abs(as_real(at.X)).max())
+        if excess > 1:
+            step /= excess
         for length in lengths:
             best = self._moved(at, step, length)
             if best.value < at.value:
@@ -130,8 +146,8 @@ class Newton:
         return best, length, promised
 
     def descend(self, X: Array, tol: float, run: Run, target: float = np.inf) -> Minimum:
-        """Descend until a step promises less than both `target` and `tol` times the cost."""
-        # Storing X in float64 costs this much. Where the minimum is zero, steps only stir that.
+        """Descend until the predicted decrease is below `target`, and below `tol` × the cost."""
+        # Rounding X to float64 can raise the cost by this much, so no smaller gain is real.
         floor = EPS**2 * float(self.hessians.sizes @ row_norms(X) ** 2)
         at = self._weighed(X, self.to_spans @ X)
         gradient, dual = self._gradient(at)
