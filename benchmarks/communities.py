@@ -300,7 +300,8 @@ def infomap_labels(A):
     method.add_nodes(range(A.shape[0]))
     method.add_links(edge_list(A))
     method.run()
-    modules = method.get_modules()
+    with warnings.catch_warnings(action="ignore"):  # version 3 will rename this
+        modules = method.get_modules()
     return [modules[node] for node in range(A.shape[0])]
 
 

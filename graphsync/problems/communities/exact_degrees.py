@@ -19,7 +19,7 @@ from graphsync.relaxation.graph_rows import GraphRows
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.threads import ThreadPool
 
-THREAD_ENTRIES = 200_000  # a thread needs this many entries to repay the time of waking it
+THREAD_ENTRIES = 250_000  # a thread needs this many entries to repay the time of waking it
 MANTISSA_BITS = 53
 NO_LABELS = np.empty(0, np.uint32)
 

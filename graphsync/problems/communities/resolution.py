@@ -43,7 +43,7 @@ from graphsync.runtime.run import Run
 
 EFFORT = 0.25  # of the search at each resolution, unless the user asks for less
 PAST_BEST = 2  # the resolution is doubled or halved this many times beyond the best one so far
-FINE_STEPS = 0, -0.5, 0.5, 1  # the doublings from the best resolution that get a second look
+FINE_STEPS = 0, 0.5, 0.25, 0  # the distances, in doublings, at which the best is then refined
 # The doubling ends once groups have fewer nodes than this on average. As they shrink to single
 # nodes, the length returns to about that of one group, which says nothing about the graph.
 SMALLEST_MEAN_SIZE = 3
@@ -101,11 +101,12 @@ def choose_resolution(objective: Objective, effort: float, run: Run) -> Choice:
             break
         attempt(exponent)
     # Near the best resolution, the best partition is a better start than single nodes are.
-    middle = best()
     highest = max(tried)
-    for step in FINE_STEPS:
-        if middle + step <= highest and not run.stopped():
-            attempt(middle + step, tried[best()].labels)
+    for distance in FINE_STEPS:
+        middle = best()
+        for nearby in sorted({middle - distance, middle + distance}):
+            if nearby <= highest and not run.stopped():
+                attempt(nearby, tried[best()].labels)
     chosen = tried[best()]
     return Choice(chosen, has_groups=chosen.length < one_group or bool(run.stopped()))
 

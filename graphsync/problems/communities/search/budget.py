@@ -55,12 +55,13 @@ def budget_for(level: Level, effort: float) -> Budget:
     if effort < QUICK_UNDER:
         return HASTY if effort < HASTY_UNDER else QUICK
     passes = round(LOCALE_PASSES * min(effort, 1))
+    cycles = min(max(WORK / level.work, FEWEST_CYCLES), MOST_CYCLES)
     return Budget(
-        cycles=min(max(WORK / level.work, FEWEST_CYCLES), MOST_CYCLES) * effort * min(effort, 1),
+        cycles=cycles * effort * min(effort, 1),
         patience=PATIENCE * effort,
         locale_passes=passes,
         coarse_locale_passes=passes,
-        repeat_coarse=False,
+        repeat_coarse=cycles < MOST_CYCLES,  # a small graph has its restarts instead
         tolerance=0.0,
         refine_finest=True,
         run=RUN,

@@ -30,12 +30,12 @@ from graphsync.runtime.threads import ThreadPool
 
 # The work of a pass is counted in edges visited. Visiting a node costs about as much as this many.
 NODE_WORK = 8
-# A thread needs this much work to repay the time that it takes to wake it, about 50 µs.
+# A thread needs this much work to repay the time that it takes to wake it and to wait for it.
 THREAD_WORK = 20_000
 # The other threads start late, and waiting for them would cost a second wake-up. So the calling
 # thread takes this much more of each batch.
 HEAD_START = 10_000
-SCAN_SPEED = 4  # a simple loop takes this many edges in the time that a pass takes one
+SCAN_SPEED = 8  # a simple loop takes this many edges in the time that a pass takes one
 # With fewer batches, too many neighbours would choose their changes unaware of each other.
 FEWEST_BATCHES = 16
 MOST_BATCHES = 64  # more would not improve the answer, and each costs an exchange between ranks
@@ -53,11 +53,13 @@ class Step(NamedTuple):
         visit: Called as `visit(scratch, nodes, first, last, proposals)`.
         commit: Called as `commit(nodes, proposals)`. Both kernels return the gain.
         width: The number of columns of `proposals`.
+        cost: The time of a visit, relative to that of local moving.
     """
 
     visit: Callable[[Scratch, Array, int, int, Array], float]
     commit: Callable[[Array, Array], float]
     width: int
+    cost: float = 1
 
 
 class Workers:

@@ -24,6 +24,7 @@ MOST_PASSES = 100
 # moves. So MPI ranks, whose passes are all batched, stop at a gain of this fraction of the weight.
 BATCHED_TOLERANCE = 1e-6
 PENALTY_STEPS = 48  # in which the penalty for breaking a limit rises from slight to prohibitive
+LOCALE_COST = 2  # Locale takes about this many times as long for an edge as local moving does
 NO_GROUPS = np.empty(0, np.uint32)
 
 
@@ -138,7 +139,7 @@ def spread(
 
     def step(width: int) -> Step:
         visit = partial(memberships.spread_nodes, level.edges, level.null, vectors, width)
-        return Step(visit, commit, memberships.PROPOSAL_WIDTH)
+        return Step(visit, commit, memberships.PROPOSAL_WIDTH, LOCALE_COST)
 
     awake = level.workers.awake[:n]
     awake[:] = True
@@ -169,11 +170,11 @@ def refine(level: Level, labels: Array, order: Array) -> tuple[Array, int]:
     return numbers.take(state.parts), len(roots)
 
 
-def _is_small(level: Level) -> bool:
-    return level.work < BATCHED_WORK and not level.comm.distributed
+def _is_small(level: Level, cost: float = 1) -> bool:
+    return cost * level.work < BATCHED_WORK and not level.comm.distributed
 
 
 def _run_pass(level: Level, step: Step, order: Array) -> float:
-    if _is_small(level):
+    if _is_small(level, step.cost):
         return level.workers.run_in_turn(step, order)
-    return level.workers.run_pass(step, order, level.work / len(level), level.comm)
+    return level.workers.run_pass(step, order, step.cost * level.work / len(level), level.comm)
