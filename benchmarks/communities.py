@@ -48,6 +48,7 @@ GENERATED = {
     "LFR-1000": lambda: gallery.lfr(1_000, 0.3, seed=0)[0],
     "LFR-10000": lambda: gallery.lfr(10_000, 0.3, seed=0)[0],
 }
+SEEDS = (2e4, 101), (1e5, 21), (1e7, 7), (np.inf, 1)  # up to so many matrix entries, so many seeds
 detect = partial(gs.detect_communities, threads=1)
 SOLVE = """
 import graphsync, scipy.sparse
@@ -171,7 +172,7 @@ def graspologic(A, max_size):
 
 def contest(A, contestants, seeds=None):
     """For each contestant, the medians of its seconds and its modularity."""
-    seeds = seeds or (21 if A.nnz < 1e5 else 7 if A.nnz < 1e7 else 1)
+    seeds = seeds or next(count for entries, count in SEEDS if A.nnz < entries)
     return np.median([[run(seed) for run in contestants] for seed in range(seeds)], axis=0)
 
 
@@ -247,18 +248,29 @@ def quick(args):
 
 
 def hasty(args):
-    """`effort=0.05` beside the fastest peers, and on two threads."""
+    """`effort=0.05` beside the fastest peers."""
     one = "`effort=0.05`"
     contestants = {one: partial(ours, effort=0.05)}
-    contestants["two threads"] = partial(ours, effort=0.05, threads=2)
     with tempfile.TemporaryDirectory() as folder:
         if args.gve:
             contestants["GVE-Leiden"] = partial(gve_leiden, program=args.gve, folder=folder)
         if installed("networkit"):
             contestants["PLM"] = plm
         ratios = {"times as fast as GVE-Leiden": ("GVE-Leiden", one), "as PLM": ("PLM", one)}
-        ratios["gain from two threads"] = one, "two threads"
         speed_table(LARGE, args.only, contestants, ratios)
+
+
+def threads(args):
+    """One thread and two, at the two quick settings."""
+    contestants = {}
+    ratios = {}
+    for effort in 0.05, 0.25:
+        one = f"`effort={effort}`"
+        two = f"{one}, two threads"
+        contestants[one] = partial(ours, effort=effort)
+        contestants[two] = partial(ours, effort=effort, threads=2)
+        ratios[f"gain at {effort}"] = one, two
+    speed_table(LARGE, args.only, contestants, ratios)
 
 
 def hierarchy(args):
@@ -306,31 +318,37 @@ def infomap_labels(A):
 
 
 def graphs_with_known_groups():
+    """Yield the name of each row, and its list of graphs with their groups."""
     for nodes in 1_000, 10_000:
         for mixing in 0.3, 0.5, 0.65:
-            yield f"LFR, {nodes:,} nodes, mixing {mixing}", *gallery.lfr(nodes, mixing, seed=0)
+            graphs = [gallery.lfr(nodes, mixing, seed) for seed in range(5)]
+            yield f"LFR, {nodes:,} nodes, mixing {mixing}", graphs
     departments = "email-Eu-core-department-labels.txt"
     if present("graphs/email-Eu-core.txt") and present(f"graphs/{departments}"):
         known = dict(np.loadtxt(DATA / "graphs" / departments, int).tolist())
         labels = [known[node] for node in read_graph("email-Eu-core.txt").nodes]
-        yield "email-Eu-core", read_simple("email-Eu-core.txt"), labels
+        yield "email-Eu-core", [(read_simple("email-Eu-core.txt"), labels)]
 
 
 def auto(_):
-    """The adjusted mutual information with the known groups, beside Infomap."""
+    """The mean adjusted mutual information with the known groups, beside Infomap."""
     if not installed("sklearn"):
         return
     from sklearn.metrics import adjusted_mutual_info_score
 
-    with_infomap = installed("infomap")
-    heading(["chosen resolution", '`"auto"`', "resolution 1"] + ["Infomap"] * with_infomap)
-    for name, A, known in graphs_with_known_groups():
-        found = detect(A, resolution="auto", bound=False)
-        answers = [found.labels, detect(A, bound=False).labels]
-        if with_infomap:
-            answers.append(infomap_labels(A))
-        scores = (f"{adjusted_mutual_info_score(known, labels):.3f}" for labels in answers)
-        row(name, f"{found.resolution:.3g}", *scores)
+    methods = {
+        '`"auto"`': lambda A: detect(A, resolution="auto", bound=False).labels,
+        "resolution 1": lambda A: detect(A, bound=False).labels,
+    }
+    if installed("infomap"):
+        methods["Infomap"] = infomap_labels
+    heading([*methods, 'the worst of `"auto"`'])
+    for name, graphs in graphs_with_known_groups():
+        scores = [
+            [adjusted_mutual_info_score(known, method(A)) for A, known in graphs]
+            for method in methods.values()
+        ]
+        row(name, *(f"{score:.3f}" for score in [*np.mean(scores, axis=1), min(scores[0])]))
 
 
 def spectral(A):
@@ -360,7 +378,7 @@ def planted(_):
 
 
 if __name__ == "__main__":
-    functions = small, bounds, quick, hasty, hierarchy, default, auto, planted
+    functions = small, bounds, quick, hasty, threads, hierarchy, default, auto, planted
     parts = {part.__name__: part for part in functions}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="PART", default=list(parts))

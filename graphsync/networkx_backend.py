@@ -7,6 +7,8 @@ module imports nothing heavy until one of the two functions is called.
 """
 
 from collections.abc import Hashable
+from inspect import signature
+from numbers import Real
 from random import Random
 from typing import TYPE_CHECKING, Any
 
@@ -60,9 +62,14 @@ class Backend:
     @staticmethod
     def can_run(name: str, args: tuple[object, ...], kwargs: dict[str, object]) -> bool | str:
         """True, or the reason why this backend cannot serve a call."""
-        position = 4 if name == "louvain_communities" else 3
-        max_level = args[position] if len(args) > position else kwargs.get("max_level")
-        return max_level is None or "graphsync does not stop at a level; leave max_level out"
+        parameters = signature(getattr(Backend, name)).parameters
+        given = dict(zip(parameters, args)) | kwargs
+        if given.get("max_level") is not None:
+            return "graphsync does not stop at a level; leave max_level out"
+        resolution = given.get("resolution")
+        if isinstance(resolution, Real) and resolution < 0:
+            return "graphsync does not take a negative resolution"
+        return True
 
     @staticmethod
     def leiden_communities(

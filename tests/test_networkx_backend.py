@@ -9,13 +9,14 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 SCRIPT = """
-import pickle, sys
+import pickle, random, sys
 import networkx as nx
 
 heavy = {"numpy", "scipy", "numba"} & set(sys.modules)
 assert "graphsync.networkx_backend" in sys.modules and not heavy, heavy
 assert "graphsync" in nx.community.louvain_communities.backends
 
+random.seed(0)  # for the calls without a seed
 G = nx.karate_club_graph()
 functions = [nx.community.louvain_communities, getattr(nx.community, "leiden_communities", None)]
 for find in filter(None, functions):
@@ -37,6 +38,9 @@ assert any({0, 31} <= group for group in functions[0](G, backend="graphsync"))
 D = nx.DiGraph(nx.scale_free_graph(100, seed=0))
 ours, theirs = (functions[0](D, seed=0, backend=name) for name in ("graphsync", "networkx"))
 assert nx.community.modularity(D, ours) >= nx.community.modularity(D, theirs)
+
+nx.config.backend_priority = ["graphsync"]  # networkx itself serves what the backend declines
+assert len(functions[0](G, "weight", -1)) == 1 < len(functions[0](G, "weight", 1, 1e-7, 1))
 """
 
 

@@ -25,7 +25,9 @@ if TYPE_CHECKING:
 
 DRAWN_NODES = 300  # a drawing with more nodes is a hairball
 DRAWN_EDGES = 2500  # and so is one with more edges
-NAMED_NODES = 120  # with more nodes, the names in a drawing would cover each other
+# The room that one letter of a name takes in the drawing, which is 2 units wide and high.
+LETTER_WIDTH = 0.017
+LETTER_HEIGHT = 0.034
 NAME_LENGTH = 22  # longer names are cut short
 SHOWN_GROUPS = 20  # get a bar, a disc and a colour of their own
 LEADERS = 3  # members that are named for each group
@@ -165,12 +167,24 @@ def _draw_nodes(axes: "Axes", graph: Graph, summary: Summary) -> None:
     axes.add_collection(lines)
     x, y = places.T
     axes.scatter(x, y, s=min(220, 9000 / n), c=colours, edgecolors="white", lw=0.8, zorder=2)
-    if n <= NAMED_NODES:
-        for node, place in zip(graph.nodes, places):
-            text = _name(node)
-            axes.annotate(text, place, ha="center", va="center", fontsize=6.5, parse_math=False)
+    names = [_name(node) for node in graph.nodes]
+    heaviest_first = np.argsort(-summary.weight_at_nodes(inside), kind="stable")
+    for node in _legible(names, places, heaviest_first):
+        text = names[node]
+        axes.annotate(text, places[node], ha="center", va="center", fontsize=6.5, parse_math=False)
     axes.set(xlim=(-1.15, 1.15), ylim=(-1.1, 1.1))
     axes.set_axis_off()
+
+
+def _legible(names: list[str], places: Array, order: Array) -> list[int]:
+    """The nodes to name: each one in `order` whose name would not cover an earlier name."""
+    half_widths = LETTER_WIDTH * np.array([len(name) for name in names]) / 2
+    named: list[int] = []
+    for node in order.tolist():
+        across, up = np.abs(places[named] - places[node]).T
+        if not np.any((across < half_widths[named] + half_widths[node]) & (up < LETTER_HEIGHT)):
+            named.append(node)
+    return named
 
 
 def _draw_groups(axes: "Axes", summary: Summary) -> None:

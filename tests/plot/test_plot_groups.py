@@ -60,3 +60,12 @@ def test_a_large_graph_shows_sizes_leaders_and_links_as_text(tmp_path):
     text = "\n".join(ElementTree.parse(tmp_path / "groups.svg").getroot().itertext())
     assert "301 nodes, 100% inside:  big\\x1b[2J$hub$, 1," in text
     assert "middle\\rhub" in text and "小 <hub>" in text and "heaviest links" in text
+
+
+def test_names_that_would_cover_each_other_are_left_out(tmp_path):
+    G = nx.relabel_nodes(nx.star_graph(110), lambda node: f"a rather long name {node}")
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        plot_groups(as_graph(G), np.zeros(111, int), tmp_path / "groups.svg")
+    texts = list(ElementTree.parse(tmp_path / "groups.svg").getroot().itertext())
+    named = [node for node in G if node in texts]
+    assert "a rather long name 0" in named and 10 < len(named) < len(G)

@@ -105,7 +105,8 @@ def _check_hierarchy_flags(args: Namespace) -> None:
             "--hierarchy needs --max-size N, the most nodes in a group of its last level."
         )
     for name in (*FLAGS, "exact"):
-        is_default = getattr(args, name) in (None, False, "modularity")
+        value = getattr(args, name)
+        is_default = value is None or value is False or value == "modularity"
         if not (is_default or name in ("resolution", "max_size")):
             flag = "-k" if name == "k" else "--" + name.replace("_", "-")
             raise InputError(f"--hierarchy does not go with {flag}. Leave one of them out.")

@@ -169,7 +169,7 @@ def verify_communities(
 def solve(instance: Instance, work: Work, run: Run) -> Solved:
     """Run the stages in turn. Under MPI, every rank gets the labels of all nodes."""
     init, first_factor = instance.start(run)
-    labels = _without_search(instance, run)
+    labels = _without_search(instance, run)  # stays None as long as a search is needed
     if instance.task.is_automatic and instance.objective.graph.link_count:
         chosen, has_groups = choose_resolution(instance.objective, work.effort, run)
         together = np.zeros(instance.limits.n, np.uint32)

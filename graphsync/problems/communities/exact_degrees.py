@@ -79,9 +79,8 @@ class RowSums:
         self.bits = MANTISSA_BITS - 1 - terms.bit_length()
         top = frexp(heaviest)[1]
         self.scale = 2.0 ** (self.bits - top)
-        self.most_digits = (
-            top - frexp(min(lightest, heaviest))[1] + MANTISSA_BITS
-        ) // self.bits + 1
+        bottom = frexp(min(lightest, heaviest))[1] - MANTISSA_BITS  # the place of the lowest bit
+        self.most_digits = (top - bottom) // self.bits + 1
 
     def degrees(self, sign: int) -> Degrees:
         """For all nodes, the absolute sum of the weights of that sign in their rows, with loops."""

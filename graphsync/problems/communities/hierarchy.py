@@ -173,6 +173,7 @@ class Splitter:
     def _inside(self, level: Level, nodes: Array, labels: Array, kept: Array) -> Level:
         """The level of the `kept` ones among `nodes`, in which each group is a graph of its own."""
         indptr, indices, weights = level.edges
+        # A dropped node has the group −1 as a column and −2 as a row, so none of its edges match.
         groups = np.where(kept, labels.take(nodes), -1).astype(np.int32)
         lengths: Array = np.diff(indptr.view(np.int64))
         inside = np.repeat(np.where(kept, groups, -2), lengths) == groups.take(indices)
@@ -186,6 +187,7 @@ class Splitter:
             weights.take(entries),
         )
 
+        # The null model of each group has the degrees and the total weight of that group alone.
         groups = groups[kept]
         lengths = np.diff(new_indptr)
         rows = np.repeat(np.arange(len(groups)), lengths)

@@ -96,9 +96,9 @@ class Limits(NamedTuple):
                 cause = f"min_groups={min_groups}"
             else:
                 cause = "fixed" if fewest == len(fixed_sizes) else f"max_size={max_size}"
-            others = [f"min_size={min_size}"] * (min_size > 1) + ["fixed"] * (
-                self.fixed is not None
-            )
+            others = [f"min_size={min_size}"] if min_size > 1 else []
+            if self.fixed is not None:
+                others.append("fixed")
             raise InputError(
                 f"the limits cannot all be met: {cause} needs at least {fewest:,} groups, and with "
                 f"{' and '.join(others)} the {n:,} nodes fill at most {most:,}. Loosen one of them."

@@ -140,8 +140,9 @@ class Objective:
             rows = sums.degrees(sign)
             columns = column_sums.degrees(sign) if directed else rows
             degrees.append(Marginals.of(sign, rows, columns))
-        fields = arcs, graph, tuple(degrees), sums, lightest, heaviest, pool
-        return cls(name, float(resolution), *fields)
+        return cls(
+            name, float(resolution), arcs, graph, tuple(degrees), sums, lightest, heaviest, pool
+        )
 
     def at_resolution(self, resolution: float) -> "Objective":
         return replace(self, resolution=float(resolution))

@@ -43,7 +43,9 @@ from graphsync.runtime.run import Run
 
 EFFORT = 0.25  # of the search at each resolution, unless the user asks for less
 PAST_BEST = 2  # the resolution is doubled or halved this many times beyond the best one so far
-FINE_STEPS = 0, 0.5, 0.25, 0  # the distances, in doublings, at which the best is then refined
+# The search is then repeated on both sides of the best resolution, at these distances in doublings.
+# Where the groups are faint, the accuracy falls off within half a doubling.
+FINE_STEPS = 0, 0.5, 0.25, 0
 # The doubling ends once groups have fewer nodes than this on average. As they shrink to single
 # nodes, the length returns to about that of one group, which says nothing about the graph.
 SMALLEST_MEAN_SIZE = 3
@@ -94,7 +96,7 @@ def choose_resolution(objective: Objective, effort: float, run: Run) -> Choice:
         attempt(exponent)
         if describe.mean_size(tried[exponent].labels) < SMALLEST_MEAN_SIZE:
             if tried[exponent].length > one_group - describe.nodes:
-                del tried[exponent]  # it saves under a nat for each node, as chance can
+                del tried[exponent]  # chance alone can save up to one nat for each node
             break
     for exponent in range(-1, -MOST_DOUBLINGS, -1):
         if exponent < best() - 1 or run.stopped():

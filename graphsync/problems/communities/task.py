@@ -108,8 +108,9 @@ class Instance:
         resolution = 1.0 if task.is_automatic else float(task.resolution)
         objective = Objective.of(graph, resolution, directed, task.objective, run.pool)
         with run.comm.together():
-            sizes = task.max_size, task.min_size
-            limits = Limits.of(len(nodes), task.k, task.min_groups, *sizes, fixed)
+            limits = Limits.of(
+                len(nodes), task.k, task.min_groups, task.max_size, task.min_size, fixed
+            )
         return cls(task, nodes, order, objective, limits)
 
     def at_resolution(self, resolution: float) -> "Instance":

@@ -172,6 +172,13 @@ def test_any_order_of_the_edges_gives_the_same_partition(options):
     assert list(first.relaxation.nodes) == list(first.nodes)
 
 
+def test_correlation_clustering_gives_connected_groups():
+    """A start that joins two unconnected nodes is as good as the optimum, but must be split."""
+    G = nx.Graph([(0, 1, {"weight": -1}), (2, 3, {"weight": 1}), (4, 5, {"weight": 1})])
+    found = gs.detect_communities(G, objective="cpm", resolution=0, init=[{0}, {1}, {2, 3, 4, 5}])
+    assert found.communities == [{2, 3}, {4, 5}, {0}, {1}]
+
+
 def test_labels_that_cannot_be_sorted_keep_their_order():
     G = nx.relabel_nodes(KARATE, {0: "first", 1: (1, 2)})
     assert gs.detect_communities(G, bound=False).value == pytest.approx(0.41979, abs=1e-5)
@@ -214,6 +221,8 @@ def test_the_command_takes_the_new_flags(tmp_path, capsys, monkeypatch):
     found = report(f"communities club.txt {flags} -o groups.csv -o proof.npz")
     assert report(f"verify club.txt groups.csv {flags}")["value"] == found["value"]
     assert not report("check club.txt proof.npz --strict")["not_replayed"]
-    assert report("communities club.txt --resolution auto")["resolution"] == 0.5
+    automatic = report("communities club.txt --resolution auto")
+    assert automatic["communities"] == 2 and automatic["resolution"] < 1
+    assert main(["communities", "club.txt", "--hierarchy", "--max-size", "5", "-k", "0"]) == 2
     assert main(["communities", "club.txt", "--no-bound"]) == 0
     assert "relaxation  skipped" in capsys.readouterr().out

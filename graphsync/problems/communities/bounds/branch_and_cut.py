@@ -114,9 +114,8 @@ class BranchAndCut:
         self.errors = errors[self.pairs]
         self.fixed_pairs = np.zeros(len(self.gains), bool)  # x* is right about all of these
         if limits.fixed is not None:
-            self.fixed_pairs = (limits.fixed[self.pairs[0]] >= 0) & (
-                limits.fixed[self.pairs[1]] >= 0
-            )
+            is_fixed = limits.fixed >= 0
+            self.fixed_pairs = is_fixed[self.pairs[0]] & is_fixed[self.pairs[1]]
 
         self.program = LinearProgram(len(self.gains))
         self.inequalities: list[Inequality] = []
@@ -126,7 +125,7 @@ class BranchAndCut:
 
     def solve(self, known: float) -> Bound:
         """Go on from a `known` bound, until the best partition is proven or the run stops."""
-        tickets = count()  # among equal bounds, the newest branch is taken first
+        tickets = count()  # breaks ties: among equal bounds, the newest branch is taken first
         queue = [(-known, next(tickets), Branch(Fraction(known), (), None))]
         closed: list[Branch] = []
         highest_closed = -math.inf

@@ -23,9 +23,9 @@ OVERRUN = 2  # a pass outgrows its estimate as edges grow shorter, so the hard l
 VISITS_PER_ENTRY = 1000  # the least that a pass costs, on a graph with large communities
 PASS_OVERHEAD = 200_000  # visits that take as long as the Python of a pass on a tiny graph
 FREE_VISITS = 6_000_000  # at effort 1, these are always spent: nobody notices 15 milliseconds
-# Beyond them, a million visits must promise to lower the bound by this fraction, at effort 1.
+# After that, each million visits must be expected to lower the bound by this fraction, at effort 1.
 WORTHWHILE = 1.2e-3
-# With `exact`, they go on until doubling their passes closes less than this fraction of the gap.
+# With `exact`, the flows stop once doubling their passes closes less than this fraction of the gap.
 STALL = 0.01
 STEADY_PASSES = 32  # the first doubling that counts; before it, the bound is too erratic
 SMALL_NODES = 250  # up to this size, branch and cut takes over before the flows have stalled
@@ -152,8 +152,8 @@ def _still_pay(history: list[tuple[int, float]], value: float, known: float, eff
         return passes < STEADY_PASSES or gain >= STALL * (bound - value)
     if passes < 2 or work < effort * FREE_VISITS:
         return True
-    # The gains fall off quickly. Expect as many passes again as the last third to gain half as much
-    # as those did, and to close at most half of the gap.
+    # The gains fall off quickly. So take the last third of the passes, and expect that the same
+    # work again would gain half as much, and would close at most half of the remaining gap.
     earlier_work, earlier_bound = history[passes - 1 - max(passes // 3, 1)]
     gain = earlier_bound - bound
     promise = min(gain, bound - value) / 2

@@ -16,8 +16,8 @@ from graphsync.problems.communities.search.levels import Level, labels_of_parts,
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.run import Run, seconds_left
 
-# At effort 1, a search may spend this much work on passes over the finest level, counting one pass
-# for each cycle. That is about a quarter of a second.
+# At effort 1, the number of cycles is this number divided by the work of one pass over the finest
+# level. So a graph of medium size takes about a quarter of a second.
 WORK = 2_500_000
 FEWEST_CYCLES = 3  # at effort 1; three cycles with Locale find more than ten of Leiden alone
 MOST_CYCLES = 36  # at effort 1; more rarely improve a small graph's partition
@@ -51,7 +51,7 @@ LLOYD_STEPS = 5  # of k-means on the relaxation's factor; the search that follow
 
 
 def budget_for(level: Level, effort: float) -> Budget:
-    """An effort above 1 multiplies the cycles. One under 1 asks for speed, and counts twice."""
+    """The budget for an effort. The cycles scale with it above 1, and with its square below 1."""
     if effort < QUICK_UNDER:
         return HASTY if effort < HASTY_UNDER else QUICK
     passes = round(LOCALE_PASSES * min(effort, 1))
@@ -61,7 +61,7 @@ def budget_for(level: Level, effort: float) -> Budget:
         patience=PATIENCE * effort,
         locale_passes=passes,
         coarse_locale_passes=passes,
-        repeat_coarse=cycles < MOST_CYCLES,  # a small graph has its restarts instead
+        repeat_coarse=cycles < MOST_CYCLES,  # on a small graph, the many restarts do that job
         tolerance=0.0,
         refine_finest=True,
         run=RUN,
@@ -89,7 +89,7 @@ def new_search(level: Level, limits: Limits, effort: float, run: Run) -> Search:
 
 @dataclass(frozen=True)
 class Finder:
-    """A search, in terms of the user's nodes.
+    """A `Search` whose labels are for the graph's nodes, even if fixed nodes have been merged.
 
     Attributes:
         search: The search. With fixed nodes, its finest level has fewer nodes than the graph.

@@ -99,7 +99,7 @@ class Search:
 
     def finished(self, labels: Array) -> Array:
         """The groups, split into their connected pieces where that is allowed and cannot hurt."""
-        if self.limits.allow_splits and not self.level.signed:
+        if self.limits.allow_splits and not self.level.attractive:
             return self.level.pieces(labels)[0]
         labels = labels.copy()
         renumber(labels)
@@ -111,7 +111,7 @@ class Search:
         return self.finished(self.cycle(self.level, labels, self.limits))
 
     def climb(self, labels: Array, most_cycles: int, enough: float) -> tuple[Array, float]:
-        """Run cycles while they pay. Returns the best labels that were met, and their quality."""
+        """Run cycles while they improve. Returns the best labels seen, and their quality."""
         quality = self.score(self.level, labels)
         for _ in range(max(1, round(min(most_cycles, self.cycles_left)))):
             self.cycles_done += 1
@@ -130,7 +130,10 @@ class Search:
         return level.quality(labels) if steps.meets_limits(level, labels, self.limits) else -np.inf
 
     def cycle(self, level: Level, labels: Array, limits: Limits) -> Array:
-        """New labels, by one cycle from that level. On the finest level they meet the limits."""
+        """Run one cycle that starts on `level`, and return the new labels.
+
+        If `level` is the finest one, the new labels meet the limits.
+        """
         move = partial(
             steps.move, limits=limits, tolerance=self.budget.tolerance, stop=self.overdue
         )
@@ -152,7 +155,7 @@ class Search:
             finer.append((level, order, parts))
             labels = labels_of_parts(labels, parts, count)
             level = contract(level, parts, count)
-        while finer:
+        while finer:  # the way back from the coarsest level
             level, order, parts = finer.pop()
             labels = labels.take(parts)
             if self.stopped():

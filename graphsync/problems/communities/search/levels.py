@@ -35,7 +35,7 @@ class Level:
         edges: The edges between the nodes.
         null: The null model.
         pinned: Whether the last term of the null model is the repulsion between fixed nodes.
-        scale: The quality of a partition is its value times this number.
+        scale: The search maximises the *quality* of a partition: its value times this number.
         one_group: The quality of putting all nodes into one group.
         total_weight: The sum of the absolute weights of the finest level.
         signed: Whether any weight is negative.
@@ -181,7 +181,7 @@ class Level:
         return roots, renumber(roots)
 
     def gathered_if_small(self) -> "Level":
-        """A small level is held whole by every rank. All then do the same work, and agree."""
+        """Give every MPI rank a whole copy of a small level. The ranks then all do the same."""
         if not self.comm.distributed or self.entries >= self.gather_under:
             return self
         join = self.comm.concatenate
