@@ -40,7 +40,7 @@ from graphsync.io.recognise import marked_format
 from graphsync.runtime.mpi import MPICommunicator
 from graphsync.tables.decoding import PathLike, display_name
 from graphsync.tables.guessing.end_columns import UNCONFIRMED
-from graphsync.tables.guessing.layout import Layout, find_layout
+from graphsync.tables.guessing.layout import TableLayout, find_layout
 from graphsync.tables.guessing.matrix import is_matrix
 from graphsync.tables.guessing.titles import Ends, has_two_id_spaces
 from graphsync.tables.guessing.weight_column import find_weights
@@ -75,7 +75,7 @@ class Plan:
     """
 
     head: Table
-    layout: Layout
+    layout: TableLayout
     columns: Columns
     counts: tuple[int, int] | None = None
     lowest_id: int = 0
@@ -150,7 +150,7 @@ def _plan(file: BinaryIO, name: str, format: str | None, reading: Reading) -> Pl
         head = Table(text, name, header.start)
         if header.dense or header.rows != header.columns or (header.pattern and head.widest > 2):
             raise CannotSplit
-        layout = Layout(header.start, None, None)
+        layout = TableLayout(header.start, None, None)
         return _counted_plan(head, layout, (header.rows, header.entries), 1, reading)
     layout = find_layout(text, name)
     head = Table(text, name, layout.start, separator=layout.separator)
@@ -170,7 +170,11 @@ def _plan(file: BinaryIO, name: str, format: str | None, reading: Reading) -> Pl
 
 
 def _counted_plan(
-    head: Table, layout: Layout, counts: tuple[int, int] | None, lowest_id: int, reading: Reading
+    head: Table,
+    layout: TableLayout,
+    counts: tuple[int, int] | None,
+    lowest_id: int,
+    reading: Reading,
 ) -> Plan:
     """The plan for rows "i j [weight]" under a line that counts the nodes and the rows."""
     if not len(head) or head.widest > 3 or reading.ends:
@@ -179,7 +183,7 @@ def _counted_plan(
     return Plan(head, layout, Columns((0, 1), 2 if weighted else None), counts, lowest_id)
 
 
-def _columns(table: Table, layout: Layout, reading: Reading) -> Columns:
+def _columns(table: Table, layout: TableLayout, reading: Reading) -> Columns:
     ends = end_columns(table, layout.header, layout.margin, reading)
     return Columns(ends, find_weights(table, layout.header, ends, reading.weight))
 

@@ -15,7 +15,7 @@ from graphsync.io.poses.records.document import (
 )
 from graphsync.io.poses.records.fields import LOOKS_NUMERIC, Rows
 from graphsync.io.poses.records.measurements import differ, measurements, record_poses
-from graphsync.io.poses.records.tags import RECORDS, Layout, Record
+from graphsync.io.poses.records.tags import RECORDS, Record, RecordLayout
 from graphsync.io.poses.records.uncertainty import guess_uncertainty
 from graphsync.problems.poses.graph import information as info
 from graphsync.problems.poses.graph import lie_group
@@ -274,7 +274,7 @@ def _edges(
     record = section.record
     table = section.table
     seen = None
-    if planes is not None and record.layout is Layout.PLANE:
+    if planes is not None and record.layout is RecordLayout.PLANE:
         by_id = dict(zip(planes.ids[:, 0].tolist(), planes.values[:, :4]))
         seen = np.array([by_id[id] for id in table.ids[:, 1].tolist()])
     poses, information = measurements(record, table, uncertainty, convention, seen)
@@ -324,7 +324,7 @@ def _tell_of_readings(measured: list[Section]) -> None:
                 f"{place}: switchable edges are read as ordinary ones. robust=True (--robust) "
                 "rejects those that are false",
             )
-        if record.layout is Layout.EXPMAP:
+        if record.layout is RecordLayout.EXPMAP:
             messages.setdefault(
                 "expmap",
                 f"{place}: g2o measures the error of {section.tag} in the frame of the world, so "

@@ -20,7 +20,7 @@ Row = list[str]
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """The rows start at byte `start`, and their first `margin` columns are empty."""
 
     start: int
@@ -29,11 +29,11 @@ class Layout:
     margin: int = 0
 
 
-def find_layout(text: bytes, name: str) -> Layout:
+def find_layout(text: bytes, name: str) -> TableLayout:
     """Find the separator, the header and the first row, and give a notice for any title lines."""
     matches = list(islice(dialect.content_pattern().finditer(text), dialect.SAMPLE_LINES))
     if not matches:
-        return Layout(len(text), None, None)
+        return TableLayout(len(text), None, None)
     lines = [match[0][: dialect.SAMPLE_LINE_BYTES].decode(errors="replace") for match in matches]
     separator = dialect.separator_of(lines)
     rows = [split_fields(line, separator) for line in lines]
@@ -50,12 +50,15 @@ def find_layout(text: bytes, name: str) -> Layout:
     first = matches[skipped]
     if has_header:
         titles = split_fields(first[0].decode(errors="replace"), separator)
-        return Layout(first.end() + 1, separator, titles, 0 if any(titles[:margin]) else margin)
+        return TableLayout(
+            first.end() + 1, separator, titles, 0 if any(titles[:margin]) else margin
+        )
     above = text[max(0, first.start() - dialect.SAMPLE_LINE_BYTES) : first.start()]
     header = _commented_header(above, separator, max(map(len, rows[skipped:])))
     if separator == "\t" and header is None and _only_numbers(lines[skipped:]):
-        return Layout(first.start(), None, None)  # Tabs and spaces are often mixed between numbers.
-    return Layout(first.start(), separator, header, margin)
+        # Tabs and spaces are often mixed between numbers.
+        return TableLayout(first.start(), None, None)
+    return TableLayout(first.start(), separator, header, margin)
 
 
 def _only_numbers(lines: list[str]) -> bool:

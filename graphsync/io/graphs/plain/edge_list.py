@@ -14,7 +14,7 @@ from graphsync.tables.decoding import place_at
 from graphsync.tables.fields import shown
 from graphsync.tables.guessing import titles
 from graphsync.tables.guessing.end_columns import SIMILAR
-from graphsync.tables.guessing.layout import Layout
+from graphsync.tables.guessing.layout import TableLayout
 from graphsync.tables.guessing.titles import Ends
 from graphsync.tables.guessing.weight_column import find_weights
 from graphsync.tables.numerals import is_numeral
@@ -32,7 +32,7 @@ ENOUGH_ROWS = 5
 MOST_LONE_FIELDS = 5
 
 
-def read_edge_list(table: Table, layout: Layout, reading: Reading) -> RawEdges:
+def read_edge_list(table: Table, layout: TableLayout, reading: Reading) -> RawEdges:
     """The edges in the rows of `table`.
 
     Some things show only once the nodes are known: a header among rows of words, repeated headers,

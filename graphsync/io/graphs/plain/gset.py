@@ -14,7 +14,7 @@ from graphsync.io.graphs.reading import (
     numbered_nodes,
     wants_weights,
 )
-from graphsync.tables.guessing.layout import Layout
+from graphsync.tables.guessing.layout import TableLayout
 from graphsync.tables.numerals import is_count, is_numeral
 from graphsync.tables.table import Table
 
@@ -37,7 +37,7 @@ def has_count_line(table: Table) -> bool:
     return bool(counts and counts[0] and table.widths[0] == 2 and 2 * wider > len(table) - 2 >= 0)
 
 
-def is_gset(table: Table, layout: Layout) -> bool:
+def is_gset(table: Table, layout: TableLayout) -> bool:
     """Whether the first row counts the nodes and edges.
 
     That is clear if it has two fields and the rows below have three. Otherwise it could be an edge,
@@ -79,7 +79,7 @@ def is_gset(table: Table, layout: Layout) -> bool:
     return True
 
 
-def read_gset(table: Table, layout: Layout, reading: Reading) -> RawEdges:
+def read_gset(table: Table, layout: TableLayout, reading: Reading) -> RawEdges:
     counts = counts_of(table.row(0))
     if counts is None:
         raise table.error(0, 'a Gset file starts with "nodes edges". Add that, or name the format.')

@@ -11,7 +11,7 @@ from math import isqrt, log
 import numpy as np
 
 from graphsync.io.poses.records.fields import Rows
-from graphsync.io.poses.records.tags import Layout, Record
+from graphsync.io.poses.records.tags import Record, RecordLayout
 from graphsync.io.poses.records.uncertainty import information_of
 from graphsync.problems.poses.graph import information as info
 from graphsync.problems.poses.graph import lie_group
@@ -37,7 +37,7 @@ def pose_columns(poses: np.ndarray) -> np.ndarray:
 
 def record_columns(record: Record, poses: np.ndarray) -> np.ndarray:
     """The reverse of `record_poses`, for the records that graphsync writes."""
-    if record.layout is Layout.SIMILARITY:
+    if record.layout is RecordLayout.SIMILARITY:
         return lie_group.logarithm(poses, similarity=True)[:, SWAP]
     return pose_columns(poses)[:, : record.values]
 
@@ -75,7 +75,7 @@ def table_poses(table: Rows, values: np.ndarray, d: int, zero_allowed: bool = Fa
 def record_poses(record: Record, table: Rows, zero_allowed: bool = False) -> np.ndarray:
     """The pose, position or similarity on each line, as a homogeneous matrix."""
     values = np.asfortranarray(table.values[:, : record.values])
-    if record.layout is not Layout.SIMILARITY:
+    if record.layout is not RecordLayout.SIMILARITY:
         return table_poses(table, values, record.dimension, zero_allowed)
     _check_size(table, values)
     table.refuse(
@@ -99,15 +99,15 @@ def measurements(
 
     `planes` has the coefficients, in the world, of the plane that each line sees.
     """
-    if record.layout is Layout.BEARING:
+    if record.layout is RecordLayout.BEARING:
         return _bearings(table)
     information = information_of(record, table, uncertainty)
     from_angles = info.angle_scale(record.dimension, convention)
-    if record.layout is Layout.SIMILARITY:
+    if record.layout is RecordLayout.SIMILARITY:
         return record_poses(record, table), swapped(information)
-    if record.layout is Layout.EXPMAP:
+    if record.layout is RecordLayout.EXPMAP:
         return record_poses(record, table), swapped(information) * from_angles
-    if record.layout is Layout.PLAIN:
+    if record.layout is RecordLayout.PLAIN:
         if record.positional:
             information = info.padded(information, record.dimension)
         if record.legacy:
@@ -119,25 +119,26 @@ def measurements(
     poses, slopes = _part_of_a_pose(record.layout, table, values, planes)
     matrices = information[:, info.columns(isqrt(2 * record.information))]
     information = info.packed(slopes.transpose(0, 2, 1) @ matrices @ slopes)
-    if record.layout is Layout.ORIENTATION:  # Its matrix means what that of EDGE_SE3:QUAT does.
+    if record.layout is RecordLayout.ORIENTATION:
+        # Its matrix means what that of EDGE_SE3:QUAT does.
         return poses, information
     return poses, information * from_angles
 
 
 def _part_of_a_pose(
-    layout: Layout, table: Rows, values: np.ndarray, planes: np.ndarray | None
+    layout: RecordLayout, table: Rows, values: np.ndarray, planes: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """For hdl_graph_slam's records, poses that agree with them, and the derivatives J."""
     count = len(values)
     origin = np.zeros((count, 3))
-    if layout is Layout.XY:
+    if layout is RecordLayout.XY:
         poses = lie_group.homogeneous(None, values @ np.eye(2, 3))
         return poses, np.broadcast_to(np.eye(2, 6), (count, 2, 6))
     slopes = np.zeros((count, 3, 6))
-    if layout is Layout.ORIENTATION:
+    if layout is RecordLayout.ORIENTATION:
         slopes[:, :, 3:] = np.eye(3)
         return table_poses(table, np.hstack([origin, values[:, [1, 2, 3, 0]]]), 3), slopes
-    if layout is Layout.DIRECTION:
+    if layout is RecordLayout.DIRECTION:
         in_world = _axes(_normalised(table, values[:, :3]))
         on_robot = _axes(_normalised(table, values[:, 3:]))
         slopes[:, :, 3:] = lie_group.skew(on_robot[:, :, 0])

@@ -2,7 +2,7 @@
 
 A record is one line: a tag, some ids, the numbers of a pose or of another measurement, and the
 upper triangle of a matrix. To read a new tag, add a row here. If its numbers mean something new,
-also add a `Layout`, and its conversion to `measurements.py`.
+also add a `RecordLayout`, and its conversion to `measurements.py`.
 """
 
 from enum import Enum, auto
@@ -11,7 +11,7 @@ from typing import NamedTuple
 from graphsync.problems.poses.graph.kinds import Kind
 
 
-class Layout(Enum):
+class RecordLayout(Enum):
     """What the numbers of a record are, and what its matrix is about."""
 
     # A position, followed by nothing, by angles or by a quaternion. Translation comes first.
@@ -50,7 +50,7 @@ class Record(NamedTuple):
     values: int
     information: int = 0
     legacy: bool = False
-    layout: Layout = Layout.PLAIN
+    layout: RecordLayout = RecordLayout.PLAIN
 
     @property
     def is_measurement(self) -> bool:
@@ -64,16 +64,16 @@ class Record(NamedTuple):
     @property
     def positional(self) -> bool:
         """Whether it gives a position and no rotation."""
-        if self.layout is Layout.PLAIN:
+        if self.layout is RecordLayout.PLAIN:
             return self.values == self.dimension
-        return self.layout in (Layout.XY, Layout.BEARING)
+        return self.layout in (RecordLayout.XY, RecordLayout.BEARING)
 
     @property
     def kind(self) -> Kind:
         """The kind of the measurements in the graph."""
-        if self.layout is Layout.SIMILARITY:
+        if self.layout is RecordLayout.SIMILARITY:
             return Kind.SIMILARITY
-        if self.layout is Layout.BEARING:
+        if self.layout is RecordLayout.BEARING:
             return Kind.BEARING_RANGE
         if self.positional:
             return Kind.POSITION
@@ -100,23 +100,23 @@ RECORDS = {
     "EDGE_SE3_PRIOR": Record("prior", 3, "pb", 7, 21),
     "EDGE_SE3_XYZ_PRIOR": Record("prior", 3, "pb", 3, 6),
     "EDGE_POINTXYZ_PRIOR": Record("prior", 3, "l", 3, 6),
-    "VERTEX_SE3:EXPMAP": Record("vertex", 3, "p", 7, layout=Layout.EXPMAP),
-    "EDGE_SE3:EXPMAP": Record("edge", 3, "pp", 7, 21, layout=Layout.EXPMAP),
+    "VERTEX_SE3:EXPMAP": Record("vertex", 3, "p", 7, layout=RecordLayout.EXPMAP),
+    "EDGE_SE3:EXPMAP": Record("edge", 3, "pp", 7, 21, layout=RecordLayout.EXPMAP),
     # The last four numbers of this vertex are the focal lengths and the principal point.
-    "VERTEX_SIM3:EXPMAP": Record("vertex", 3, "p", 7, 4, layout=Layout.SIMILARITY),
-    "EDGE_SIM3:EXPMAP": Record("edge", 3, "pp", 7, 28, layout=Layout.SIMILARITY),
+    "VERTEX_SIM3:EXPMAP": Record("vertex", 3, "p", 7, 4, layout=RecordLayout.SIMILARITY),
+    "EDGE_SIM3:EXPMAP": Record("edge", 3, "pp", 7, 28, layout=RecordLayout.SIMILARITY),
     # hdl_graph_slam
     "EDGE_SE3_PRIORXYZ": Record("prior", 3, "p", 3, 6),
-    "EDGE_SE3_PRIORXY": Record("prior", 3, "p", 2, 3, layout=Layout.XY),
-    "EDGE_SE3_PRIORQUAT": Record("prior", 3, "p", 4, 6, layout=Layout.ORIENTATION),
-    "EDGE_SE3_PRIORVEC": Record("prior", 3, "p", 6, 6, layout=Layout.DIRECTION),
-    "EDGE_SE3_PLANE": Record("prior", 3, "pf", 4, 6, layout=Layout.PLANE),
+    "EDGE_SE3_PRIORXY": Record("prior", 3, "p", 2, 3, layout=RecordLayout.XY),
+    "EDGE_SE3_PRIORQUAT": Record("prior", 3, "p", 4, 6, layout=RecordLayout.ORIENTATION),
+    "EDGE_SE3_PRIORVEC": Record("prior", 3, "p", 6, 6, layout=RecordLayout.DIRECTION),
+    "EDGE_SE3_PLANE": Record("prior", 3, "pf", 4, 6, layout=RecordLayout.PLANE),
     "VERTEX_PLANE": Record("plane", 3, "f", 4, 3),  # the last three numbers are a colour
     # RTAB-Map
     "EDGE_SE3": Record("edge", 3, "pp", 7, 21),
     # GTSAM
     "LANDMARK2": Record("edge", 2, "pl", 2, 3),
-    "BR": Record("edge", 2, "pl", 4, legacy=True, layout=Layout.BEARING),
+    "BR": Record("edge", 2, "pl", 4, legacy=True, layout=RecordLayout.BEARING),
     # Vertigo
     "EDGE_SE2_SWITCHABLE": Record("edge", 2, "pps", 3, 6),
     "EDGE_SE3_SWITCHABLE": Record("edge", 3, "pps", 7, 21),
