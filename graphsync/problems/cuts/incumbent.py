@@ -53,6 +53,7 @@ class Incumbent:
         ]
         self.relaxation: Solution | None = None
         self.init = solved_relaxation(init) if isinstance(init, Result) else init
+        self._sharpest: Solution | None = None
         self._time_limit = run.clock.remaining()
 
     @property
@@ -110,9 +111,10 @@ class Incumbent:
             return
         problem, tol = self.objective.relaxation()
         if (rough.gap or 0) > (run.options.tol or tol):
-            self._take_if_tighter(
-                relax(problem, run, tol, init=rough, time_fraction=RELAXATION_TIME)
-            )
+            # A solve that was cut short may have a looser bound, but it is the better start.
+            init = self._sharpest or rough
+            self._sharpest = relax(problem, run, tol, init=init, time_fraction=RELAXATION_TIME)
+            self._take_if_tighter(self._sharpest)
 
     def try_tightness(self, tol: float, run: Run) -> None:
         """Try to prove that the cut is the optimum of the relaxation, by a solve at rank 1."""

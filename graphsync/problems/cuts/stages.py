@@ -9,7 +9,7 @@
    only if the gap is tiny.
 
 The first three stages are the same with and without `exact`, and a time limit does not change which
-methods the fourth chooses. So a longer run continues a shorter one, and does not end worse.
+methods the fourth chooses. So an exact run continues a default one, and a longer run a shorter one.
 """
 
 from contextlib import nullcontext

@@ -160,7 +160,7 @@ def is_wider_than(links: sp.csr_array, width: int) -> bool:
         return False
     # A hub would claim most nodes for its own cluster, so its edges lead back to itself.
     indices = links.indices.copy()
-    for hub in np.flatnonzero(np.diff(links.indptr) > max(n // clusters, width)).tolist():
+    for hub in np.flatnonzero(np.diff(links.indptr) > max(n // clusters, clusters)).tolist():
         indices[links.indptr[hub] : links.indptr[hub + 1]] = hub
     seeds = np.linspace(0, n - 1, clusters).astype(np.int64)
     above = breadth_first(links.indptr, indices, seeds)[1]

@@ -16,11 +16,15 @@ from graphsync.problems.cuts.objective import inner_run
 from graphsync.problems.cuts.proof_steps import Rule, as_evidence, step
 from graphsync.problems.cuts.reductions import Reduction
 from graphsync.runtime.arrays import Array
+from graphsync.runtime.clock import now
 from graphsync.runtime.run import Run
 
 # The fraction of the gap that counts as closed which the parts may leave. The rest is for the
 # rounding of the weights to integers.
 TOLERANCE_SHARE = 0.5
+# After a round of turns that took at least so many seconds, the relaxation of the whole graph gets
+# the same time, unless it has already converged.
+SHARPENED_FROM = 0.5
 
 
 class Parts:
@@ -101,7 +105,13 @@ class Parts:
         for part in parts:
             part.begin(seconds / len(parts), table_seconds / len(parts), inner_run(run), self._show)
         while parts and not (self.incumbent.closed or run.stopped()):
+            start = now()
             parts = [part for part in parts if part.take_turn()]
+            duration = now() - start
+            if parts and duration >= SHARPENED_FROM:
+                # With penalties, a precise relaxation can bound far better than a tree does.
+                with run.clock.until(now() + duration):
+                    self.incumbent.sharpen(run)
         self._hand_in()
 
     def _open_parts(self) -> list[Part]:
