@@ -24,7 +24,8 @@ from units import timed
 import graphsync as gs
 
 USUAL_SWEEPS = 1000  # the peer's default for one read
-HIGH_EFFORT, SEEDS = 10, 3
+HIGH_EFFORT = 10
+SEEDS = 5
 BOUNDED = ["G11", "G32", "G57", "G67", "G81", "G14", "G35", "G51", "G1", "G22", "G55", "million"]
 HARD = ["G22", "G35", "G55", "G63", "G67", "G70", "G81"]
 WORKER = """

@@ -58,7 +58,9 @@ def dual_bound(
     bound = total(np.einsum("iaa->ia", dual))
     blocks = block_diagonal(dual)
     S = sign * (blocks - C)
-    size = (abs(C) + abs(blocks)).sum(axis=1) + abs(U) @ abs(U).sum(axis=0) + 1e-290
+    size = (abs(C) + abs(blocks)).sum(axis=1) + abs(U) @ abs(U).sum(axis=0)
+    # The solver divides by the largest entry, so the dual of a far smaller row may underflow.
+    size = size + 1e-290 * max(size.max(), 1)
     stating = STATING * total(size) + EPS * abs(bound)
     widest = SHIFTS[0] + LANCZOS_SHIFT * abs(bound) / size.sum()
 

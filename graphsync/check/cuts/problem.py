@@ -140,12 +140,15 @@ def check_saved_relaxation(replay: Replay, problem: Problem) -> None:
 def check_counting(replay: Replay, problem: Problem) -> None:
     """No cut weighs more than the positive weights, once those of each pair are added up."""
     n, i, j, weights = problem.edges
-    pairs, pair_of_edge = np.unique(np.minimum(i, j) * n + np.maximum(i, j), return_inverse=True)
-    is_positive = np.bincount(pair_of_edge, weights) > 0
-    bound = problem.constant + exact_total(weights[is_positive[pair_of_edge]])
-    # The sum of a repeated pair may have been rounded to the wrong sign.
-    margin = sum_error(problem.edges) if len(pairs) < len(weights) else 0.0
-    replay.confirm_bound("counting", replay.sign * bound, margin, "adding the positive weights")
+    pairs = np.minimum(i, j) * n + np.maximum(i, j)
+    _, counts = np.unique(pairs, return_counts=True)
+    by_pair = weights[np.argsort(pairs)]
+    ends = np.cumsum(counts)
+    is_positive = by_pair[ends - 1] > 0
+    for k in np.flatnonzero(counts > 1):
+        is_positive[k] = total(by_pair[ends[k] - counts[k] : ends[k]]) > 0
+    bound = problem.constant + exact_total(by_pair[np.repeat(is_positive, counts)])
+    replay.confirm_bound("counting", replay.sign * bound, 0, "adding the positive weights")
 
 
 def check_cycles(replay: Replay, problem: Problem) -> None:

@@ -31,7 +31,8 @@ class Edges(NamedTuple):
 
     def by_node(self, values: Array) -> Array:
         """For each node, the sum of the `values` of its edges."""
-        return np.bincount(self.i, values, self.n) + np.bincount(self.j, values, self.n)
+        sums = np.bincount(self.i, values, self.n) + np.bincount(self.j, values, self.n)
+        return sums.astype(float)  # without edges, NumPy gives integers
 
 
 class Cycles(NamedTuple):

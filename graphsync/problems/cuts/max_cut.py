@@ -13,7 +13,7 @@ from graphsync.graphs.graph import Graph
 from graphsync.graphs.partitions import as_labels, split_init
 from graphsync.problems.cuts import stages
 from graphsync.problems.cuts.incumbent import Incumbent
-from graphsync.problems.cuts.objective import Objective
+from graphsync.problems.cuts.objective import Objective, refuse_subnormal
 from graphsync.problems.cuts.search.samples import (
     SampledPartition,
     check_samples,
@@ -85,6 +85,7 @@ def max_cut(
         check_samples(samples, run.comm)
         run.comm.require_equal(weight=weight)
         graph = graph_rows(G, weight, run.comm)
+        refuse_subnormal(graph.links.data, run.comm)
         _notice_loops(graph)
         with run.comm.together():
             start, init = split_init(run.options.init, graph.nodes, two_sides=True)
@@ -110,6 +111,7 @@ def verify_cut(graph: Graph, candidate: Any, **options: Unpack[Options]) -> Verd
         labels = as_labels(candidate, graph.nodes)
         assert labels is not None
         check_two_sides(labels)
+        refuse_subnormal(objective.graph.links.data)
         _notice_loops(objective.graph)
         init = split_init(run.options.init, graph.nodes, two_sides=True).factor
         return bounds_for(objective, labels, init, run).verdict(objective.gain(labels), None, run)

@@ -149,6 +149,16 @@ def check_size(weights: Array, ranks: int = 1) -> None:
         raise InputError("the weights are so large that their sum overflows. Scale them down.")
 
 
+def refuse_subnormal(weights: Array, comm: Communicator = ONE_PROCESS) -> None:
+    """Refuse weights that are all so small that even halving them rounds.
+
+    Beside a weight of normal size, the allowances for rounding cover such errors.
+    """
+    largest = comm.allreduce_max(max(weights.max(initial=0), -weights.min(initial=0)))
+    if 0 < largest < np.finfo(float).tiny:
+        raise InputError("the weights are so small that float64 loses their digits. Scale them up.")
+
+
 def relaxation_of(graph: GraphRows, constant: float = 0.0) -> tuple[LinearProblem, float]:
     """The relaxation of Goemans and Williamson (1995), and its default `tol`.
 

@@ -31,6 +31,7 @@ from graphsync.problems.cuts.objective import (
     Edges,
     Objective,
     check_size,
+    refuse_subnormal,
     with_parity,
 )
 from graphsync.problems.cuts.precision import Precision
@@ -260,6 +261,7 @@ def _as_cut(model: Qubo, sign: int, offset: float) -> Objective:
     c = sign * model.coefficients
     # The graph has up to three edges for each term, and the margin of four covers their sums.
     check_size(np.r_[c, float(model.offset), offset], 4)
+    refuse_subnormal(c)
     precision = Precision.of(c)
     is_pair = model.i != model.j
     partners = np.where(is_pair, model.j, n)

@@ -103,6 +103,29 @@ def test_frustrated_weights_beyond_int64_give_a_true_bound_and_a_notice(tmp_path
     strictly_checked(A, cut, tmp_path)
 
 
+@pytest.mark.parametrize("solve", [gs.max_cut, gs.solve_qubo, lambda A: gs.verify(A, [0, 0, 1])])
+def test_weights_that_are_all_subnormal_are_refused(solve):
+    with pytest.raises(gs.InputError, match="Scale them up"):
+        solve(1e-323 * np.array([[0, 0, 1], [0, 0, -1], [1, -1, 0]]))
+
+
+def test_a_component_whose_weights_underflow_beside_the_largest_is_confirmed(tmp_path):
+    Q = {(0, 0): 1e211, (1, 2): 1e-149, (2, 3): -1e-294}
+    strictly_checked(Q, gs.solve_qubo(Q), tmp_path)
+
+
+def test_a_proof_by_counting_is_confirmed_where_sums_are_inexact(without_elimination, tmp_path):
+    Q = np.diag([2.0**52 + 1] * 4) - 3 * np.eye(4, k=1)
+    result = gs.solve_qubo(Q)
+    assert result.proof.proof == "counting"
+    strictly_checked(Q, result, tmp_path)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_graph_without_edges_is_confirmed_without_a_warning(tmp_path):
+    strictly_checked(np.zeros((2, 2)), gs.max_cut(np.zeros((2, 2))), tmp_path)
+
+
 def test_repeated_pairs_are_summed_upward():
     rng = np.random.default_rng(0)
     i = rng.integers(0, 30, 900)
