@@ -64,6 +64,12 @@ def dual_bound(
     stating = STATING * total(size) + EPS * abs(bound)
     widest = SHIFTS[0] + LANCZOS_SHIFT * abs(bound) / size.sum()
 
+    if n > DENSE_ROWS:
+        # A solve that was stopped early, or whose answer satisfies nearly every edge, has needed no
+        # factorization, although one might take hours.
+        shortfall = dominance_shortfall(S, size)
+        if (shortfall <= SHIFTS[-1] * size).all():
+            return DualBound(bound, stating + total(shortfall), "diagonal dominance")
     if U.size and n <= DENSE_ROWS:
         S = sp.csr_array(S + U @ U.T)
         U = np.zeros((n, 0))
@@ -77,6 +83,17 @@ def dual_bound(
         how = f"Lanczos from a fresh seed, wrong with a chance under {RISK:g}"
         return DualBound(bound, stating + widest * total(size), how)
     raise Refuted("the dual is not feasible: its matrix is not positive semidefinite")
+
+
+def dominance_shortfall(S: sp.sparray, size: Array) -> Array:
+    """What each diagonal entry lacks to outweigh the rest of its row, allowing for rounding.
+
+    With that added, S is positive semidefinite by Gershgorin's theorem. `size` must bound
+    the sum of the absolute values in each row.
+    """
+    rows = sp.csr_array(S)
+    rounding = (np.diff(rows.indptr) + 2) * EPS * size
+    return np.maximum(abs(rows).sum(axis=1) - 2 * rows.diagonal() + rounding, 0)
 
 
 def saved_relaxation(replay: Replay, nodes: Sequence[Hashable]) -> tuple[Array, Array]:

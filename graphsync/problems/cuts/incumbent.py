@@ -30,6 +30,7 @@ SHARPENED_WITHIN = 1e-2  # a smaller relative gap to the cut makes the usual `to
 # plus this fraction of the time that the call has taken so far.
 OPTIONAL_SECONDS = 0.5
 OPTIONAL_FRACTION = 0.5
+ROOM_BY_LANCZOS = 1e-9  # the checker confirms a proof by Lanczos only to this relative precision
 
 
 class Incumbent:
@@ -97,6 +98,20 @@ class Incumbent:
         """Keep the bound if it is the tightest, in place of an earlier one by the same proof."""
         if bound.value < self.best_bound.value:
             self.bounds = [*(old for old in self.bounds if old.proof != bound.proof), bound]
+
+    def loosen_narrow_bound(self) -> Bound | None:
+        """If the relaxation closes the gap more narrowly than the checker can confirm, reopen it.
+
+        Returns the bound that was loosened, or None.
+        """
+        best = self.best_bound
+        if not (self.closed and best.proof == "relaxation" and best.failure_probability):
+            return None
+        looser = best._replace(value=best.value + ROOM_BY_LANCZOS * abs(best.value))
+        if self.goal.is_met(self.gain, looser.value):
+            return None
+        self.bounds = [looser if bound is best else bound for bound in self.bounds]
+        return best
 
     def relax(self, run: Run, least_tol: float = 0.0) -> None:
         """Solve the relaxation to its default `tol`, or to `least_tol` if that is larger."""

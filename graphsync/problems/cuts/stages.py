@@ -75,9 +75,13 @@ def solve(
         parts.bound(effort, run)
     else:
         _by_relaxation(incumbent, parts, effort, searches, unequal, run)
+    # A proof that the checker could not confirm is kept only if a brief try finds no other.
+    narrow = incumbent.loosen_narrow_bound()
     if not (incumbent.closed or run.stopped()):
         with optional_proof("the exact search"):
-            _by_exact_search(incumbent, parts, exact, run)
+            _by_exact_search(incumbent, parts, exact and narrow is None, run)
+    if narrow is not None and not incumbent.closed:
+        incumbent.prove(narrow)
 
 
 def _by_elimination(incumbent: Incumbent, effort: float, unequal: bool, run: Run) -> Parts | None:

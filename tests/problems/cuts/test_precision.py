@@ -74,6 +74,33 @@ def test_a_tight_relaxation_proves_a_wide_graph_of_irrational_weights_by_default
     strictly_checked(upper + upper.T, cut, tmp_path)
 
 
+def planted(n, degree):
+    """A random graph that is far too wide to factor, and whose relaxation is tight."""
+    rng = np.random.default_rng(0)
+    i, j = rng.integers(n, size=(2, n * degree // 2))
+    weights = np.where((i + j) % 2, 1, -1) * rng.choice([1, -0.3], len(i), p=[0.97, 0.03])
+    upper = sp.triu(sp.csr_array((weights * rng.uniform(1, 2, len(i)), (i, j)), (n, n)), 1)
+    return sp.csr_array(upper + upper.T)
+
+
+def test_a_gap_that_lanczos_closes_narrowly_gets_a_proof_that_is_confirmed(tmp_path):
+    A = planted(3000, 40)
+    cut = gs.max_cut(A, tol=1e-13)
+    assert cut.relaxation.certificate.method == "lanczos"
+    assert "is optimal" in strictly_checked(A, cut, tmp_path)
+
+
+def test_a_bound_that_needed_no_factorization_is_checked_without_one(tmp_path):
+    A = planted(3000, 40)
+    cut = gs.max_cut(A, time_limit=1e-9)
+    assert "diagonal dominance" in strictly_checked(A, cut, tmp_path)
+    with np.load(tmp_path / "proof.npz") as file:
+        saved = dict(file)
+    dual = saved["dual"] / 2
+    np.savez(tmp_path / "forged.npz", **saved | {"dual": dual, "certificate_method": "lanczos"})
+    assert "not feasible" in gs.check_proof(A, tmp_path / "forged.npz").failure
+
+
 @pytest.mark.parametrize("size", [2.0**53, 1e18, 1e30])
 def test_whole_weights_beyond_float64_sums_are_kept_exactly(size, tmp_path):
     A = graph("signed", 9, 0.7, 0)

@@ -16,7 +16,7 @@ from graphsync.problems.cuts.cycles import schedule
 from graphsync.problems.cuts.cycles.bound import CycleBound
 from graphsync.problems.cuts.exact.branching import LARGEST, SearchTree, whole_problem
 from graphsync.problems.cuts.exact.subproblem import TOTAL_BITS
-from graphsync.problems.cuts.incumbent import Incumbent, briefly
+from graphsync.problems.cuts.incumbent import ROOM_BY_LANCZOS, Incumbent, briefly
 from graphsync.problems.cuts.integer_graph import IntegerGraph
 from graphsync.problems.cuts.objective import Objective, as_rows
 from graphsync.problems.cuts.precision import Precision
@@ -38,10 +38,9 @@ WORK_PER_EFFORT = 3000  # the tree's work for each edge, per unit of effort
 WORK_SECONDS = 5e-8
 ROUND_SECONDS = 4e-6
 
-# What the checker needs for its own rounding, as a fraction of the weights and the dual: where it
-# can factor the matrix, and where it has to use Lanczos.
+# What the checker needs for its own rounding where it can factor the matrix, as a fraction of the
+# weights and the dual.
 ROOM_IF_FACTORED = 5e-11
-ROOM_BY_LANCZOS = 1e-9
 
 
 class Piece(NamedTuple):
