@@ -287,6 +287,17 @@ def test_covariances_of_a_small_map_are_exact(d, kinds):
         np.testing.assert_allclose(live.covariance(node), wanted[node], atol=2e-3 * wanted[3].max())
 
 
+def test_the_covariance_of_a_pose_that_a_precise_fix_has_moved_far():
+    """The odometry errs by metres and says little of the heading, and the GPS is good to 10 cm."""
+    rng, live = np.random.default_rng(0), gs.IncrementalPoses()
+    for k in range(160):
+        live.add_edge(k, k + 1, at(3 + rng.normal(0, 1), 0), information=np.diag([0.04, 0.04, 25]))
+        live.add_position(k + 1, [3 * k, 0] + rng.normal(0, 0.1, 2), 100)
+        live.update()
+        if k > 100:
+            assert np.sqrt(live.covariance(k + 1).diagonal()[:2]) == pytest.approx(0.1, rel=0.06)
+
+
 def test_the_covariance_of_a_long_chain_has_no_hidden_prior():
     live, count = gs.IncrementalPoses(), 3000
     for k in range(count):

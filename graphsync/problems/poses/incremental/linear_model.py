@@ -41,6 +41,8 @@ FACTOR_VISITS = 20_000
 FACTOR_VISITS_PER_BLOCK = 40
 # On average, a measurement may spend so many visits on new factors that make covariances exact.
 COVARIANCE_VISITS = 500
+# A covariance needs a new factor if the node's motion has changed a variance by this fraction.
+MOST_VARIANCE_CHANGE = 0.1
 # A new factor has room for a quarter more nodes and this many, and for this many blocks besides
 # those that depend on its size.
 SPARE_NODES, SPARE_BLOCKS = 200, 20_000
@@ -145,8 +147,9 @@ class LinearModel:
     def covariance(self, node: int) -> Array | None:
         """The node's covariance in its own frame, or None if the factor cannot be relied on.
 
-        An old factor gives a covariance to about a percent. It is replaced first if the map is
-        small, or if covariances are asked for so rarely that the cost is spread over many steps.
+        An old factor usually gives standard deviations to a percent or two. It is replaced first if
+        the map is small, if covariances are asked for so rarely that the cost is spread over many
+        steps, or if the node has moved far enough from its reference frame to change the result.
         """
         if not self.is_determined:
             return None
@@ -154,21 +157,37 @@ class LinearModel:
         if self._has_moved and (self._row_count <= SMALL_MAP or saved >= self._factor_visits()):
             self._rebase()
             self._rows_at_exact_covariance = self._row_count
-        factor = self._current_factor()
-        if not self._is_undamped:
-            return None
-        ends = np.array([[WORLD, node]])
-        jacobians = np.empty((1, 2, self.k, self.k))
-        jacobians[:] = np.eye(self.k)
-        poses = self.poses(ends[0, 1:])
-        self._convert_jacobians(ends, self.variable, self._is_point, poses, self._frames, jacobians)
-        return factor.covariances(ends, jacobians)[0]
+        covariance, is_accurate = self._covariance_from_factor(node)
+        if not is_accurate:
+            self._rebase()
+            covariance, _ = self._covariance_from_factor(node)
+        return covariance if self._is_undamped else None
 
     def set_determined(self) -> None:
         """Note that no direction is free, so that the next factor needs no damping."""
         if not self.is_determined:
             self._rebase()
             self.is_determined = True
+
+    def _covariance_from_factor(self, node: int) -> tuple[Array, bool]:
+        """The node's covariance, and whether it is nearly the same in its reference frame.
+
+        If not, it depends on where the node's measurements were linearised. That happens when a
+        precise fix moves a pose by metres while its heading is uncertain.
+        """
+        factor = self._current_factor()
+        ends = np.array([[WORLD, node]])
+        identities = np.empty((1, 2, self.k, self.k))
+        identities[:] = np.eye(self.k)
+        jacobians = identities.copy()
+        poses = self.poses(ends[0, 1:])
+        self._convert_jacobians(ends, self.variable, self._is_point, poses, self._frames, jacobians)
+        in_reference_frame = factor.covariances(ends, identities)[0]
+        covariance = jacobians[0, 1] @ in_reference_frame @ jacobians[0, 1].T
+        size = self.d if self._is_point[node] else self.k
+        variances = in_reference_frame.diagonal()[:size]
+        change = np.abs(covariance.diagonal()[:size] - variances)
+        return covariance, bool((change <= MOST_VARIANCE_CHANGE * variances).all())
 
     def _reserve(self) -> None:
         """Make room for all nodes. The last entries stay unused, for the world's index of −1."""
