@@ -36,7 +36,7 @@ RECORDER = """
 import json, pathlib, sys
 from graphsync.cli.main import main
 from graphsync.compiling.catalogue import entries_of
-from graphsync.kernels.dispatch import Kernel
+from graphsync.kernels.compiler.dispatch import Kernel
 
 called, compile = [], Kernel.compile
 Kernel.compile = lambda kernel, signature: called.append(kernel) or compile(kernel, signature)

@@ -18,7 +18,7 @@ import scipy.sparse as sp
 
 import graphsync as gs
 from graphsync.compiling.catalogue import entries_of
-from graphsync.kernels.dispatch import Kernel
+from graphsync.kernels.compiler.dispatch import Kernel
 
 rng = np.random.default_rng(0)
 

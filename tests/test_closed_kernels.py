@@ -13,8 +13,8 @@ import pytest
 import graphsync as gs
 from graphsync.compiling import ahead, in_advance
 from graphsync.compiling.catalogue import JOBS, Entry, entries_of
-from graphsync.kernels.cache import ON_MISS
-from graphsync.kernels.dispatch import Kernel
+from graphsync.kernels.compiler.cache import ON_MISS
+from graphsync.kernels.compiler.dispatch import Kernel
 
 TESTS = Path(__file__).parent
 SMALL = [

@@ -12,6 +12,8 @@ from graphsync.errors import InputWarning, printable
 
 def tell(message: str) -> None:
     """Print one line on stderr. If even that cannot be written, the work goes on."""
+    if sys.stderr is None:  # it was closed, and `print` would use stdout in its place
+        return
     with suppress(OSError):
         print(f"graphsync: {printable(message)}", file=sys.stderr, flush=True)
 

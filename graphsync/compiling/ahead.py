@@ -23,7 +23,7 @@ from typing import NoReturn, Self
 
 from graphsync.compiling.catalogue import Entry
 from graphsync.compiling.workers import affordable_workers
-from graphsync.kernels.cache import ON_MISS, cache_is_writable
+from graphsync.kernels.compiler.cache import ON_MISS, cache_is_writable
 
 FIRST_RUNS = Path(__file__).with_name("first_runs.json")
 MOST_CHILDREN = 7  # with more, the time of the longest kernel would decide anyway

@@ -10,8 +10,8 @@ from importlib import import_module
 from typing import NamedTuple
 
 from graphsync.errors import InputError
-from graphsync.kernels.cache import PACKAGE
-from graphsync.kernels.dispatch import Family, Kernel, Variant, preload
+from graphsync.kernels.compiler.cache import PACKAGE
+from graphsync.kernels.compiler.dispatch import Family, Kernel, Variant, preload
 
 # A module can define a kernel only if it imports from the toolkit, or from other kernels.
 USES_KERNELS = re.compile(rb"^from graphsync\S*kernels", re.MULTILINE)

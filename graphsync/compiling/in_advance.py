@@ -10,7 +10,7 @@ from tqdm import tqdm
 from graphsync.compiling.catalogue import Entry, entries_of
 from graphsync.compiling.workers import Worker, affordable_workers
 from graphsync.errors import InputError
-from graphsync.kernels.cache import cache_is_writable, cache_location
+from graphsync.kernels.compiler.cache import cache_is_writable, cache_location
 from graphsync.runtime.options import check
 from graphsync.runtime.threads import usable_cores
 

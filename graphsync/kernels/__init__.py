@@ -1,6 +1,5 @@
 """The toolkit with which kernels (compiled inner loops) are written.
 
-`jit`, `types` and `shapes` declare kernels; `dispatch`, `signatures`, `pipeline` and `cache`
-compile and store them; the other modules are operations for use inside them. See
-docs/internals/kernels.md.
+`jit`, `types` and `shapes` declare kernels, and the folder `compiler` compiles and stores them. The
+other modules are operations for use inside them. See docs/internals/kernels.md.
 """

@@ -52,7 +52,8 @@ def block_product(
     for i in range(m):
         for a in range(d):
             for c in range(p):
-                high, low = 0.0, 0.0
+                high = 0.0
+                low = 0.0
                 for k in range(d):
                     high, low = add_product(high, low, diagonal[i, a, k], V[i, k, c])
                 for q in range(indptr[i], indptr[i + 1]):

@@ -255,7 +255,8 @@ def inverse(_: Any, matrix: Any) -> Any:
     """The inverse of a well-conditioned 2×2 or 3×3 matrix, by its cofactors."""
 
     def body(code: Code, M: Values) -> Values:
-        size, build = len(M), code.builder
+        size = len(M)
+        build = code.builder
         cofactors = np.empty_like(M)
         for row, across in np.ndindex(size, size):
             minor = np.delete(np.delete(M, row, 0), across, 1)

@@ -8,10 +8,11 @@ always touches a whole vector, so arrays need `MOST_LANES` spare elements at the
 
 from typing import Any
 
-from llvmlite import binding, ir
-from numba import config, types
+from llvmlite import ir
+from numba import types
 from numba.core import cgutils
 
+from graphsync.kernels.compiler.processor import has_feature
 from graphsync.kernels.tiles import Code, Tile, emits, operation
 
 MOST_LANES = 64
@@ -20,15 +21,9 @@ FEWEST_LANES = 8  # so that the signs of a vector fill at least one byte
 
 def _register_bytes() -> int:
     """The width of the widest register whose bytes the target processor can permute quickly."""
-    features = config.CPU_FEATURES  # type: ignore[attr-defined]
-    if features is None:
-        try:
-            features = binding.get_host_cpu_features().flatten()
-        except RuntimeError:  # LLVM cannot tell on this platform
-            features = ""
-    if "+avx512vbmi" in features:
+    if has_feature("avx512vbmi"):
         return 64
-    return 32 if "+avx2" in features else 16
+    return 32 if has_feature("avx2") else 16
 
 
 REGISTER_BYTES = _register_bytes()

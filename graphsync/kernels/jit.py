@@ -6,8 +6,8 @@ from typing import Any
 
 from numba.extending import register_jitable
 
-from graphsync.kernels.dispatch import Family, Variant
-from graphsync.kernels.dispatch import Kernel as Dispatcher
+from graphsync.kernels.compiler.dispatch import Family, Variant
+from graphsync.kernels.compiler.dispatch import Kernel as Dispatcher
 
 Kernel = Callable[..., Any]
 

@@ -4,14 +4,13 @@ A *line* is as many numbers as one vector register holds. A *strip* is a tall ma
 single lines, stored one after another. `tiles` explains how the operations are written.
 """
 
-from functools import cache
 from typing import Any
 
 from llvmlite import ir
-from numba import config, types
+from numba import types
 from numba.core import cgutils
-from numba.core.codegen import get_host_cpu_features
 
+from graphsync.kernels.compiler.processor import has_feature
 from graphsync.kernels.tiles import Code, Tile, emits, literal, operation
 
 # `multiply` takes up to this many strips at once. Its sums then fill three quarters of the vector
@@ -19,11 +18,9 @@ from graphsync.kernels.tiles import Code, Tile, emits, literal, operation
 GROUP = 3
 
 
-@cache
 def line_bytes() -> int:
     """The size of a line, on the processor that Numba compiles for."""
-    features = config.CPU_FEATURES  # type: ignore[attr-defined]
-    return 64 if "+avx512f" in (get_host_cpu_features() if features is None else features) else 32
+    return 64 if has_feature("avx512f") else 32
 
 
 def line_at(code: Code, kind: Any, array: Any, offset: Any, lanes: int) -> Any:

@@ -1,12 +1,14 @@
 """Stating the outcome of the staircase as a `Solution`, in the problem's own order and units."""
 
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from graphsync.linalg.exact_sums import exact_sum
 from graphsync.linalg.kernels.patterns import gather_rows
 from graphsync.results.solution import Certificate, Solution, relative_gap
+from graphsync.runtime import memory
 from graphsync.runtime.arrays import Array, inverse_permutation
 from graphsync.runtime.communicator import Communicator
 from graphsync.sdp.cost import Cost
@@ -84,8 +86,9 @@ def _in_problem_order(cost: Cost, Y: Array, dual: Array) -> tuple[Array, Array]:
         return Y, dual
     places = inverse_permutation(cost.order)
     slices = Y.reshape(cost.m, cost.d * Y.shape[1])
-    if Y.size <= LARGEST_COPIED:
-        Y = slices.take(places, axis=0).reshape(Y.shape)
-    else:
-        gather_rows(slices, places, np.ones(cost.m, bool))
-    return Y, dual.take(places, axis=0)
+    dual = dual.take(places, axis=0)
+    if Y.size <= LARGEST_COPIED and memory.fits(Y.nbytes):
+        with suppress(MemoryError):
+            return slices.take(places, axis=0).reshape(Y.shape), dual
+    gather_rows(slices, places, np.ones(cost.m, bool))
+    return Y, dual

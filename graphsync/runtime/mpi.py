@@ -27,7 +27,7 @@ give_way = getattr(os, "sched_yield", lambda: None)
 
 
 class MPICommunicator(Communicator):
-    """It works on a duplicate of `comm`, so that it never meets the program's own messages."""
+    """Wraps a duplicate of `comm`, so that the solver never meets the program's own messages."""
 
     distributed = True
 

@@ -42,7 +42,10 @@ class SearchStep(NamedTuple):
 
 
 class Progress:
-    """`show` is the option `progress`. Under MPI, only the rank that `speaks` draws a bar."""
+    """Collects the steps of one call, and shows them as its option `progress` (`show`) asks.
+
+    Under MPI, only the rank that `speaks` draws a bar.
+    """
 
     def __init__(self, show: bool | Callable[[Any], object] | None, clock: Clock, speaks: bool):
         self.show = show if speaks or callable(show) else False

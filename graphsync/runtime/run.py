@@ -21,7 +21,10 @@ Record = TypeVar("Record")
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """`open_run` makes it. A function that needs only one of these parts should take that part."""
+    """The resources of one solving call, which `open_run` makes.
+
+    A function that needs only one of these parts should take that part, and not the whole.
+    """
 
     options: Settings
     clock: Clock

@@ -59,8 +59,8 @@ class Certifier:
         self.run = run
         self.tol = tol
         self.lanczos = LanczosProofs(cost, run, self._record_lanczos)
-        # For each node, how far rounding may have moved its rows of ∇f; and what that costs a
-        # bound.
+        # `row_errors` says how far rounding may have moved each node's rows of ∇f, and
+        # `input_error` by how much that weakens a bound.
         self.row_errors = np.zeros(cost.m) if cost.row_errors is None else cost.row_errors
         self.input_error = cost.d * float(cost.comm.allreduce(self.row_errors.sum()))
         self.error = self.input_error  # what all rounding has cost the latest proof

@@ -132,7 +132,7 @@ class Sweeps:
         residual = inf
         mark = inf  # the residual when it last halved
         marked = self.count  # the count of sweeps at that time
-        left = 1.0
+        left = 1.0  # an estimate of the sweeps that are still needed
         while residual > target and not self.spent:
             run.progress.report("sweeps", p)
             if run.stopped():
@@ -144,9 +144,8 @@ class Sweeps:
             self.count += count
             fall = residual / previous
             left = sweeps_left(residual, target, max(fall ** (1 / count), (omegas[-1] - 1) ** 2))
-            oscillating = self.slow > STARTUP_SWEEPS and 0 < fall < (omegas[0] - 1) ** (
-                OSCILLATING * count
-            )
+            fastest_fall = (omegas[0] - 1) ** (OSCILLATING * count)
+            oscillating = self.slow > STARTUP_SWEEPS and 0 < fall < fastest_fall
             if fall > FAST**count and not oscillating:
                 self.slow += count
             if residual < mark / 2:
@@ -246,9 +245,8 @@ class Sweeps:
         total = self.u
         if self.coupled:
             own = np.einsum("i,ip->p", self.u, working[: len(self.u)])
-            total = comm.allreduce(own / (ONE if working.dtype == np.int16 else 1)).astype(
-                np.float32
-            )
+            one = ONE if working.dtype == np.int16 else 1
+            total = comm.allreduce(own / one).astype(np.float32)
         for ranges in self.phases(working):
             # All threads and ranks see the same uᵀY, and together they would overcorrect it. So
             # each of them counts its own moves once for every worker.

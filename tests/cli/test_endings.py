@@ -90,6 +90,12 @@ def test_a_full_disk_under_stdout_is_one_message(words):
     assert words == ["--version"] or written_cut() == 61
 
 
+def test_messages_stay_out_of_stdout_when_stderr_is_closed(capsys, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", None)
+    assert main(["maxcut", "absent", "--json"]) == 2
+    assert capsys.readouterr().out == ""
+
+
 def test_running_out_of_memory_says_what_to_reduce(capsys, monkeypatch):
     monkeypatch.setattr(maxcut, "read_graph_input", lambda _: np.empty(2**60, np.uint8))
     assert main(MAXCUT) == 2

@@ -9,7 +9,7 @@ from pathlib import Path
 import numba
 
 import graphsync
-from graphsync.kernels.cache import cache_folders
+from graphsync.kernels.compiler.cache import cache_folders
 from graphsync.kernels.jit import kernel
 
 CALLEE = "from graphsync.kernels.jit import kernel\n@kernel\ndef inner():\n    return {}\n"

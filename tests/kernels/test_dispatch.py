@@ -8,7 +8,7 @@ import numba
 import numpy as np
 import pytest
 
-from graphsync.kernels.dispatch import UnlistedKernel
+from graphsync.kernels.compiler.dispatch import UnlistedKernel
 from graphsync.kernels.jit import kernel, variants
 from graphsync.kernels.types import dtype_1d, f32_1d, f64_1d, f64_3d, i16_2d, i32_1d, i64_1d, u32_1d
 from graphsync.runtime.run import open_run

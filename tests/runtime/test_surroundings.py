@@ -19,6 +19,7 @@ from graphsync.errors import InputWarning
 from graphsync.linalg import blockcsr
 from graphsync.linalg.cholesky.factor import Cholesky
 from graphsync.linalg.lanczos import Lanczos
+from graphsync.relaxation import to_solution
 from graphsync.runtime import memory, threads
 
 C = random_cost(300, 1, 0.03, np.random.default_rng(0))
@@ -195,6 +196,22 @@ def test_a_proof_without_memory_falls_back_and_then_keeps_a_weaker_bound(monkeyp
         weak = gs.solve(problem)
     assert weak.status == "stalled" and weak.bound > best.bound
     assert weak.value == pytest.approx(best.value, rel=1e-4)
+
+
+def test_a_finished_solve_needs_no_room_for_a_second_factor(monkeypatch):
+    class TooLargeToCopy(np.ndarray):
+        take = out_of_memory
+
+    C = judges.cut_cost(gallery.random_graph(60, 200, 0))
+    reorder = to_solution._in_problem_order
+    monkeypatch.setattr(
+        to_solution,
+        "_in_problem_order",
+        lambda cost, Y, dual: reorder(cost, Y.view(TooLargeToCopy), dual),
+    )
+    solution = gs.solve(gs.Problem.from_matrix(C, maximize=True))
+    Y = np.asarray(solution.factor)
+    assert np.vdot(Y, C @ Y) == pytest.approx(solution.value)
 
 
 def test_any_other_memory_error_says_what_to_reduce():

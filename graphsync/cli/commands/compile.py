@@ -7,7 +7,7 @@ from time import perf_counter
 
 from graphsync.compiling.catalogue import JOBS, entries_of
 from graphsync.compiling.in_advance import compile_kernels
-from graphsync.kernels.cache import cache_location
+from graphsync.kernels.compiler.cache import cache_location
 
 OUTPUTS = ()
 
@@ -19,7 +19,7 @@ class Compiled:
     kernels: int
     compiled: int
     seconds: float
-    cache: str
+    cache: str  # where new kernels are saved; older ones may lie in a read-only folder
     status = 0
 
     def as_json(self, notes: list[str]) -> str:
@@ -28,8 +28,8 @@ class Compiled:
     def as_text(self) -> str:
         work = "none had to be compiled"
         if self.compiled:
-            work = f"{self.compiled} were compiled in {self.seconds:.0f} s"
-        return f"{self.kernels} kernels are ready in {self.cache}; {work}"
+            work = f"{self.compiled} were compiled in {self.seconds:.0f} s, into {self.cache}"
+        return f"{self.kernels} kernels are ready; {work}"
 
 
 def add_arguments(parser: ArgumentParser) -> None:

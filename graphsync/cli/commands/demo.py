@@ -6,7 +6,8 @@ on it. The demo thus shows exactly what that command would.
 
 import os
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
@@ -102,8 +103,7 @@ def run(args: Namespace) -> Report:
     if args.kind is None:
         return _run_petersen(args)
     demo = DEMOS[args.kind]
-    with TemporaryDirectory() as folder:
-        path = args.save_problem or os.path.join(folder, demo.file_name)
+    with _problem_path(args.save_problem, demo.file_name) as path:
         command = parse([args.kind, *demo.flags, "--", path])
         common = vars(args).keys() - {"command", "module"}
         vars(command).update({name: getattr(args, name) for name in common})
@@ -118,6 +118,22 @@ def run(args: Namespace) -> Report:
         report = replace(report, draw=partial(_draw_spin_glass, report))
     own_files = " ".join(["graphsync", args.kind, "FILE", *demo.flags])
     return replace(report, subject=demo.subject, remarks={**report.remarks, "next": own_files})
+
+
+@contextmanager
+def _problem_path(chosen: str | None, name: str) -> Iterator[str]:
+    """Where to write the generated problem: at the `chosen` path, or else in a temporary folder."""
+    if chosen:
+        yield chosen
+        return
+    try:
+        temporary = TemporaryDirectory()
+    except OSError:
+        raise InputError(
+            "there is no writable temporary folder for the problem. Give --save-problem FILE."
+        ) from None
+    with temporary as folder:
+        yield os.path.join(folder, name)
 
 
 def _run_petersen(args: Namespace) -> Report:

@@ -18,10 +18,7 @@ import numpy as np
 
 from graphsync.kernels.small_blocks import padded_width
 from graphsync.linalg.cholesky.kernels import symbolic
-from graphsync.linalg.cholesky.kernels.layout import (
-    Fill,
-    Pattern,
-)
+from graphsync.linalg.cholesky.kernels.layout import Fill, Pattern
 from graphsync.runtime.arrays import Array, inverse_permutation
 
 MOST_COLUMNS = 2**32 - 1  # positions are uint32

@@ -11,7 +11,7 @@ from graphsync.runtime.arrays import Array
 
 
 class DenseFactor:
-    """It has the methods of `numeric.SparseFactor`, which documents them. L is Uᵀ."""
+    """A factor in one dense array L = Uᵀ. `numeric.SparseFactor` documents the methods."""
 
     def __init__(self, plan: Analysis, b: int) -> None:
         self.plan = plan

@@ -12,15 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphsync.kernels.dispatch import preload
+from graphsync.kernels.compiler.dispatch import preload
 from graphsync.kernels.small_blocks import padded_width
 from graphsync.linalg.cholesky.analysis import Analysis, Units
 from graphsync.linalg.cholesky.kernels import panels, short_rows, symbolic, updates
-from graphsync.linalg.cholesky.kernels.layout import (
-    PANEL_COLUMNS,
-    lanes,
-    solve_widths,
-)
+from graphsync.linalg.cholesky.kernels.layout import PANEL_COLUMNS, lanes, solve_widths
 from graphsync.linalg.cholesky.kernels.minimum_degree import minimum_degree
 from graphsync.linalg.kernels import patterns
 from graphsync.runtime.arrays import ALIGNED_ENTRIES, LINE, Array, aligned
@@ -87,7 +83,8 @@ class SparseFactor:
             diagonal = np.ascontiguousarray(diagonal, self.dtype)
             blocks = np.ascontiguousarray(blocks, self.dtype)
         large = self.paneled and self.plan.seconds(self.b) > THREAD_SECONDS
-        workers = [Worker(self, diagonal, blocks) for _ in range(self.pool.threads if large else 1)]
+        threads = self.pool.threads if large else 1
+        workers = [Eliminator(self, diagonal, blocks) for _ in range(threads)]
         schedule = self.plan.schedule(len(workers))
         ends: list[int | None] = [-1] * len(workers)
 
@@ -230,8 +227,8 @@ class SparseFactor:
         return rows
 
 
-class Worker:
-    """One thread's part in a factorization, with its scratch space."""
+class Eliminator:
+    """Computes one thread's part of a factorization, and holds its scratch space."""
 
     def __init__(self, factor: SparseFactor, diagonal: Array, blocks: Array) -> None:
         self.factor = factor
@@ -243,7 +240,9 @@ class Worker:
             self.stored = factor.plan.short, factor.lines, factor.P
             self.scratch = self.where, np.empty(factor.longest, np.uint32), factor.buffers()[1]
 
-    def run(self, units: Units, stop: Callable[[], object], others: list["Worker"]) -> int | None:
+    def run(
+        self, units: Units, stop: Callable[[], object], others: list["Eliminator"]
+    ) -> int | None:
         """Compute these units, and return what `SparseFactor.eliminate` does.
 
         The `others` each take a part of the columns of every large panel.
@@ -275,7 +274,7 @@ class Worker:
         return -1
 
     def _panels_as_team(
-        self, units: Array, stop: Callable[[], object], team: list["Worker"]
+        self, units: Array, stop: Callable[[], object], team: list["Eliminator"]
     ) -> int | None:
         """The panels above the subtrees depend on each other, so they are taken one at a time."""
         pool = self.factor.pool
@@ -287,7 +286,7 @@ class Worker:
             split = self.factor.panel(unit[0]).size > SPLIT_ENTRIES
             if split:
                 jobs = [(worker, unit, k, count, False) for k, worker in enumerate(team)]
-                pool.map(lambda job: Worker.update(*job), jobs)
+                pool.map(lambda job: Eliminator.update(*job), jobs)
             end = self._finish(unit, updated=split)
             if end != -1:
                 return end

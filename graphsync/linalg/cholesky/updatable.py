@@ -45,7 +45,8 @@ class RowFactor:
     def __init__(self, factor: Cholesky, spare_nodes: int = 0, spare_blocks: int = 0) -> None:
         starts, columns, blocks, pivots = factor.block_rows()
         order = factor.analysis.order
-        m, b = len(order), factor.b
+        m = len(order)
+        b = factor.b
         self.b = b
         self.capacity = m + spare_nodes
         self.blocks = len(columns)

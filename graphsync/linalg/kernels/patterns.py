@@ -101,7 +101,7 @@ def gather_rows(Y: f64_2d, place: u32_1d, pending: bool_1d) -> None:
         i = first
         while pending[i]:
             pending[i] = False
-            j = place[i] + 0
+            j = place[i] + 0  # adding 0 widens it to the type of i
             if j != first:
                 here = Y[i]
                 there = Y[j]

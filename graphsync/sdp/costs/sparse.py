@@ -44,12 +44,8 @@ class PatternCost(Cost):
     ) -> None:
         # `sizes` are the rows' Σ‖block‖_F. A row of zeros gets a scale too small to matter.
         scale = sizes / sqrt(matrix.d)
-        super().__init__(
-            matrix.d,
-            scale + (1e-12 * comm.allreduce_max(scale.max(initial=0)) or 1e-100),
-            comm,
-            pool,
-        )
+        negligible = 1e-12 * comm.allreduce_max(scale.max(initial=0)) or 1e-100
+        super().__init__(matrix.d, scale + negligible, comm, pool)
         self.matrix = matrix
         self.sizes = sizes
         if self.d == 1:
@@ -108,9 +104,10 @@ class PatternCost(Cost):
 
 
 class SparseCost(PatternCost):
-    """The diagonal blocks of C are not in `layout`: on feasible points they only add `constant`.
+    """The cost ⟨C, X⟩ + `constant`, where C is the matrix of `layout` plus u uᵀ.
 
-    `constant` and u are given in the problem's own order and units.
+    The diagonal blocks of C are not in `layout`, since on feasible points they only add to the
+    constant. `constant` and u are given in the problem's own order and units.
     """
 
     convex = concave = True
@@ -144,7 +141,8 @@ class SparseCost(PatternCost):
         return out
 
     def at(self, Y: Array) -> Point:
-        m, d = (self.m, self.d)
+        m = self.m
+        d = self.d
         p = Y.shape[1]
         dual = np.empty((m, d, d))
         overlap = np.zeros((p, p))

@@ -9,7 +9,7 @@ from pose_scenes import drive, random_pose
 
 import graphsync as gs
 from graphsync.compiling.catalogue import entries_of
-from graphsync.kernels.dispatch import Kernel
+from graphsync.kernels.compiler.dispatch import Kernel
 from graphsync.linalg.cholesky import analysis, numeric
 from graphsync.problems.poses.incremental import preloading
 

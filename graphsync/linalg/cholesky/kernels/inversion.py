@@ -29,7 +29,8 @@ def inversion(b: int) -> Kernel:
     ) -> None:
         zero = tiles.zeros(blocks, b, b)
         for k in range(last - 1, first - 1, -1):
-            start, length = starts[k], starts[k + 1] - starts[k]
+            start = starts[k]
+            length = starts[k + 1] - start
             for r in range(length):
                 tiles.store(sums, r, zero)
             # sums[r] becomes the sum over i of Uₖᵢ Σᵢⱼ, for the r-th column j. Only the upper

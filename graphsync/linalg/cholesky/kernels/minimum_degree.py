@@ -31,6 +31,7 @@ def minimum_degree(
     any order. Returns False if `pool`, which holds all adjacency lists, is full, or if Σ count²
     passes `work_limit`. `work` is scratch space, and must come zeroed.
     """
+    # Below, `+ 0` widens an int32 entry to int64, so that each variable has a single type.
     n = len(order)
     start = work[0]  # of each node's list in `pool`
     length = work[1]  # of that list

@@ -77,7 +77,7 @@ def elimination(b: int, dtype: str) -> Kernel:
 def substitution(b: int, p: int, dtype: str) -> Kernel:
     """Z ← U⁻ᵀZ over the steps `down`, and then Z ← U⁻¹Z over the steps `up` in reverse order."""
     B = small_blocks.padded_width(b)
-    by_rows = p == 1 and b > 1
+    by_rows = p == 1 and b > 1  # a single column is moved as one vector; see `kernels.columns`
 
     @kernel
     def substitute(

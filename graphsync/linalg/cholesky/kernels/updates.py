@@ -22,15 +22,18 @@ LANES = 4  # float64 numbers in one vector register, on most processors
 # A row that outgrows its place is moved, and gets room for a quarter more and up to this many.
 SPARE_BLOCKS = 4
 # The entries of `counters`: the first free block of the pool, and how often U or y has changed.
-POOL_END, VERSION = 0, 1
+POOL_END = 0
+VERSION = 1
 # The block sizes of poses in 2D and 3D.
 POSE_SIZES = 3, 6
 
-# place, start, length, inverse, nodes and U
+# The factor: place, start, length, inverse, nodes and U.
 Rows = tuple[i64_1d, i64_1d, i64_1d, f64_3d, i32_1d, f64_3d]
-# y, x, solved, counters, and as scratch a list of nodes and b + 1 vectors
+# The solution: y, x, solved and counters, and then scratch space for a list of nodes and for b + 1
+# vectors.
 Solution = tuple[f64_2d, f64_2d, i64_1d, i64_1d, i64_1d, f64_2d]
-# room, and as scratch W, a list of nodes, the reflections, two blocks and one vector
+# What an update needs: room, and then scratch space for the new row W, a list of nodes, the
+# reflections, two blocks and one vector.
 Work = tuple[i64_1d, f64_3d, i64_1d, f64_2d, f64_3d, f64_1d]
 
 
@@ -198,7 +201,8 @@ def reflect(_: Any, H: Any, U: Any, r: Any, W: Any, v: Any, b: Any) -> Any:
     strips = [(at, min(LANES, n - at)) for at in range(0, n, LANES)]
 
     def body(code: tiles.Code, h: Any, top: Any, r: Any, low: Any, v: Any, _: Any) -> None:
-        build, real = code.builder, ir.DoubleType()
+        build = code.builder
+        real = ir.DoubleType()
 
         def row(kind: Any, array: Any, index: Any, a: int) -> list[Any]:
             return [
@@ -333,9 +337,12 @@ def update(b: int) -> Kernel:
             size = (columns[0] >= 0) + (columns[1] >= 0)
             while size:
                 v = columns[0]
-                first, old = start[v], length[v]
+                first = start[v]
+                old = length[v]
                 # Both row v of U and the new row end with the union of their columns.
-                a, c, new = 0, 1, 0
+                a = 0  # the position in row v
+                c = 1  # the position in `columns`
+                new = 0
                 while a < old or c < size:
                     own = a < old and (c == size or place[nodes[first + a]] <= place[columns[c]])
                     merged[new] = nodes[first + a] if own else columns[c]
@@ -351,7 +358,8 @@ def update(b: int) -> Kernel:
                 # Go from the right, so that a row which grows in place overwrites nothing.
                 a = old - 1
                 for k in range(new - 1, -1, -1):
-                    node, r = merged[k], start[v] + k
+                    node = merged[k]
+                    r = start[v] + k
                     if a >= 0 and nodes[first + a] == node:
                         if first + a != r:
                             tiles.store(U, r, tiles.load(U, first + a, b, b))

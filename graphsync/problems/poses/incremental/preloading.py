@@ -7,7 +7,7 @@ covered, since it solves the whole graph anyway. A test checks that the list is 
 
 from functools import cache
 
-from graphsync.kernels.dispatch import preload
+from graphsync.kernels.compiler.dispatch import preload
 from graphsync.linalg.cholesky import numeric
 from graphsync.linalg.cholesky.kernels import panels, short_rows, symbolic, updates
 from graphsync.linalg.cholesky.kernels.inversion import inversion

@@ -12,7 +12,8 @@ ways:
 - The wrapper that unpacks the Python arguments is not optimised.
 
 A kernel that needs any of what is left out, for example because it allocates an array, fails to
-compile this way and then takes the usual one.
+compile this way and then takes the usual one. So does every kernel if a new version of Numba lacks
+one of the private methods that the short way calls.
 """
 
 from typing import Any
@@ -39,21 +40,23 @@ class KernelCompiler(Compiler):
     """It tries the short way, and takes Numba's usual one if that fails."""
 
     def compile_extra(self, func: Any) -> Any:
-        state: Any = self.state
-        flags = state.flags.copy()
-        flags.nrt = False  # no Numba runtime, and so no allocation and no reference counts
-        library = _short_library(state.targetctx.codegen(), func.__qualname__)
-        contexts = state.typingctx, state.targetctx.subtarget(enable_nrt=False)
-        short = ShortCompiler(
-            *contexts, library, state.args, state.return_type, flags, state.locals
-        )
         try:
-            return short.compile_extra(func)
+            return self._short_compiler(func.__qualname__).compile_extra(func)
         except Exception:  # if the kernel itself is at fault, the usual way says so
             return super().compile_extra(func)
 
+    def _short_compiler(self, name: str) -> "ShortCompiler":
+        state: Any = self.state
+        flags = state.flags.copy()
+        flags.nrt = False  # no Numba runtime, and so no allocation and no reference counts
+        library = _short_library(state.targetctx.codegen(), name)
+        contexts = state.typingctx, state.targetctx.subtarget(enable_nrt=False)
+        return ShortCompiler(*contexts, library, state.args, state.return_type, flags, state.locals)
+
 
 class ShortCompiler(Compiler):
+    """Numba's compiler without the UNUSED_PASSES, and with `DirectLowering`."""
+
     def define_pipelines(self) -> Any:
         manager: Any = super().define_pipelines()[0]
         manager.passes = [
@@ -119,6 +122,8 @@ class DirectLowering(Lower):
 
 @register_pass(mutates_CFG=True, analysis_only=False)
 class DirectLoweringPass(NativeLowering):
+    """The pass that generates LLVM code, with `DirectLowering` in place of Numba's class."""
+
     _name = "graphsync_direct_lowering"
 
     @property

@@ -20,9 +20,14 @@ import numba
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
-from graphsync.kernels.cache import KernelCache
-from graphsync.kernels.pipeline import KernelCompiler
-from graphsync.kernels.signatures import Signature, Undeclared, can_pass, declared_signatures
+from graphsync.kernels.compiler.cache import KernelCache
+from graphsync.kernels.compiler.pipeline import KernelCompiler
+from graphsync.kernels.compiler.signatures import (
+    Signature,
+    Undeclared,
+    can_pass,
+    declared_signatures,
+)
 from graphsync.runtime.clock import COMPILE_TIME
 
 Variant = tuple[int | str, ...]

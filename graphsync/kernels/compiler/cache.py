@@ -28,7 +28,7 @@ from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.misc.appdirs import AppDirs
 
-PACKAGE = Path(__file__).parents[1]
+PACKAGE = Path(__file__).parents[2]
 IMPORT = re.compile(rb"^from graphsync\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
 CHECKSUM_BYTES = 32
 
@@ -43,7 +43,7 @@ def source_and_imports(path: Path) -> tuple[bytes, list[Path]]:
     modules = []
     if path == PACKAGE / "kernels" / "jit.py":
         # The rest of what it imports only decides when to compile, and not what code comes out.
-        modules.append(path.with_name("pipeline"))
+        modules.append(PACKAGE / "kernels" / "compiler" / "pipeline")
     else:
         for module, names in IMPORT.findall(text):
             base = PACKAGE.joinpath(*module.decode().split("."))
