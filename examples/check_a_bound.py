@@ -13,5 +13,5 @@ print(solution)
 dual = solution.certificate.dual.ravel()
 lowest = np.linalg.eigvalsh(np.diag(dual) - C.toarray())[0]
 assert lowest >= 0
-print(f"diag(dual) - C has no eigenvalue under {lowest:.1e}, so no cut passes {dual.sum():.2f}.")
+print(f"diag(dual) - C has no eigenvalue under {lowest:.1e}, so no cut exceeds {dual.sum():.2f}.")
 print(f"The best cut found weighs {gs.max_cut(G, init=solution).value:g}.")

@@ -26,6 +26,7 @@ rng = np.random.default_rng(1)
 step = similarity(1, 0, 0, 0, 0, 2 * np.pi / LAP, 0)
 truth = np.array([np.linalg.matrix_power(step, k) for k in range(2 * LAP)])
 pairs = [(k, k + 1) for k in range(2 * LAP - 1)] + [(k, k + LAP) for k in range(0, LAP, 10)]
+# Each measurement is the true relative pose, times a small random similarity.
 measured = [
     np.linalg.inv(truth[i]) @ truth[j] @ similarity(*rng.normal(0, SIGMAS)) for i, j in pairs
 ]

@@ -22,7 +22,9 @@ def closed_form(H):
     optimum, every edge takes an equal part of the rotation by which it misses.
     """
     m = len(H)
-    tails = np.array(list(accumulate(H[::-1], lambda tail, step: step @ tail))[::-1])
+    # tails[k] is the product H[k] H[k + 1] ... H[m − 1], so tails[0] goes around the whole cycle.
+    from_the_end = list(accumulate(H[::-1], lambda tail, step: step @ tail))
+    tails = np.array(from_the_end[::-1])
     turn = Rotation.from_matrix(tails[0]).as_rotvec()
     Q = tails @ Rotation.from_rotvec(np.outer(np.arange(m) / m, turn)).as_matrix()
     return Q @ Q[0].T, 8 * m * np.sin(np.linalg.norm(turn) / (2 * m)) ** 2
@@ -30,13 +32,15 @@ def closed_form(H):
 
 def main(full):
     rows = []
-    for m in [3, 10, 30, 100, 500, 2000] if full else [3, 10, 100]:
+    sizes = [3, 10, 30, 100, 500, 2000] if full else [3, 10, 100]
+    for m in sizes:
         H = Rotation.from_quat(np.random.default_rng(m).standard_normal((m, 4))).as_matrix()
         nodes = np.arange(m)
         result = gs.synchronize((nodes, (nodes + 1) % m, H), "SO")
         Q, value = closed_form(H)
-        rows.append((m, value, result.value, np.abs(result.elements.array - Q).max()))
-        print(f"m={m:<5} closed form {value:.9g}, {result}, entries within {rows[-1][3]:.0e}")
+        difference = np.abs(result.elements.array - Q).max()
+        rows.append((m, value, result.value, difference))
+        print(f"m={m:<5} closed form {value:.9g}, {result}, entries within {difference:.0e}")
         assert result.optimal and result.bound <= value
 
     m, exact, found, miss = zip(*rows)

@@ -2,6 +2,7 @@
 
     python examples/faces_of_the_elliptope.py [--full]
 
+The elliptope is the set of positive semidefinite matrices whose diagonal entries are all 1.
 With --full the graphs have 40 nodes. Writes faces_of_the_elliptope.png.
 """
 
@@ -36,7 +37,9 @@ def main(full):
 
     figure = plt.figure(figsize=(14, 4.2), layout="constrained")
     figure.get_layout_engine().set(wspace=0.1)
-    alpha, beta = np.meshgrid(*[np.linspace(-np.pi, np.pi, 81)] * 2)
+    # A 3×3 X of rank 2 has a factor whose rows are unit vectors at the angles 0, alpha and beta.
+    angles = np.linspace(-np.pi, np.pi, 81)
+    alpha, beta = np.meshgrid(angles, angles)
     a = np.cos(alpha)
     b = np.cos(beta)
     c = np.cos(alpha - beta)

@@ -15,7 +15,7 @@ own_file = len(sys.argv) > 1
 G = gs.read_graph(sys.argv[1]) if own_file else nx.karate_club_graph()
 
 two = gs.detect_communities(G, k=2)
-print(f"Two groups: modularity {two.value:.4f}, and no two groups pass {two.bound:.4f}.")
+print(f"Two groups: modularity {two.value:.4f}, and no two groups exceed {two.bound:.4f}.")
 if not own_file:
     officers = {member for member, club in G.nodes(data="club") if club == "Officer"}
     wrong = min(len(group ^ officers) for group in two.communities)

@@ -12,12 +12,17 @@ import graphsync as gs
 
 
 def planar(x, y, heading):
-    cos, sin = np.cos(heading), np.sin(heading)
+    cos = np.cos(heading)
+    sin = np.sin(heading)
     return np.array([[cos, -sin, x], [sin, cos, y], [0, 0, 1]])
 
 
-def simulation(steps=150, turn=0.01, shift=0.05, reach=0.2):
-    """Each robot drives a circle, and hears one beacon at each step."""
+def simulation(steps=150, turn=0.01, shift=0.05, ranging=0.2):
+    """Each robot drives a circle, and measures its distance to one beacon at each step.
+
+    `turn`, `shift` and `ranging` are the standard deviations of the noise in the odometry's angle,
+    in its translation, and in a distance.
+    """
     rng = np.random.default_rng(0)
     beacons = {"north": (5, 30), "east": (35, -5), "south": (-10, -25)}
     truth = {}
@@ -36,7 +41,7 @@ def simulation(steps=150, turn=0.01, shift=0.05, reach=0.2):
     )
     heard = rng.choice(list(beacons), len(truth)).tolist()
     distances = [np.linalg.norm(T[:2, 2] - beacons[name]) for T, name in zip(truth.values(), heard)]
-    return graph.with_ranges(list(truth), heard, rng.normal(distances, reach), reach**-2)
+    return graph.with_ranges(list(truth), heard, rng.normal(distances, ranging), ranging**-2)
 
 
 graph = gs.read_pose_graph(*sys.argv[1:]) if sys.argv[1:] else simulation()

@@ -37,8 +37,8 @@ def pairwise_correlations(n, rng):
     samples += 2 * rng.standard_normal(samples.shape)
     seen = rng.random(samples.shape) < 0.5
     samples *= seen
-    power = (samples**2).T @ seen
-    return samples.T @ samples / np.sqrt(power * power.T)
+    squares = (samples**2).T @ seen  # entry (i, j) sums variable i's squares where j is seen too
+    return samples.T @ samples / np.sqrt(squares * squares.T)
 
 
 def main(full):

@@ -11,12 +11,16 @@ import graphsync as gs
 
 
 def planar(x, y, heading):
-    cos, sin = np.cos(heading), np.sin(heading)
+    cos = np.cos(heading)
+    sin = np.sin(heading)
     return np.array([[cos, -sin, x], [sin, cos, y], [0, 0, 1]])
 
 
 def figure_of_eight(lap=200, laps=3, turn=0.01, shift=0.05):
-    """Noisy odometry, a loop closure at every second pose, and five false loop closures."""
+    """Noisy odometry, a loop closure at every second pose, and five false loop closures.
+
+    `turn` and `shift` are the standard deviations of the noise in angle and in translation.
+    """
     rng = np.random.default_rng(0)
     angles = np.arange(lap * laps) * 2 * np.pi / lap
     truth = [

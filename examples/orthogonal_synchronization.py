@@ -45,7 +45,11 @@ def by_eigenvectors(C):
 
 
 def by_scs(C):
-    """SCS on the dual, max trace(Λ) with C − Λ ⪰ 0, whose multiplier is X."""
+    """Give SCS the dual problem: maximise trace(Λ) over block-diagonal Λ with C − Λ ⪰ 0.
+
+    X is the Lagrange multiplier of that constraint. SCS stores a symmetric matrix as one triangle,
+    with the entries off the diagonal multiplied by √2.
+    """
     import scs
 
     n = len(C)
@@ -61,7 +65,7 @@ def by_scs(C):
 
 
 def error(Y, truth):
-    """The mean squared error of the rounded factor, once it is turned to fit the truth."""
+    """The mean squared error of the rounded factor, after aligning it with the truth."""
     leading = np.linalg.svd(Y, full_matrices=False)[0][:, :D]
     Q = nearest_orthogonal(leading.reshape(-1, D, D)).reshape(-1, D)
     return D * ((Q @ nearest_orthogonal(Q.T @ truth) - truth) ** 2).sum() / len(truth)
@@ -69,6 +73,7 @@ def error(Y, truth):
 
 def main(full):
     sizes = [10, 20, 50, 100, 200, 500, 1000, 2000] if full else [10, 20, 50]
+    # Each method is listed with the largest number of nodes on which it is run.
     methods = {"staircase": (by_staircase, np.inf), "eigsh": (by_eigenvectors, np.inf)}
     if find_spec("scs"):
         methods["SCS"] = by_scs, 100 if full else 20

@@ -38,7 +38,7 @@ def nearest_orthogonal(M):
 
 
 def error(Y, truth):
-    """The mean squared error of a factor as orthogonal matrices, before it is rounded further."""
+    """The mean squared error of a factor, rounded to orthogonal matrices but not permutations."""
     m, d, _ = truth.shape
     leading = np.linalg.svd(Y, full_matrices=False)[0][:, :d]
     Q = nearest_orthogonal(leading.reshape(m, d, d)).reshape(-1, d)
@@ -59,9 +59,15 @@ def is_exact(result, truth):
 
 
 def main(full):
-    m, d = (100, 6) if full else (30, 3)
-    trials = dict.fromkeys([0.2, 0.4, 0.6, 0.7, 0.75, 0.8, 0.85, 0.9], 3) | {0.75: 20, 0.8: 20}
-    trials = trials if full else {0.2: 1, 0.5: 1, 0.8: 1}
+    # `trials` maps each fraction of outliers to the number of random instances.
+    if full:
+        m = 100
+        d = 6
+        trials = {0.2: 3, 0.4: 3, 0.6: 3, 0.7: 3, 0.75: 20, 0.8: 20, 0.85: 3, 0.9: 3}
+    else:
+        m = 30
+        d = 3
+        trials = {0.2: 1, 0.5: 1, 0.8: 1}
     errors = {}
     recovered = {"squared": [], "pseudo-huber": []}
     for fraction, count in trials.items():

@@ -27,13 +27,16 @@ def simulated(cameras=60, pairs=600, wrong=0.3):
 def main(path=None):
     if path:
         table = np.loadtxt(path)
-        i, j, H = *table[:, :2].T.astype(int), table[:, 2:11].reshape(-1, 3, 3)
+        i = table[:, 0].astype(int)
+        j = table[:, 1].astype(int)
+        H = table[:, 2:11].reshape(-1, 3, 3)
     else:
         i, j, H = simulated()
     figure, panel = plt.subplots(figsize=(6, 4), layout="constrained")
     for loss in "squared", "pseudo-huber":
         result = gs.synchronize((i, j, H), "SO", loss)
-        Qi, Qj = (np.array([result.elements[camera] for camera in end]) for end in (i, j))
+        Qi = np.array([result.elements[camera] for camera in i])
+        Qj = np.array([result.elements[camera] for camera in j])
         degrees = np.degrees(Rotation.from_matrix(Qi.transpose(0, 2, 1) @ H @ Qj).magnitude())
         print(f"{loss}: median error {np.median(degrees):.2f}°, {result}")
         panel.semilogx(np.sort(degrees), np.linspace(0, 1, len(degrees)), label=loss)

@@ -1,4 +1,4 @@
-"""Seat the characters of Les Misérables at two tables, parting those who meet most.
+"""Seat the characters of Les Misérables at two tables, separating those who meet most.
 
     python examples/split_a_network.py [GRAPH_FILE]
 
@@ -21,4 +21,4 @@ print(f"The edges between the sides weigh {cut.value:g}.")
 if cut.optimal:
     print("No split does better.")
 else:
-    print(f"No split passes {cut.bound:.2f}, so this one is within {cut.gap:.1%} of the best.")
+    print(f"No split exceeds {cut.bound:.2f}, so this one is within {cut.gap:.1%} of the best.")

@@ -65,14 +65,17 @@ class Sampler(dimod.Sampler):
         if num_reads is not None and not (is_number(num_reads, Integral) and num_reads >= 1):
             raise InputError(f"num_reads={num_reads!r} is out of range: give a whole number from 1")
         options = self.remove_unknown_kwargs(**parameters)
-        for name, value, ours in (
+        for dimod_name, value, our_name in (
             ("num_reads", num_reads, "samples"),
             ("initial_states", _as_sample_set(initial_states, bqm), "init"),
         ):
-            if value is not None and options.get(ours) is not None:
-                raise InputError(f"{name} and {ours} mean the same. Give only one of them.")
-            if value is not None:
-                options[ours] = value
+            if value is None:
+                continue
+            if options.get(our_name) is not None:
+                raise InputError(
+                    f"{dimod_name} and {our_name} mean the same. Give only one of them."
+                )
+            options[our_name] = value
         result = solve_qubo(bqm, **options)
         rows = np.asarray(result.samples, np.int8)
         info = {"bound": result.bound, "gap": result.gap, "optimal": result.optimal}

@@ -1,4 +1,4 @@
-"""How every layer tells the user about their input."""
+"""The error and the warning with which the whole package reports problems in the user's input."""
 
 import re
 import warnings
@@ -27,7 +27,7 @@ class InputError(ValueError):
 
 
 class InputWarning(UserWarning):
-    """Input that was read in a debatable way."""
+    """Input that was accepted, but may not have been read as the user meant it."""
 
 
 def notice(message: str) -> None:

@@ -1,4 +1,4 @@
-"""Seeded problems of any size, which `graphsync demo` and the benchmarks share."""
+"""Random problems of a chosen size and seed, which `graphsync demo` and the benchmarks share."""
 
 from typing import NamedTuple
 
@@ -31,13 +31,14 @@ def towns(nodes: int, edges: int, seed: int) -> tuple[Array, Array]:
     """
     rng = np.random.default_rng(seed)
     sizes = np.minimum(20 * (1 + rng.pareto(1.2, nodes // 20)), nodes / 50).astype(int)
-    ends = np.minimum(np.cumsum(sizes), nodes)
+    # Before the shuffle, each group is a range of nodes, which stops at its entry of `stops`.
+    stops = np.minimum(np.cumsum(sizes), nodes)
     source = rng.integers(nodes, size=edges)
-    town = np.searchsorted(ends, source, "right")
-    first = np.r_[0, ends][town]
+    group = np.searchsorted(stops, source, "right")
+    first = np.r_[0, stops][group]
     inside = rng.random(edges) < INSIDE
-    near = first + (rng.random(edges) * (ends[town] - first)).astype(int)
-    target = np.where(inside, near, rng.integers(nodes, size=edges))
+    in_same_group = first + (rng.random(edges) * (stops[group] - first)).astype(int)
+    target = np.where(inside, in_same_group, rng.integers(nodes, size=edges))
     order = rng.permutation(nodes)
     return order[source], order[target]
 
@@ -66,6 +67,7 @@ def city(poses: int, seed: int) -> Drive:
     position = np.column_stack([xy, np.sin(xy.sum(axis=1) / 9)]) + rng.normal(0, 0.1, (poses, 3))
     truth = _poses(Rotation.from_euler("ZYX", angles), position)
 
+    # A loop closure joins each visit to a crossing with the next visit to the same crossing.
     crossing = xy[:, 0] * (side + 1) + xy[:, 1]
     visits = np.argsort(crossing, kind="stable")
     again = crossing[visits[1:]] == crossing[visits[:-1]]

@@ -11,7 +11,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-# Where each class that stored pickles refer to is now, by the name that it had in a release.
+# Maps the name that a class had in a release to its present path under `graphsync`.
 PRESENT_PLACES = {
     "Bound": "results.result.Bound",
     "Certificate": "results.solution.Certificate",
@@ -84,7 +84,7 @@ class FormerModules:
         return ModuleSpec(name, loader, is_package=is_package)
 
     def create_module(self, _: ModuleSpec) -> None:
-        """An ordinary module will do."""
+        """Return None, which tells `importlib` to create an ordinary empty module."""
 
     def exec_module(self, module: ModuleType) -> None:
         for former_name in FORMER_MODULES.get(module.__name__.partition(".")[2], []):

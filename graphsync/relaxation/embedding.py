@@ -1,11 +1,12 @@
-"""The paper's extensions, as changes of variable that lead back to its plain problem.
+"""Changes of variable that reduce the extensions in Boumal (2015, section 1) to the basic problem.
 
 The staircase needs real matrices X′ whose diagonal blocks are identities of one size. The user's
 X may have other blocks, blocks of mixed sizes, or complex entries. In each case X = T X′ Tᴴ for a
 block-diagonal T:
 
 - If block i must equal a positive definite Bᵢ, then Tᵢ is its Cholesky factor, so TᵢTᵢᴴ = Bᵢ.
-- A block smaller than the largest is padded with rows that T ignores, by columns of zeros.
+- A block smaller than the largest is padded with extra rows and columns in X′. Tᵢ has columns of
+  zeros there, so they do not affect X.
 - A complex row becomes two real ones, which T combines by [1, i]/√2.
 
 We call the user's variables *outer*, and the staircase's *inner*.
@@ -100,8 +101,10 @@ class Embedding:
         """Return dual blocks that prove the same bound for X. With mixed sizes they are a list."""
         copies = 2 if self.is_complex else 1  # the inner rows for each outer one
         if not self.kept.all():
-            # The padding's share of the bound is spread over the user's rows. C′ is zero on the
-            # padding, so that share has the sign that only adds slack to the proof.
+            # The bound is the trace of the dual, including its entries on the padding. To keep the
+            # bound, their sum is spread over the diagonal of the user's rows. C′ is zero on the
+            # padding, so those entries are at most 0 when minimising, and at least 0 when
+            # maximising. Adding them therefore keeps the certificate semidefinite.
             is_kept = np.repeat(self.kept, copies, axis=1)
             shares = (np.einsum("iaa->ia", dual) * ~is_kept).sum(axis=1) / is_kept.sum(axis=1)
             dual = dual + shares[:, None, None] * np.eye(dual.shape[1])
@@ -138,7 +141,11 @@ def implied_sizes(diagonal: Any) -> list[int]:
     """Return the number of rows of each block in the user's `diagonal`. A number has one."""
     if not isinstance(diagonal, Sequence | np.ndarray) or not np.iterable(diagonal):
         raise InputError("diagonal is not a list. Give one matrix for each block.")
-    return [len(B) if isinstance(B, Sequence) else (*np.shape(B), 1)[0] for B in diagonal]
+    sizes = []
+    for B in diagonal:
+        shape = (len(B),) if isinstance(B, Sequence) else np.shape(B)
+        sizes.append(shape[0] if shape else 1)
+    return sizes
 
 
 def _checked_blocks(diagonal: Any, which: Array, size: int) -> Array:

@@ -21,7 +21,8 @@ class GraphRows:
 
     Attributes:
         nodes: The nodes of the whole graph.
-        links: The rows of `nodes[own]`, without self-loops and without stored zeros.
+        links: The rows of the adjacency matrix for `nodes[own]`, without the diagonal and without
+            stored zeros.
         loops: The weight of the self-loop at each of those nodes.
     """
 
@@ -51,12 +52,12 @@ class GraphRows:
         links = self.links
         return np.repeat(labels[self.own], np.diff(links.indptr)) != labels[links.indices]
 
-    def problem(self, factor: float, diagonal: Array, u: Array | None = None) -> LinearProblem:
-        """Return the problem of maximising ⟨factor·links + diag(diagonal) − u uᵀ, X⟩.
+    def problem(self, multiplier: float, diagonal: Array, u: Array | None = None) -> LinearProblem:
+        """Return the problem of maximising ⟨multiplier·links + diag(diagonal) − u uᵀ, X⟩.
 
         The vectors `diagonal` and `u` have an entry for each of this process's rows.
         """
-        return LinearProblem.from_adjacency(self.nodes, self.links, factor, diagonal, u)
+        return LinearProblem.from_adjacency(self.nodes, self.links, multiplier, diagonal, u)
 
 
 def links_of(A: sp.csr_array) -> sp.csr_array:

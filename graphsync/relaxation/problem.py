@@ -1,7 +1,8 @@
 """Semidefinite programs with fixed diagonal blocks, as the user states them.
 
-A `Problem` knows the nodes, the sense of the objective, and how to build the `Cost` that the
-staircase minimises. `LinearProblem` has a cost ⟨C, X⟩, and `SmoothProblem` the user's own function.
+A `Problem` holds the nodes, one for each diagonal block, and whether to minimise or maximise. It
+builds the `Cost` that the staircase minimises. `LinearProblem` has a cost ⟨C, X⟩, and
+`SmoothProblem` has the user's own function.
 """
 
 from collections.abc import Hashable, Sequence
@@ -29,9 +30,10 @@ from graphsync.sdp.costs.layout import Layout
 from graphsync.sdp.costs.smooth import SmoothCost
 from graphsync.sdp.costs.sparse import SparseCost
 
-# From this size on, a mostly full NumPy matrix is cut into blocks directly, not through SciPy.
+# A NumPy matrix with at least this many rows, and with mostly nonzero entries, is split into blocks
+# directly. That is faster than converting it to a SciPy sparse matrix first.
 DENSE_FROM = 50
-# The number of rows from which a matrix is judged to be mostly full.
+# About this many rows are sampled to decide whether most entries are nonzero.
 SAMPLED_ROWS = 50
 
 
@@ -115,6 +117,8 @@ class Problem:
                 - `hessian(Y, V)` is optional. It returns the derivative of the gradient along V, in
                   the same forms. Without it, finite differences are used.
                 - `convex` is optional. A bound is proven only if it is True.
+                - `concave` is optional. If it is True, the solver may lower the rank of X where
+                  that does not raise the cost.
             nodes: The number of blocks, or their labels.
             block_size: The size of every block.
 
@@ -175,12 +179,12 @@ class LinearProblem(Problem):
     Attributes:
         layout: The blocks of C off its diagonal, ordered and scaled for the solver.
         diagonal: The diagonal blocks of C, in the problem's own order.
-        u: For d = 1, an optional vector that adds a term of rank one to C. The term works against
-            the objective: it is −u uᵀ when maximising, and +u uᵀ when minimising.
+        u: For d = 1, an optional vector that adds a penalty of rank one to C: −u uᵀ when
+            maximising, and +u uᵀ when minimising. The null model of modularity is such a term.
         exact: Whether the entries of C are the user's own numbers, and so have not been rounded.
-        cancelled: For each node, the total size of the terms that were added up in its diagonal
-            block, times their number. It bounds the rounding error there, which the block's own
-            size does not show if the terms cancelled, as those of a heavy self-loop do.
+        cancelled: For each node with self-loops, their number times the sum of the absolute terms
+            in its diagonal block. EPS times this bounds the rounding error of that block. The
+            block's own size is no such bound, since its terms may have cancelled.
     """
 
     layout: Layout
@@ -194,14 +198,14 @@ class LinearProblem(Problem):
         cls,
         nodes: Sequence[Hashable],
         A: sp.csr_array,
-        factor: float,
+        multiplier: float,
         diagonal: Array,
         u: Array | None = None,
     ) -> "LinearProblem":
-        """Return the problem of maximising ⟨factor·A + diag(diagonal) − u uᵀ, X⟩, with d = 1."""
+        """Return the problem of maximising ⟨multiplier·A + diag(diagonal) − u uᵀ, X⟩, for d = 1."""
         matrix, loops = BlockCSR.from_scipy(A, 1)
-        diagonal = factor * loops + diagonal.reshape(-1, 1, 1)
-        return cls(nodes, True, Layout.of(matrix, True, factor), diagonal, u)
+        diagonal = multiplier * loops + diagonal.reshape(-1, 1, 1)
+        return cls(nodes, True, Layout.of(matrix, True, multiplier), diagonal, u)
 
     @classmethod
     def from_edges(
@@ -254,10 +258,13 @@ class LinearProblem(Problem):
 
     def remainder(self) -> sp.csr_array | None:
         """Return the exact C less the rounded one that is stored, or None if that is unknown."""
-        return sp.csr_array((len(self.nodes) * self.d,) * 2) if self.exact else None
+        if not self.exact:
+            return None
+        n = len(self.nodes) * self.d
+        return sp.csr_array((n, n))
 
     def noise(self, Y: Array) -> float:
-        """Return the size of a value that the rounding of the input explains, at the factor Y."""
+        """Return the largest value at Y that rounding of the input could produce instead of 0."""
         size = abs(self.layout.unit) * self.layout.sizes.sum() * self.d**0.5
         return LAST_DIGITS * EPS * float(size + np.abs(self.diagonal).sum())
 
@@ -304,7 +311,9 @@ def _node_labels(nodes: Any) -> Sequence[Hashable]:
 
 def _linear_problem(C: Any, block_size: Any, maximize: bool, diagonal: Any) -> LinearProblem:
     """Check the arguments of `Problem.from_matrix`, and build the problem."""
-    full = _full_and_symmetric(C) if diagonal is None and is_number(block_size, Integral) else None
+    full = None
+    if diagonal is None and is_number(block_size, Integral):
+        full = _full_and_symmetric(C)
     if full is not None:
         sizes = block_sizes(block_size, len(full))
         matrix, blocks = dense_blocks(full, int(sizes[0]))
@@ -332,7 +341,7 @@ def _linear_problem(C: Any, block_size: Any, maximize: bool, diagonal: Any) -> L
 
 
 def _full_and_symmetric(C: Any) -> Array | None:
-    """Return C if it is a large, mostly full float64 array that is symmetric to rounding.
+    """Return C if it is a large float64 array, mostly nonzero, and symmetric up to rounding.
 
     Otherwise return None, and leave both the conversion and any error to `checked_symmetric`.
     """

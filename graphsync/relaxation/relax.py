@@ -28,7 +28,8 @@ from graphsync.sdp.staircase import Outcome, staircase
 # has about twenty more numbers in other vectors.
 BYTES_PER_ENTRY = 12
 BYTES_PER_ROW = 160
-# Twice the precision helps only if the value is under this fraction of the size of the cost matrix.
+# Twice the precision helps only if the terms of the cost cancel, so that the value is under this
+# fraction of `cost.trace`, the sum of the weighted degrees.
 SMALL_VALUE = 1e-2
 # Even a tiny problem may use this many columns, since the kernels are made for such widths.
 ALWAYS_ALLOWED_COLUMNS = 8
@@ -61,18 +62,23 @@ def relax(
         cost = problem.build_cost(run.comm, run.pool)
         if isinstance(problem, LinearProblem) and isinstance(cost, SparseCost):
             cost.row_errors = _input_error_bounds(problem, cost)
-        most = int(run.options.max_rank or max(cost.nodes * d, ALWAYS_ALLOWED_COLUMNS))
+        max_columns = int(run.options.max_rank or max(cost.nodes * d, ALWAYS_ALLOWED_COLUMNS))
         wanted = cost.columns(tol, run.clock.remaining()) if run.options.method == "auto" else d + 1
-        columns = min(wanted, most)
+        columns = min(wanted, max_columns)
         if init is None:
             _check_memory(rows, columns, d, run.comm)
-        # The start has no name here, so that the staircase can free it when it has a better one.
+        # The first factor is not kept in a variable, so that its memory is freed as soon as the
+        # staircase replaces it.
         outcome = staircase(
-            cost, first_factor(problem, cost, columns, most, run, init), tol, most, run
+            cost,
+            first_factor(problem, cost, columns, max_columns, run, init),
+            tol,
+            max_columns,
+            run,
         )
         continued = None
         if isinstance(problem, LinearProblem):
-            continued = _continue_in_twice_the_precision(problem, outcome, most)
+            continued = _continue_in_twice_the_precision(problem, outcome, max_columns)
 
     solution = as_solution(continued or outcome, problem.nodes)
     # A `SharpCost` includes the diagonal blocks of C, but the ordinary cost leaves them out.
@@ -101,14 +107,17 @@ def _empty_solution(problem: Problem) -> Solution:
 def _with_diagonal_blocks(
     solution: Solution, problem: LinearProblem, comm: Communicator
 ) -> Solution:
-    """Add C's diagonal blocks to the dual, and take the bound from the dual that the user gets.
+    """Add C's diagonal blocks, which the solver leaves out, to the dual, and recompute the bound.
 
-    `_input_error_bounds` has allowed for the rounding of that addition.
+    The bound is then the trace of the very dual that is returned. `_input_error_bounds` has allowed
+    for the rounding of the addition.
     """
     dual = np.asarray(solution.certificate.dual) + problem.diagonal
     bound = exact_trace(dual, comm, toward=1 if problem.maximize else -1) + 0.0
-    # A gap of zero marks a value that is zero as far as the input can tell, and stays as it is.
-    gap = relative_gap(solution.value, bound, solution.noise) if solution.gap else solution.gap
+    # `as_solution` sets the gap to zero if the value is zero up to rounding. That gap is kept.
+    gap = solution.gap
+    if gap:
+        gap = relative_gap(solution.value, bound, solution.noise)
     certificate = replace(solution.certificate, dual=dual)
     return replace(solution, bound=bound, gap=gap, certificate=certificate)
 
@@ -146,7 +155,7 @@ def _input_error_bounds(problem: LinearProblem, cost: SparseCost) -> Array:
 
 
 def _continue_in_twice_the_precision(
-    problem: LinearProblem, outcome: Outcome, most: int
+    problem: LinearProblem, outcome: Outcome, max_columns: int
 ) -> Outcome | None:
     """Go on in twice the precision of float64, if rounding is what kept the gap above `tol`."""
     point, certifier, status = outcome
@@ -172,7 +181,7 @@ def _continue_in_twice_the_precision(
     Y = point.Y
     if numerical_rank(Y, cost.d, certifier.tol, run.comm) == cost.d < Y.shape[1]:
         Y = manifold.as_factor(manifold.leading_columns(Y, cost.d, run.comm), cost.d)
-    return staircase(sharp, Y, certifier.tol, most, run, earlier=certifier)
+    return staircase(sharp, Y, certifier.tol, max_columns, run, earlier=certifier)
 
 
 def _check_memory(rows: int, columns: int, d: int, comm: Communicator) -> None:

@@ -42,13 +42,14 @@ def as_solution(outcome: Outcome, nodes: Sequence[Hashable]) -> Solution:
     run = certifier.run
     proof = certifier.best
     assert proof is not None
-    value = cost.unit * point.value + 0.0
+    value = cost.unit * point.value + 0.0  # adding 0.0 turns −0.0 into 0.0
     rounding = abs(cost.unit) * (cost.rounding(point) + certifier.error)
     noise = abs(cost.unit) * cost.noise(point)
 
-    bound = gap = None
+    bound = None
+    gap = None
     if cost.convex:
-        offset = 0 if cost.comm.rank else proof.offset  # only one rank adds it
+        offset = 0 if cost.comm.rank else proof.offset  # only the first MPI rank adds it
         terms = np.append(np.einsum("iaa->ia", proof.dual), offset)
         bound = cost.unit * exact_sum(terms, cost.comm, toward=-1) + 0.0
         gap = relative_gap(value, bound, noise)

@@ -2,6 +2,9 @@
 
 An earlier result may belong to a graph that has since gained or lost nodes. Its rows are matched to
 the present nodes by their labels, and each new node gets random rows.
+
+A `Cost` may renumber the nodes for speed. *The cost's order* is that numbering, and *node order* is
+the order of `problem.nodes`.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
@@ -22,10 +25,12 @@ from graphsync.sdp.cost import Cost
 from graphsync.sdp.escape import next_columns
 
 
-def first_factor(problem: Problem, cost: Cost, p: int, most: int, run: Run, init: Any) -> Array:
+def first_factor(
+    problem: Problem, cost: Cost, p: int, max_columns: int, run: Run, init: Any
+) -> Array:
     """Return a start in the cost's order.
 
-    It has p columns if it is random, and otherwise as many as `init` needs, up to `most`.
+    It has p columns if it is random, and otherwise as many as `init` needs, up to `max_columns`.
     """
     if init is None:
         Y = manifold.random_rows(cost.m * cost.d, p, run.rng)
@@ -36,9 +41,9 @@ def first_factor(problem: Problem, cost: Cost, p: int, most: int, run: Run, init
             rows = problem.inner_factor(_rows_from_init(problem, init, run.rng))
     width = int(run.comm.allreduce_max(rows.shape[1]))
     rows = np.pad(rows, [(0, 0), (0, width - rows.shape[1])])
-    # The least of the staircase's usual widths that holds all these columns.
+    # The staircase uses only certain numbers of columns. Round `width` up to the next of those.
     p = max(next_columns(width - 1, cost.d), cost.d)
-    return in_cost_order(rows, cost, min(p, most))
+    return in_cost_order(rows, cost, min(p, max_columns))
 
 
 def in_cost_order(rows: Array, cost: Cost, p: int) -> Array:
@@ -52,12 +57,16 @@ def in_cost_order(rows: Array, cost: Cost, p: int) -> Array:
 
 
 def factor_in_node_order(given: Any, problem: Problem, name: str) -> Array:
-    """Return the factor of an answer to this very problem, matched by label if it has labels."""
+    """Return the factor in `given`, which must have rows for exactly this problem's nodes.
+
+    If `given` has node labels, the rows are reordered to match `problem.nodes`.
+    """
     factor, nodes = _factor_and_nodes(given, problem, name)
     factor = checked_factor(factor, name, int(problem.node_rows.sum()))
     if nodes is None or nodes == list(problem.nodes):
         return factor
-    # A problem from a matrix only numbers its nodes, so a result for its graph is taken in order.
+    # The nodes of a problem from a matrix are 0, 1, and so on, while a result for the same graph
+    # may have other labels. The rows of such a result are taken in the order that they have.
     is_result = isinstance(given, Solution | Result)
     if is_result and set(nodes) != set(problem.nodes):
         return factor
@@ -75,7 +84,8 @@ def _factor_and_nodes(
     given = getattr(given, "relaxation", given)
     if hasattr(given, "factor") and not is_pandas(given):
         nodes = getattr(given, "nodes", None)
-        return checked_factor(given.factor, name, None), None if nodes is None else list(nodes)
+        factor = checked_factor(given.factor, name, None)
+        return factor, None if nodes is None else list(nodes)
     # With larger blocks, a frame has several rows for each node, and its labels cannot be nodes.
     if not is_pandas(given) or problem.node_rows.max(initial=1) == 1:
         given = as_mapping(given, name)
@@ -87,7 +97,7 @@ def _factor_and_nodes(
 def checked_factor(given: Any, name: str, rows: int | None) -> Array:
     """Return `given` as a finite matrix, with that many rows unless `rows` is None.
 
-    A vector is one column, and a stack of matrices is the stack of their rows.
+    A vector becomes one column, and an m×d×p array becomes an md×p matrix.
     """
     factor = numeric(given, "biufc")
     if factor is None or factor.ndim not in (1, 2, 3) or not factor.size:
@@ -117,7 +127,10 @@ def _rows_from_init(problem: Problem, init: Any, rng: np.random.Generator) -> Ar
 
 
 def _implied_nodes(problem: Problem, rows: int) -> list[Hashable] | None:
-    """Return the nodes of a plain array of that many rows, if they are not the problem's own."""
+    """Guess the nodes to which an unlabelled array with that many rows belongs.
+
+    It may cover the nodes of all MPI ranks, or only the first nodes. Otherwise the result is None.
+    """
     sizes = problem.node_rows
     d = int(sizes.max())
     everyone = getattr(problem, "everyone", problem.nodes)  # under MPI, the nodes of all ranks

@@ -92,7 +92,10 @@ class Polynomial:
     names: dict[str, None] = field(default_factory=dict)  # a set that keeps its order
 
     def add(self, coefficient: float, literals: list[tuple[str, str]]) -> None:
-        """Add a product of literals, each a pair of "~" or "" and a name, multiplied out."""
+        """Add a product of literals, with each negation ~x expanded as 1 − x.
+
+        A literal is given as ("~", name) if it is negated, and otherwise as ("", name).
+        """
         products: list[tuple[float, list[str]]] = [(coefficient, [])]
         for negated, name in literals:
             self.names[name] = None
@@ -158,7 +161,8 @@ def _terms(
 def _variables(used: dict[str, None], declared: int, name: str) -> list[str]:
     """List the variables: x1, x2 and so on by number, or other names in order of appearance.
 
-    With the standard names, the list includes those that the header declares and no term uses.
+    If all names have the form x1, x2, ..., the list also includes the variables that no term uses,
+    up to the count `declared` in the header. That count is ignored if a term exceeds it.
     """
     if not all(map(STANDARD_NAME.fullmatch, used)):
         return list(used)

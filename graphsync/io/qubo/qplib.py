@@ -73,7 +73,10 @@ def read_qplib(text: bytes, name: str) -> Qubo:
 
 
 class Sections:
-    """Reads the rows of a table in order, as the items that the caller expects next."""
+    """Reads the rows of a table one after the other.
+
+    Each method consumes the next item of the file. Its argument `what` names that item in errors.
+    """
 
     def __init__(self, table: Table) -> None:
         self.table = table
@@ -112,7 +115,10 @@ class Sections:
         return int(number)
 
     def entries(self, count: int, width: int, n: int, what: str) -> tuple[list[Array], Array]:
-        """Read `count` lines, each with `width` variables and a value."""
+        """Read `count` lines, each with `width` variable numbers from 1 to n and then a value.
+
+        Returns an array for each column of variables, counted from 0, and the array of values.
+        """
         rows = self.take(count, f"last {what}")
         values = self._finite(rows, width, what)
         return [self.variables(rows, column, n) for column in range(width)], values

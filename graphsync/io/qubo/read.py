@@ -56,7 +56,8 @@ def parse_qubo(text: bytes, name: str, format: str | None = None, ising: bool = 
         model = BINARY_READERS[format](text, name)
     else:
         model = term_lists.read_term_list(text, name, format, ising)
-    # A reader may have doubled or halved a number of the file.
+    # Warn about integers in the file that float64 cannot hold exactly. Biq Mac's coefficients have
+    # been doubled and QPLIB's halved, so those multiples are compared with the text too.
     numbers = np.append(model.coefficients, float(model.offset))
     with np.errstate(over="ignore"):
         report_rounded_literals(text, np.r_[numbers, numbers / 2, 2 * numbers], name)

@@ -21,7 +21,7 @@ from graphsync.tables.table import Table, shown
 FORMATS = "biqmac", "qbsolv", "terms", "matrix"
 COMMENTS = "#%cC"
 HEAD_BYTES = 4096  # comments that describe the model are looked for in this much of the file
-MOST_TITLE_ROWS = 4
+MOST_TITLE_ROWS = 4  # this many lines of text may precede the numbers
 MIRROR_TOLERANCE = 1e-9  # the relative difference up to which Q[i, j] and Q[j, i] count as equal
 
 # dimod's COO format says in a comment that the variables are spins.
@@ -44,12 +44,13 @@ def read_term_list(text: bytes, name: str, format: str | None, ising: bool) -> Q
     variables = "Ising, spins ±1" if spin else "QUBO, variables 0 or 1"
     convention = f"{variables}; {model.convention}"
     if format is None and kind != "qbsolv" and not spin:
-        notice(f"{name} does not name its convention, and was read as {convention}. {_other(kind)}")
+        advice = _other_readings(kind)
+        notice(f"{name} does not name its convention, and was read as {convention}. {advice}")
     _notice_offset_and_scale(text[:HEAD_BYTES], name)
     return replace(model, spin=spin, convention=convention)
 
 
-def _other(kind: str) -> str:
+def _other_readings(kind: str) -> str:
     """Say how to get the other possible readings of a file whose format was guessed."""
     if kind == "matrix":
         return "If a pair is to count once, clear one triangle."
@@ -60,7 +61,7 @@ def _other(kind: str) -> str:
 
 
 def _notice_offset_and_scale(head: bytes, name: str) -> None:
-    """A comment is no part of the format, so what it states is reported and not applied."""
+    """Report an offset or a scale in a comment. The format ignores comments, so neither is used."""
     for stated in OFFSET_OR_SCALE.finditer(head):
         is_scale = stated["what"].lower() == b"scale"
         number = stated["number"].decode()
@@ -210,9 +211,10 @@ def _ids(body: Table, column: int) -> Array:
 
 
 def _find_mirrored(table: Table, i: Array, j: Array, c: Array, rows: Array) -> Array:
-    """Return which terms have their pair listed in the other triangle too.
+    """Return a mask of the terms (i, j) for which the file also lists (j, i).
 
-    The two triangles must agree on such a pair. `rows` has the table's row of each term.
+    Raises an error if the two have different coefficients, and gives a notice if a term is listed
+    twice. `rows` holds the table's row of each term, for those messages.
     """
     width = i.max(initial=0) + j.max(initial=0) + 1
     keys = np.minimum(i, j).astype(np.int64) * width + np.maximum(i, j)
@@ -222,7 +224,9 @@ def _find_mirrored(table: Table, i: Array, j: Array, c: Array, rows: Array) -> A
         return np.bincount(pair, values, len(counts))[pair]
 
     mirrored = (sum_over_pair(i < j) > 0) & (sum_over_pair(i > j) > 0)
-    agree = np.isclose(sum_over_pair(c * (i < j)), sum_over_pair(c * (i > j)), MIRROR_TOLERANCE, 0)
+    upper = sum_over_pair(c * (i < j))
+    lower = sum_over_pair(c * (i > j))
+    agree = np.isclose(upper, lower, rtol=MIRROR_TOLERANCE, atol=0)
     if (mirrored & ~agree).any():
         k = int(np.argmax(mirrored & ~agree))
         other = int(np.argmax((i == j[k]) & (j == i[k])))

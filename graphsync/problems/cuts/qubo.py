@@ -8,8 +8,8 @@ value if it is on the anchor's side of the cut, and x = 1 or s = −1 if it is o
     sᵢ = 1 − 2δᵢ,anchor   sᵢsⱼ = 1 − 2δᵢⱼ
 
 so every energy is a constant plus the weight of a cut. The search, the bounds and the proofs are
-then those of `max_cut`. The value that is judged is computed from the model itself, for the
-assignment that is returned.
+then those of `max_cut`. The reported energy is not taken from the graph: it is computed from the
+model's own terms, for the assignment that is returned.
 """
 
 from collections.abc import Hashable
@@ -151,7 +151,10 @@ def verify_qubo(
     offset: float = 0.0,
     **options: Unpack[Options],
 ) -> Verdict:
-    """Return the verdict on an assignment from elsewhere, for a QUBO or, with `spin`, for spins."""
+    """Return the verdict on the assignment `candidate`, which another solver may have found.
+
+    `given` is a QUBO, or an Ising model if `spin` is true, in any form that `as_model` accepts.
+    """
     with open_run(**options) as run:
         model = as_model(given, spin)
         if model.spin != spin:
@@ -161,7 +164,8 @@ def verify_qubo(
         problem = AsCut.of(model, maximize, offset)
         assignment = problem.checked_assignment(candidate)
         side = np.append(assignment == model.domain[1], False)
-        incumbent = bounds_for(problem.objective, side, problem.start(run.options.init)[1], run)
+        _, init = problem.start(run.options.init)
+        incumbent = bounds_for(problem.objective, side, init, run)
         return incumbent.verdict(model.sum_of_terms(assignment), None, run)
 
 
@@ -169,7 +173,7 @@ def verify_qubo(
 class AsCut:
     """A model as a cut problem, and the translation of answers between the two.
 
-    `offset` is the caller's constant, which comes on top of the model's own.
+    `offset` is the caller's constant, which is added to the model's own offset.
     """
 
     model: Qubo
@@ -199,12 +203,13 @@ class AsCut:
     def assignments(self, sides: Array) -> Array:
         """Translate distinct cuts, given as rows, to distinct assignments."""
         cut = (sides != sides[:, -1:])[:, :-1]
-        # A variable that the energy does not depend on should be x = 0 or s = 1 in the best answer.
-        # If another row already equals the answer so changed, the two rows change places.
+        # The search leaves a variable that the energy does not depend on at an arbitrary value. In
+        # the best answer, reset such variables to x = 0 or s = 1. If that makes it equal to a later
+        # row, that row takes the former first row, so that all rows stay distinct.
         has_terms = np.diff(self.objective.graph.links.indptr)[:-1] > 0
-        plain = cut[0] & has_terms
-        cut[(cut == plain).all(axis=1)] = cut[0].copy()
-        cut[0] = plain
+        best = cut[0] & has_terms
+        cut[(cut == best).all(axis=1)] = cut[0].copy()
+        cut[0] = best
         with_anchor, opposite = self.model.domain
         return np.where(cut, opposite, with_anchor).astype(np.int64)
 
@@ -213,10 +218,12 @@ class AsCut:
         labels, factor = split_init(
             self._best_sample(init, "init"), self.model.variables, values=self.model.domain
         )
-        return None if labels is None else np.append(labels != 0, False), factor
+        if labels is None:
+            return None, factor
+        return np.append(labels != 0, False), factor
 
     def checked_assignment(self, candidate: Any) -> Array:
-        """Return the values of an answer to be judged, which must have exactly our variables."""
+        """Return the candidate's value for each variable. It must cover exactly these variables."""
         candidate = self._best_sample(candidate, "the assignment")
         if isinstance(candidate, Partition):
             candidate = candidate.membership
@@ -259,7 +266,7 @@ def _as_cut(model: Qubo, sign: int, offset: float) -> Objective:
     """
     n = len(model.variables)
     c = sign * model.coefficients
-    # The graph has up to three edges for each term, and the margin of four covers their sums.
+    # Each term gives up to three edges, so the test for overflow allows for four times as many.
     check_size(np.r_[c, float(model.offset), offset], 4)
     refuse_subnormal(c)
     precision = Precision.of(c)

@@ -57,7 +57,7 @@ class Qubo:
 
     @property
     def domain(self) -> tuple[int, int]:
-        """The value of a variable on the anchor's side of the cut, and that on the other side."""
+        """A variable's two values. The extra node of the cut (see `qubo.py`) has the first."""
         return (1, -1) if self.spin else (0, 1)
 
     def sum_of_terms(self, values: Array) -> Fraction:
@@ -87,10 +87,10 @@ def sum_of_constants(constants: Array) -> float | Fraction:
 
 
 def as_model(given: Any, spin: bool) -> Qubo:
-    """Convert a model that is one argument, as it is for `verify` and `check_proof`.
+    """Convert a model that was passed as a single argument, as to `verify` and `check_proof`.
 
-    With `spin`, that is the pair (h, J) or the couplings J alone, and otherwise Q. A `Qubo` or a
-    dimod model keeps its own kind of variables.
+    If `spin` is true, `given` is the pair (h, J) or the couplings J alone. Otherwise it is Q. A
+    `Qubo` or a dimod model states whether its variables are spins, and `spin` is then ignored.
     """
     if not spin or isinstance(given, Qubo) or hasattr(given, "vartype"):
         return as_qubo(given)
@@ -186,7 +186,7 @@ def _series_as_mapping(given: Any, name: str) -> Any:
 
 
 def _fields(h: Any, rows: list[Hashable] | None) -> Mapping[Hashable, Any]:
-    """Return h as a mapping. A plain vector follows the `rows` of J, if that is a matrix."""
+    """Return h as a mapping. If J is a matrix, its `rows` name the entries of a vector h."""
     h = _series_as_mapping(h, "h")
     if isinstance(h, Mapping):
         return h
@@ -201,17 +201,19 @@ def _fields(h: Any, rows: list[Hashable] | None) -> Mapping[Hashable, Any]:
 def _require_known_fields(
     h: Any, fields: Mapping[Hashable, Any], J: Any, rows: list[Hashable]
 ) -> None:
-    """Refuse fields whose labels show that they were not meant for the rows of the matrix J."""
+    """Raise an error if the labels of h do not match the `rows` of the matrix J."""
     known = set(rows)
-    strangers = [variable for variable in fields if variable not in known]
-    # A dict may add uncoupled spins to the numbered ones of a plain matrix.
-    adds_spins = isinstance(h, Mapping) and not is_instance(J, "pandas", "DataFrame")
-    if adds_spins and (len(strangers) < len(fields) or all(type(v) is int for v in strangers)):
+    unknown = [variable for variable in fields if variable not in known]
+    if not unknown:
         return
-    if strangers:
+    # If h is a mapping and J has no labels, h may name further spins, which have no couplings. That
+    # is taken for a mistake only if h shares no spin with J and its keys are not all integers.
+    may_add_spins = isinstance(h, Mapping) and not is_instance(J, "pandas", "DataFrame")
+    shares_a_spin = len(unknown) < len(fields)
+    if not (may_add_spins and (shares_a_spin or all(type(v) is int for v in unknown))):
         hint = "" if isinstance(h, Mapping) else f" {BY_POSITION}"
         raise InputError(
-            f"h has a field for {strangers[0]!r}, and J has no row of that name. Give both the "
+            f"h has a field for {unknown[0]!r}, and J has no row of that name. Give both the "
             f"same labels.{hint}"
         )
 

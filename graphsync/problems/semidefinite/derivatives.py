@@ -72,12 +72,17 @@ def _errors_at_random_point(cost: SmoothCost, rng: np.random.Generator) -> tuple
     shape = cost.m * d, d + 2
     Y = manifold.as_factor(rng.standard_normal(shape), d)
     V = manifold.project(Y, rng.standard_normal(shape), d)  # the direction of the differences
-    U = manifold.project(Y, rng.standard_normal(shape), d)  # the gradient is compared on this
+    U = manifold.project(Y, rng.standard_normal(shape), d)  # the Hessian is tested on ∇f(X)·U
 
     def error(function: Callable[[Array], Any], claimed: Any) -> float:
         """Return the least relative mismatch between the claimed slope and a difference."""
-        ends = [[function(manifold.retract(Y, s * V, d)) for s in (t, -t)] for t in STEPS]
-        slopes = [(ahead - behind) / (2 * t) for t, (ahead, behind) in zip(STEPS, ends)]
+        ends = []
+        slopes = []
+        for t in STEPS:
+            ahead = function(manifold.retract(Y, t * V, d))
+            behind = function(manifold.retract(Y, -t * V, d))
+            ends.append((ahead, behind))
+            slopes.append((ahead - behind) / (2 * t))
         mismatch = min(np.abs(slope - claimed).max() for slope in slopes)
         # If the true slope is zero, as for a linear cost's Hessian, a difference is all rounding.
         rounding = 100 * EPS * np.abs(ends[0]).max() / STEPS[0]

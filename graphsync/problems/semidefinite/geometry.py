@@ -5,8 +5,9 @@ full column rank, that face consists of the matrices Y(I + A)Yᵀ ⪰ 0, where A
 has zero diagonal blocks. We call such an A a direction of the face. Moving along one until I + A
 turns singular lowers the rank. A point whose face has no directions is an extreme point.
 
-This follows sections 2 to 4 of Boumal (2015, arXiv:1506.00575). The functions are numerical tools
-for small problems, and prove nothing.
+This follows sections 2 to 4 of Boumal (2015, arXiv:1506.00575). As there, S = ∇f(X) − Λ is the
+slack matrix, for the block-diagonal Lagrange multipliers Λ. The functions are numerical tools for
+small problems, and prove nothing.
 """
 
 from dataclasses import replace
@@ -34,14 +35,14 @@ from graphsync.sdp.manifold import leading_columns
 
 __all__ = ["face_dimension", "is_unique", "rank_bounds", "reduce_rank", "round_to_rank"]
 
-# The gap to which a solution is refined first. Its face shows only in a very accurate factor.
+# A solution is first refined to this gap, since only a very accurate factor identifies its face.
 REFINED_GAP = 1e-13
 # In such a factor, singular values under this fraction of the largest count as zero.
-FLAT = 1e-5
-# In a factor that the user gives, only singular values under this fraction count as zero.
-NEGLIGIBLE = 1e-10
+REFINED_CUTOFF = 1e-5
+# In a factor that has not been refined, only singular values under this fraction count as zero.
+UNREFINED_CUTOFF = 1e-10
 # How far, relatively, a given factor may miss the constraints.
-FEASIBLE = 1e-6
+FEASIBILITY_TOLERANCE = 1e-6
 # An eigenvalue of S counts as nonzero if it is this many times the error in S.
 CLEARANCE = 1000
 # The memory of a dense eigenvalue problem, with its workspace, for each entry of its matrix.
@@ -52,7 +53,8 @@ class RankBounds(NamedTuple):
     """What the paper proves about a problem with m blocks of size d.
 
     Attributes:
-        extreme: No extreme point has a higher rank, so a linear cost has an optimum within it.
+        extreme: No extreme point has a higher rank, so a linear cost has an optimum of at most this
+            rank.
         strongly_concave: With this many columns, every second-order critical point of a strongly
             concave cost is a KKT point.
         concave: The same for every concave cost, linear ones included.
@@ -80,7 +82,7 @@ def rank_bounds(m: int, d: int = 1) -> RankBounds:
     return RankBounds(extreme, min(extreme + 1, n), min(int(n * (d + 1) // (d + 3)) + 1, n))
 
 
-def face_dimension(factor: Any, block_size: Any = 1, tol: float = FLAT) -> int:
+def face_dimension(factor: Any, block_size: Any = 1, tol: float = REFINED_CUTOFF) -> int:
     """Return the dimension of the face that has X = factor·factorᵀ in its interior.
 
     Args:
@@ -119,11 +121,13 @@ def reduce_rank(problem: Problem, answer: Any) -> Array:
     cost = problem.build_cost()
     point = _point_at(problem, cost, Y)
     highest = point.value + cost.rounding(point)
-    # A direction among this many columns has more unknowns than constraints, so one must exist.
-    constraints = int((sizes**2 if Y.dtype.kind == "c" else sizes * (sizes + 1)).sum())
-    moving = isqrt(constraints) + 1
+    # Only the last `moving` columns are changed. With that many, a direction has more unknowns than
+    # there are constraints, so one must exist. For k real columns it has k(k + 1)/2 unknowns, and
+    # for complex ones k², so it is enough that k² exceeds `square`.
+    square = int((sizes**2 if Y.dtype.kind == "c" else sizes * (sizes + 1)).sum())
+    moving = isqrt(square) + 1
     while True:
-        directions = _face_directions(Y[:, -moving:], sizes, FLAT)
+        directions = _face_directions(Y[:, -moving:], sizes, REFINED_CUTOFF)
         if not len(directions):
             return Y
         # At the boundary, the first of the moving columns has become zero.
@@ -135,15 +139,16 @@ def reduce_rank(problem: Problem, answer: Any) -> Array:
         if lowest.value > highest and not cost.concave:
             return Y
         feasible = problem.outer_factor(_in_node_order(lowest.Y, cost))
-        Y = _full_rank(leading_columns(feasible, Y.shape[1] - 1), NEGLIGIBLE)
+        Y = _full_rank(leading_columns(feasible, Y.shape[1] - 1), UNREFINED_CUTOFF)
 
 
 def is_unique(problem: Problem, answer: Any) -> bool:
     """Test whether an answer is the only optimum of a convex cost.
 
-    Every optimum lies in the kernel of S = ∇f(X) − Λ, so there is only one if the constraints leave
-    no freedom there (Theorem 3.4 of the paper). That holds for an extreme X for which
-    rank(X) + rank(S) = n. The test is numerical, and forms S as a dense matrix.
+    The range of every optimal X lies in the null space of S = ∇f(X) − Λ. The optimum is unique if
+    only one matrix with such a range has the required diagonal blocks (Theorem 3.4 of the paper).
+    That holds for an extreme X for which rank(X) + rank(S) = n. The test is numerical, and forms S
+    as a dense matrix.
 
     Args:
         problem: The problem that was solved.
@@ -161,14 +166,14 @@ def is_unique(problem: Problem, answer: Any) -> bool:
         raise InputError(f"not enough memory: the test forms S as a dense {n:,}×{n:,} matrix.")
     S, error = _scaled_slack_matrix(problem, cost, _point_at(problem, cost, Y))
     zero = CLEARANCE * max(error, REFINED_GAP)
-    eigenvalues, kernel = eigh(S, subset_by_value=(-np.inf, zero))
-    is_optimal = error <= FLAT and len(eigenvalues) > 0 and eigenvalues[0] >= -zero
+    eigenvalues, null_space = eigh(S, subset_by_value=(-np.inf, zero))
+    is_optimal = error <= REFINED_CUTOFF and len(eigenvalues) > 0 and eigenvalues[0] >= -zero
     if not is_optimal:
         return False
     unknowns = len(eigenvalues) * (len(eigenvalues) + 1) // 2
     if unknowns > (problem.node_rows**2).sum():  # more than the constraints could determine
         return False
-    return not len(_face_directions(kernel, problem.node_rows, 1 / CLEARANCE))
+    return not len(_face_directions(null_space, problem.node_rows, 1 / CLEARANCE))
 
 
 def round_to_rank(
@@ -189,12 +194,13 @@ def round_to_rank(
     if not isinstance(solution, Solution):
         raise InputError("round_to_rank starts from a Solution. Pass what solve returned.")
     Y = _given_factor(problem, solution)
-    least = int(problem.node_rows.max())
-    if not is_number(q, Integral) or q < least:
+    largest_block = int(problem.node_rows.max())
+    if not is_number(q, Integral) or q < largest_block:
         raise InputError(
-            f"q={q!r} is out of range: blocks of size {least} need a rank from {least}."
+            f"q={q!r} is out of range: blocks of size {largest_block} need a rank from "
+            f"{largest_block}."
         )
-    options["max_rank"] = q * (problem.d // least)  # a complex column is two real ones
+    options["max_rank"] = q * (problem.d // largest_block)  # a complex column is two real ones
     with open_run(**options) as run:
         start = leading_columns(Y, q, run.comm)
         rounded = relax(problem, run, OPTIMAL_GAP, init=start)
@@ -209,12 +215,16 @@ def round_to_rank(
 
 
 def _scaled_slack_matrix(problem: Problem, cost: Cost, point: Point) -> tuple[Array, float]:
-    """Return D^(−1/2) S D^(−1/2) in the problem's rows, and how far the point is from critical."""
+    """Return D^(−1/2) S D^(−1/2), and the relative size of the gradient S Y in the same scaling.
+
+    D is the cost's diagonal matrix of node sizes. The result is in the user's order and variables.
+    """
     root = np.sqrt(cost.D)[:, None]
     error = np.linalg.norm(point.slack(point.Y) / root) / np.linalg.norm(point.Y * root)
     S = point.slack(np.diag(1 / root.ravel())) / root
-    # Convert the rows, and then the columns. Padding and complex entries are undone, but diagonal
-    # blocks stay identities, since scaling a node's rows does not change the test.
+    # Convert the rows to the user's variables, and then the columns. This removes the padding and
+    # restores complex entries. It ignores diagonal blocks Bᵢ other than identities, since they only
+    # multiply each node's rows by an invertible matrix, which does not affect uniqueness.
     for _ in range(2):
         S = _in_node_order(S, cost)
         if problem.embedding is not None:
@@ -224,7 +234,10 @@ def _scaled_slack_matrix(problem: Problem, cost: Cost, point: Point) -> tuple[Ar
 
 
 def _with_complex_rank(problem: Problem, solution: Solution, q: int) -> Solution:
-    """Keep q complex columns. A real factor of 2q columns can stand for more of them than that."""
+    """Truncate a complex solution to q columns.
+
+    The solver was limited to 2q real columns, but those can have a complex rank of up to 2q.
+    """
     cost = problem.build_cost()
     point = _point_at(problem, cost, leading_columns(solution.factor, q))
     factor = problem.outer_factor(_in_node_order(point.Y, cost))
@@ -251,10 +264,10 @@ def _accurate_factor(problem: Problem, answer: Any) -> Array:
     if isinstance(answer, Solution) and answer.status == "converged":
         with open_run(progress=False) as run:
             Y = relax(problem, run, REFINED_GAP, init=leading_columns(Y, answer.rank)).factor
-        cutoff = FLAT
+        cutoff = REFINED_CUTOFF
     else:
         _check_feasible(problem, Y)
-        cutoff = NEGLIGIBLE
+        cutoff = UNREFINED_CUTOFF
     if problem.embedding is not None and problem.embedding.is_complex:
         Y = Y.astype(complex)
     return _full_rank(Y, cutoff)
@@ -267,8 +280,8 @@ def _check_feasible(problem: Problem, Y: Array) -> None:
     is_used = np.arange(d) < (sizes * (d // sizes.max()))[:, None]  # the rows that are not padding
     blocks = slices @ slices.transpose(0, 2, 1)
     errors = np.abs(blocks - np.eye(d) * is_used[:, None]).max(axis=(1, 2))
-    if errors.max() > FEASIBLE:
-        i = int(np.argmax(errors > FEASIBLE))
+    if errors.max() > FEASIBILITY_TOLERANCE:
+        i = int(np.argmax(errors > FEASIBILITY_TOLERANCE))
         raise InputError(
             f"the factor misses the diagonal block of node {problem.nodes[i]!r} by "
             f"{errors[i]:.2g}. Give a feasible one."

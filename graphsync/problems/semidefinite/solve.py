@@ -13,8 +13,8 @@ from graphsync.runtime.mpi import MPICommunicator
 from graphsync.runtime.options import Options
 from graphsync.runtime.run import open_run
 
-# The default tolerances for d = 1, each with the most edges that it applies to. Such a solution has
-# a high rank, so on a large graph a tight gap takes many columns and many sweeps.
+# The default tolerances for blocks of size 1, as pairs (largest number of edges, tolerance). These
+# problems have solutions of high rank, so a small gap on a large graph needs many columns.
 TOLERANCES = (100_000, OPTIMAL_GAP), (1_000_000, 1e-3), (inf, 1e-2)
 
 

@@ -20,7 +20,7 @@ from graphsync.runtime.run import Run, open_run
 from graphsync.sdp import manifold
 
 # How far a factor's entries may be from feasible ones. It admits float32, and six written digits.
-FEASIBLE = 1e-5
+FEASIBILITY_TOLERANCE = 1e-5
 
 
 def verify_relaxation(
@@ -38,25 +38,31 @@ def verify_relaxation(
             value = _value_of_factor(problem, init, run)
             step = 0.0
             if tol == OPTIMAL_GAP:
-                tol /= 10  # otherwise the bound's own slack could use up the gap that is allowed
+                # A bound that is only accurate to OPTIMAL_GAP could fail to show that an optimal
+                # candidate is within OPTIMAL_GAP of it.
+                tol /= 10
         else:
             check_two_sides(labels)
             init = run.options.init
             value, step = _value_of_signs(problem, 1 - 2.0 * labels, run)
         solution = relax(problem, run, tol, init=init)
-        goal = Goal(problem.maximize, run.options.tol, step, 0.0 if step else solution.noise)
+        noise = 0.0 if step else solution.noise
+        goal = Goal(problem.maximize, run.options.tol, step, noise)
         return goal.judge(value, Bound.of(solution), solution)
 
 
 def _value_of_signs(problem: Problem, signs: Array, run: Run) -> tuple[float, float]:
-    """Return the value, and a step by whose multiples all values of signs differ (0 if none)."""
+    """Return the value of a vector of signs, and the step between the possible values.
+
+    The values of any two such vectors differ by a multiple of the step. It is 0 if none is known.
+    """
     if not isinstance(problem, LinearProblem) or problem.u is not None or problem.embedding:
         return _value_of_factor(problem, signs[:, None], run), 0.0
     matrix = problem.layout.matrix
     signs = signs[problem.layout.order]
     entries = problem.layout.unit * matrix.blocks.ravel()
     terms = entries * signs[matrix.rows] * signs[matrix.indices[: len(entries)]]
-    # Flipping the product of two signs changes both Cᵢⱼ and Cⱼᵢ by twice their size.
+    # The pair i, j contributes 2Cᵢⱼsᵢsⱼ, which changes by 4Cᵢⱼ when sᵢsⱼ changes sign.
     return exact_sum(np.append(terms, problem.diagonal)), common_step(4 * entries)
 
 
@@ -67,10 +73,11 @@ def _value_of_factor(problem: Problem, factor: Array, run: Run) -> float:
     d = problem.d
     rows = problem.inner_factor(factor)
     rows = np.pad(rows, [(0, 0), (0, max(d - rows.shape[1], 0))])
-    # The rows that only pad a smaller block are zero for every factor, and are not judged.
+    # The rows that only pad a smaller block are not checked. They are zero for every factor, so
+    # converting a random factor shows which they are.
     is_used = problem.inner_factor(run.rng.standard_normal((len(factor), 2))).any(axis=1)
     errors = np.abs(manifold.as_factor(rows, d) - rows).max(axis=1) * is_used
-    if errors.max() > FEASIBLE:
+    if errors.max() > FEASIBILITY_TOLERANCE:
         node = problem.nodes[int(errors.argmax()) // d]
         raise InputError(
             f"the candidate is not feasible: its rows for node {node!r} miss the fixed diagonal "

@@ -1,4 +1,4 @@
-"""The value of the elements as they are returned, which is the value that the verdict is about.
+"""The loss of the returned elements. This is the value that is reported, and compared to the bound.
 
 The solver works on a changed problem: phases are 2×2 matrices, light edges are solved apart, and
 the cost is a linear form. This module uses none of that. It evaluates the definition of the loss on
@@ -17,9 +17,11 @@ from graphsync.runtime.communicator import Communicator
 def final_value(
     edges: Measurements, Q: Array, loss: str, scale: float | None, comm: Communicator
 ) -> tuple[float, float]:
-    """Return Σ w·loss(‖H_uv − Q_u Q_vᴴ‖), and the value up to which that counts as zero.
+    """Return Σ w·loss(‖H_uv − Q_u Q_vᴴ‖), and the largest such sum that counts as zero.
 
-    The second is 0 unless the loss is squared and these elements fit every single measurement.
+    The second number is what the rounding of the input can explain. It is 0 unless the loss is
+    squared and the elements fit every measurement. `scale` is the robust loss's ε or c, or None
+    for the squared loss.
     """
     adjoints = np.ascontiguousarray(Q.conj().transpose(0, 2, 1))
     squares = np.empty(len(edges.H))

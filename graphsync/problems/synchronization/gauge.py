@@ -1,11 +1,12 @@
 """Choosing the gauge: the common right factor of all elements in a connected component.
 
 Multiplying every Q of a component by one orthogonal matrix on the right changes no product
-Q_u Q_vᵀ. The relaxation's factor therefore comes in an arbitrary gauge, in which its slices need
-not be near the group at all. This module turns each component so that they are, and finally so that
-its first node has the identity.
+Q_u Q_vᵀ. The relaxation's factor therefore comes in an arbitrary gauge, in which its slices (the
+d rows of each node) need not be near the group at all. This module first chooses a gauge in which
+they are. After rounding, it chooses the gauge in which each component's first node is the identity.
 
-Every choice is made from small sums over a component's nodes, so it works across MPI ranks too.
+Every choice is made from sums of small matrices over a component's nodes, so it also works when the
+nodes are divided among MPI ranks.
 """
 
 from dataclasses import dataclass
@@ -21,7 +22,8 @@ from graphsync.runtime.arrays import Array
 from graphsync.runtime.communicator import Communicator
 from graphsync.sdp.manifold import determinants, nearest_rotations
 
-# How often the gauge is refitted to the permutations that it gave. Later rounds change little.
+# For permutations, rounding and a least-squares fit of the gauge alternate this many times. Further
+# rounds change little.
 ALIGNMENTS = 3
 
 
@@ -30,10 +32,10 @@ class Components:
     """The connected components that the edges of positive weight form.
 
     Attributes:
-        label: The component of each of this rank's nodes, numbered from 0.
+        label: The component of each node that this process holds, numbered from 0.
         first: Which of those nodes are the first of their component.
-        of_edge: The component of each of this rank's edges.
-        count: The number of components on all ranks.
+        of_edge: The component of each edge that this process holds.
+        count: The number of components in the whole graph.
     """
 
     label: Array
@@ -70,11 +72,11 @@ class Components:
         rows = [self.sum(np.einsum("ia,iap->ip", column, B)) for column in A.transpose(2, 0, 1)]
         return np.stack(rows, axis=1)
 
-    def times(self, A: Array, turns: Array) -> Array:
-        """Multiply each node's matrix in A, on the right, by its component's matrix in `turns`."""
+    def times(self, A: Array, gauges: Array) -> Array:
+        """Multiply each node's matrix in A, on the right, by its component's matrix in `gauges`."""
         if self.count == 1:
-            return (A.reshape(-1, A.shape[2]) @ turns[0]).reshape(*A.shape[:2], turns.shape[2])
-        return A @ turns[self.label]
+            return (A.reshape(-1, A.shape[2]) @ gauges[0]).reshape(*A.shape[:2], gauges.shape[2])
+        return A @ gauges[self.label]
 
     def at_largest(self, A: Array, score: Array) -> Array:
         """Return for each component the matrix in A of its node with the largest score."""
@@ -96,22 +98,24 @@ def leading_axes(Y: Array, parts: Components) -> Array:
 
 
 def into_group(M: Array, group: Group, parts: Components, preference: Array | float = 1.0) -> Array:
-    """Turn each component of the d×d matrices M to suit the group, and project them onto it.
+    """Choose a gauge in which the d×d matrices M are near the group, and project them onto it.
 
-    For permutations one node decides the turn. Random numbers in `preference` vary which one.
+    For permutations, the gauge is first taken from the node with the largest product of
+    `preference` and |det M|. Passing random numbers as `preference` varies that node.
     """
     if group.nearest is nearest_rotations:
+        # If a component's matrices are mostly reflections, negate their last column.
         mirrored = parts.sum(determinants(M)) < 0
         M = M.copy()
         M[mirrored[parts.label], :, -1] *= -1
     elif group.nearest is nearest_permutation:
-        # A turn that takes one correct node to the identity takes the others near permutations.
+        # In a gauge that makes one correct node the identity, the others are near permutations.
         # The node with the largest determinant has lost least in the projection to rank d, and so
         # is the most likely to be correct.
-        turns = parts.at_largest(M, preference * np.abs(determinants(M))).transpose(0, 2, 1)
+        gauges = parts.at_largest(M, preference * np.abs(determinants(M))).transpose(0, 2, 1)
         for _ in range(ALIGNMENTS):
-            turns = parts.gram(M, nearest_permutation(parts.times(M, turns)))
-        M = parts.times(M, turns)
+            gauges = parts.gram(M, nearest_permutation(parts.times(M, gauges)))
+        M = parts.times(M, gauges)
     return group.nearest(M)
 
 

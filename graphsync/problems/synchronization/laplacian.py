@@ -1,9 +1,12 @@
 """The squared loss on graphs with long paths, preconditioned by the connection Laplacian.
 
-Coordinate sweeps move information by one edge at a time, so on a path of m nodes they need about m²
-sweeps, and a random start leaves twists that the trust region undoes only slowly. But such graphs
-are cheap to factor. Where the factorization costs less than those sweeps would, this cost
-factors the connection Laplacian L once, and uses it in two ways:
+The connection Laplacian L is the graph Laplacian with d×d blocks. It has −w·H_uv in block (u, v),
+and the weighted degrees D on its diagonal.
+
+Sweeps of coordinate descent move information by one edge at a time, so a path of m nodes needs
+about m² of them. A random start also makes the elements wind around along the path, which the trust
+region undoes only slowly. But such graphs are cheap to factor. If a Cholesky factorization takes
+less time than those sweeps would, L is factored once, and used in two ways:
 
 - The start comes from inverse iteration, Y ← polar(L⁻¹DY), which approaches the eigenvectors that
   spectral synchronization uses (Singer, 2011). Taking each slice's polar factor at every step keeps
@@ -12,8 +15,8 @@ factors the connection Laplacian L once, and uses it in two ways:
   With little noise, L is close to the Hessian.
 
 Each measurement enters L as the nearest multiple of an orthogonal matrix, which makes L positive
-semidefinite for any data. Tying one node of each component to the origin makes it definite. None of
-this affects the cost itself or its proof.
+semidefinite for any data. Adding a positive number to the diagonal at one node of each component
+makes it definite. None of this affects the cost itself or its proof.
 """
 
 import numpy as np
@@ -30,10 +33,12 @@ from graphsync.sdp import manifold
 from graphsync.sdp.cost import Point
 from graphsync.sdp.costs.sparse import SparseCost
 
-# Sweeps need at least as many passes as a breadth-first search has levels. The Laplacian is used if
-# its factorization takes no longer than this many products with one column for each level.
+# Coordinate descent needs at least as many sweeps as a breadth-first search has levels. The
+# Laplacian is used if its factorization takes no longer than this many matrix-vector products for
+# each level.
 PRODUCTS_PER_LEVEL = 4
-# `plan_factor` assumes the worst about the time to order a matrix, so it gets a larger budget.
+# `plan_factor` overestimates the time to find a fill-reducing ordering, and would give up too soon.
+# Its budget is therefore multiplied by this.
 ORDERING_ALLOWANCE = 8
 # Inverse iteration goes on while each step takes the loss to under this fraction of what it was.
 STEP_RATIO = 0.9
@@ -44,12 +49,16 @@ MOST_DAMPING = 1e-6
 class LaplacianCost(SparseCost):
     """The `SparseCost` of a squared loss, which uses the Laplacian where it is cheap."""
 
-    has_tried = False  # whether `factor_laplacian` has been called
+    has_tried_laplacian = False  # whether `factor_laplacian` has been called
     has_laplacian = False  # whether it succeeded
 
     def sweep(self, Y: Array, target: float, run: Run) -> tuple[Array, float] | None:
-        """With the Laplacian, inverse iteration replaces the first sweeps, and no more follow."""
-        if not self.has_tried and self.factor_laplacian(run):
+        """Replace the sweeps by inverse iteration, if the Laplacian is cheap to factor.
+
+        That happens on the first call. Later calls then return None, which leaves all further
+        descent to the trust region.
+        """
+        if not self.has_tried_laplacian and self.factor_laplacian(run):
             return self._inverse_iteration(Y, run), np.inf
         return None if self.has_laplacian else super().sweep(Y, target, run)
 
@@ -59,8 +68,8 @@ class LaplacianCost(SparseCost):
             super().adapt(point, products, run)
 
     def factor_laplacian(self, run: Run) -> bool:
-        """Make the Laplacian the preconditioner if that is cheap. Return whether it was."""
-        self.has_tried = True
+        """Make the Laplacian the preconditioner if that is cheap. Return True on success."""
+        self.has_tried_laplacian = True
         C = self.matrix
         has_weight = np.einsum("eab,eab->e", C.blocks, C.blocks) > 0
         roots = components(self.m, C.rows, C.indices[: len(C.blocks)], has_weight)

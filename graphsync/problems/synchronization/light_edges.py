@@ -1,9 +1,10 @@
-"""Edges that are so light that the heavy ones hide them, solved as a problem of their own.
+"""A separate solve for edges whose weights are too small to affect the main one.
 
-A solver stops when it is within some fraction of the whole cost, to which such edges add nothing.
-Yet they alone may decide how two clusters of heavy edges are turned against each other. So each
-cluster is contracted to one node, and the light edges between clusters are synchronized separately.
-Turning a cluster as a whole leaves the loss of its own edges as it is.
+A solver stops at a relative tolerance on the total cost, to which such light edges add almost
+nothing. Yet they alone may decide how two clusters of heavy edges are oriented relative to each
+other. So each cluster is contracted to one node, and the light edges between clusters are
+synchronized separately. The result is one gauge (`gauge.py`) for each cluster: a matrix that
+multiplies all its elements on the right, and does not change the loss of its own edges.
 """
 
 from collections.abc import Callable
@@ -19,8 +20,8 @@ from graphsync.relaxation.embedding import Embedding
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.communicator import ONE_PROCESS
 
-# An edge is light if it has under this fraction of the largest weight. A solve resolves the cost to
-# about the square of this, so it still places the heavier edges to several digits.
+# An edge is light if it has under this fraction of the largest weight. The main solve reaches a
+# relative accuracy of about the square of this, so it still fits heavier edges to several digits.
 LIGHT = 1e-6
 
 
@@ -41,8 +42,11 @@ def heavy_clusters(edges: Measurements) -> Clusters | None:
     return Clusters(parts, joining) if joining.any() else None
 
 
-def with_light_edges(loss: Loss, Q: Array, solve: Callable[[Loss], Array]) -> Array:
-    """Turn each cluster of the elements Q to fit the light edges, by the minimiser `solve`."""
+def fit_light_edges(loss: Loss, Q: Array, solve: Callable[[Loss], Array]) -> Array:
+    """Return the elements Q, with each cluster's gauge chosen to fit the light edges.
+
+    `solve` returns the elements that minimise a loss. It is called on the graph of the clusters.
+    """
     edges = loss.edges
     clusters = heavy_clusters(edges)
     if clusters is None:
@@ -50,7 +54,7 @@ def with_light_edges(loss: Loss, Q: Array, solve: Callable[[Loss], Array]) -> Ar
     parts, joining = clusters
     u = edges.source[joining]
     v = edges.target[joining]
-    # If the clusters are turned by T, an edge fits when Q_uᵀ H Q_v = T_u T_vᵀ.
+    # If T_u is the gauge of u's cluster, an edge fits when Q_uᵀ H Q_v = T_u T_vᵀ.
     H = Q[u].transpose(0, 2, 1) @ edges.H[joining] @ Q[v]
     between = Measurements(
         range(parts.count), parts.label[u], parts.label[v], H, edges.weight[joining]
@@ -58,9 +62,9 @@ def with_light_edges(loss: Loss, Q: Array, solve: Callable[[Loss], Array]) -> Ar
     embedding = None if loss.embedding is None else Embedding.complex_numbers(parts.count)
     contracted = replace(loss, edges=between, embedding=embedding)
 
-    turns = solve(contracted)
-    no_turns = np.broadcast_to(np.eye(Q.shape[1]), turns.shape)
-    if contracted.by_edge(turns).sum() > contracted.by_edge(no_turns).sum():
-        turns = no_turns
-    turns = with_light_edges(contracted, turns, solve)  # some may be far lighter still
-    return with_first_as_identity(parts.times(Q, turns), Components.of(edges, ONE_PROCESS))
+    gauges = solve(contracted)
+    identities = np.broadcast_to(np.eye(Q.shape[1]), gauges.shape)
+    if contracted.by_edge(gauges).sum() > contracted.by_edge(identities).sum():
+        gauges = identities
+    gauges = fit_light_edges(contracted, gauges, solve)  # some may be far lighter still
+    return with_first_as_identity(parts.times(Q, gauges), Components.of(edges, ONE_PROCESS))

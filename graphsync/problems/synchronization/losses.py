@@ -2,7 +2,8 @@
 
 With X = QQᵀ for the stacked elements, the squared residual of an edge is an affine function of X.
 The squared loss is therefore linear in X (`squared.py`). The robust losses are concave functions of
-the squared residual, and so concave in X (`sdp/costs/huber.py`).
+the squared residual, and so concave in X (`sdp/costs/huber.py`). Such a function, which maps the
+squared residual and a scale to the loss, is called the loss's *profile*.
 """
 
 from dataclasses import dataclass, replace
@@ -22,11 +23,11 @@ from graphsync.sdp.costs.huber import HuberCost, Profile, geman_mcclure, pseudo_
 
 PROFILES: dict[str, Profile] = {"pseudo-huber": pseudo_huber, "geman-mcclure": geman_mcclure}
 
-# Geman-McClure's scale is 1 + SPREAD/k times the median residual of the inliers, where a rotation
+# Geman-McClure's scale is (1 + SPREAD/k) times the median residual of the inliers, where a rotation
 # has k degrees of freedom. With fewer of them, the inliers' residuals spread more widely.
 SPREAD = 1.5
-# An edge is an inlier if its residual is within this many scales. Beyond that, it keeps under 1% of
-# its weight.
+# An edge is an inlier if its residual is at most this many times the scale. Beyond that, its
+# effective weight under the Geman-McClure loss is less than 1% of its given weight.
 INLIER_SCALES = 3.0
 # The first estimate of the scale takes this fraction of the edges for inliers.
 FIRST_INLIERS = 0.1
@@ -35,7 +36,7 @@ PHASE_STRETCH = sqrt(2)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class HuberProblem(Problem):
+class RobustProblem(Problem):
     """The relaxation of a robust loss.
 
     Attributes:
@@ -89,7 +90,8 @@ class Loss:
         embedding = Embedding.complex_numbers(m) if m else None
         if epsilon is None:
             return cls(replace(edges, H=H, weight=edges.weight / 2), None, embedding)
-        # The pseudo-Huber loss grows in proportion when both its argument and its scale do.
+        # Multiplying both the residual and ε by PHASE_STRETCH multiplies the pseudo-Huber loss by
+        # the same number, so the weights are divided by it.
         real = replace(edges, H=H, weight=edges.weight / PHASE_STRETCH)
         return cls(real, PHASE_STRETCH * epsilon, embedding)
 
@@ -103,7 +105,11 @@ class Loss:
         return self.epsilon / self.stretch
 
     def by_edge(self, Q: Array) -> Array:
-        """Return each edge's weighted loss. Unlike the cost's linear form, this does not cancel."""
+        """Return each edge's weighted loss.
+
+        It is computed from the residuals, and so stays accurate near zero, where the terms of the
+        linear cost ⟨C, X⟩ cancel.
+        """
         squares = squared_residuals(self.edges, Q)
         losses = squares if self.epsilon is None else self.profile(squares, self.epsilon)[0]
         return self.edges.weight * losses
@@ -112,7 +118,8 @@ class Loss:
         """Return the Geman-McClure loss whose scale suits Q, a minimiser of this robust loss."""
         assert self.epsilon is not None
         scale = _inlier_scale(self.edges, Q, least=self.epsilon)
-        # This loss grows as the square of the stretch, and the weights undo only one factor so far.
+        # For phases, the Geman-McClure loss is multiplied by the square of `stretch`. `of_phases`
+        # has divided the weights by `stretch` once, so they are divided by it again.
         edges = replace(self.edges, weight=self.edges.weight / self.stretch)
         return Loss(edges, scale, self.embedding, geman_mcclure)
 
@@ -126,7 +133,7 @@ class Loss:
         squares = ((edges.H[loops] - np.eye(edges.H.shape[1])) ** 2).sum(axis=(1, 2))
         # `incidence` numbers the two blocks of edge e as 2e and 2e + 1.
         edge_of_block = incidence(m, edges.source, edges.target)[2] // 2
-        return HuberProblem(
+        return RobustProblem(
             edges.nodes,
             maximize=False,
             matrix=BlockCSR.from_edges(m, edges.source, edges.target, edges.H),
@@ -141,8 +148,9 @@ class Loss:
 def _inlier_scale(edges: Measurements, Q: Array, least: float) -> float:
     """Estimate the size of the inliers' noise from the residuals at a pseudo-Huber minimiser Q.
 
-    The set of inliers starts with the smallest residuals, and grows for as long as its own scale
-    admits more. The estimate thus holds even if most edges are outliers.
+    The inliers are at first the edges with the smallest residuals. The scale is computed from them,
+    all edges within `INLIER_SCALES` times that scale become inliers, and this repeats until none is
+    added. The estimate therefore holds even if most edges are outliers. It is at least `least`.
     """
     used = (edges.weight > 0) & (edges.source != edges.target)
     # The pseudo-Huber loss fits about one edge for each node exactly, whatever the noise is.

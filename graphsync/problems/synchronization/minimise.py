@@ -2,7 +2,7 @@
 
 1. Solve the semidefinite relaxation of the squared or the pseudo-Huber loss.
 2. Round its factor to group elements, and improve those (`rounding.py`).
-3. Place the clusters that only very light edges join (`light_edges.py`).
+3. Align the clusters that only edges of very small weight join (`light_edges.py`).
 4. For the Geman-McClure loss, estimate its scale from that answer and descend from there. That loss
    has many local minima, so it needs the start that the pseudo-Huber loss gives.
 """
@@ -17,8 +17,8 @@ from graphsync.distributed.problem import DistributedProblem
 from graphsync.graphs.matrix_edges import Measurements
 from graphsync.problems.synchronization.gauge import Components, with_first_as_identity
 from graphsync.problems.synchronization.groups import GROUPS, Group
-from graphsync.problems.synchronization.light_edges import heavy_clusters, with_light_edges
-from graphsync.problems.synchronization.losses import HuberProblem, Loss
+from graphsync.problems.synchronization.light_edges import fit_light_edges, heavy_clusters
+from graphsync.problems.synchronization.losses import Loss, RobustProblem
 from graphsync.problems.synchronization.rounding import Rounding
 from graphsync.relaxation.problem import Problem
 from graphsync.relaxation.relax import relax
@@ -52,19 +52,19 @@ def best_elements(
     """Minimise a loss. The elements and the scale are in the user's terms: phases are complex."""
     group = GROUPS[group_name]
     loss = Loss.of_phases(edges, epsilon) if group_name == "phase" else Loss(edges, epsilon)
-    is_start = loss_name == "geman-mcclure"
-    with run.clock.until(run.clock.after(START_TIME if is_start else 1)):
-        Q, relaxation = _relax_and_round(loss, group, run, is_start)
+    is_geman_mcclure = loss_name == "geman-mcclure"
+    with run.clock.until(run.clock.after(START_TIME if is_geman_mcclure else 1)):
+        Q, relaxation = _relax_and_round(loss, group, run, roughly=is_geman_mcclure)
         if not run.comm.distributed and not run.stopped():
             without_init = replace(run, options=run.options._replace(init=None))
-            Q = with_light_edges(
+            Q = fit_light_edges(
                 loss, Q, lambda light: _relax_and_round(light, group, without_init)[0]
             )
     scale = None
-    if is_start and len(Q):
+    if is_geman_mcclure and len(Q):
         loss = loss.as_geman_mcclure(Q)
         Q = _descend(loss, group, run, Q)
-        Q = with_light_edges(loss, Q, lambda light: _descend(light, group, run))
+        Q = fit_light_edges(loss, Q, lambda light: _descend(light, group, run))
         scale = loss.scale_for_user()
     if group_name == "phase":
         Q = Q[:, :1, :1] + 1j * Q[:, 1:, :1]
@@ -72,10 +72,10 @@ def best_elements(
 
 
 def _relax_and_round(
-    loss: Loss, group: Group, run: Run, is_start: bool = False
+    loss: Loss, group: Group, run: Run, roughly: bool = False
 ) -> tuple[Array, Solution]:
-    """Minimise the squared or the pseudo-Huber loss, only roughly if the answer `is_start`."""
-    if is_start and run.options.tol is None:
+    """Minimise the squared or the pseudo-Huber loss. With `roughly`, to a loose tolerance."""
+    if roughly and run.options.tol is None:
         run = replace(run, options=run.options._replace(tol=START_TOL))
     problem = loss.problem()
     if isinstance(run.comm, MPICommunicator):
@@ -84,19 +84,20 @@ def _relax_and_round(
     if not len(loss.edges.nodes):
         return np.zeros((0, problem.d, problem.d)), relaxation
     rounding = Rounding(loss, problem, group, run)
-    Q = rounding.elements(relaxation, polishes=not is_start)
+    Q = rounding.elements(relaxation, polishes=not roughly)
     if loss.epsilon is None:
         relaxation = replace(relaxation, noise=rounding.noise())
     return Q, relaxation
 
 
 def _relax_in_stages(problem: Problem, run: Run) -> Solution:
-    """Solve the relaxation, for the pseudo-Huber loss by the continuation of the paper's section 6.
+    """Solve the relaxation. For the pseudo-Huber loss, use continuation in ε.
 
-    There ε starts near 1 and falls tenfold in each stage, which starts from the previous answer.
+    As in section 6 of Boumal (2015), ε starts near 1 and falls tenfold in each stage. Each stage
+    starts from the answer of the one before.
     """
     init = run.options.init
-    if isinstance(problem, HuberProblem) and len(problem.nodes):
+    if isinstance(problem, RobustProblem) and len(problem.nodes):
         # The small term keeps the rounding of log10(0.001) from adding a stage.
         stages = ceil(-log10(problem.epsilon) - 1e-9)
         for decades in range(stages, 0, -1):
@@ -116,15 +117,16 @@ def _descend(loss: Loss, group: Group, run: Run, Q: Array | None = None) -> Arra
     clusters = heavy_clusters(edges)
     if clusters is not None:
         # The descent would not notice a step that harmed only the light edges between clusters,
-        # so they are left out here, and `with_light_edges` treats them afterwards.
+        # so they are left out here, and `fit_light_edges` treats them afterwards.
         loss = replace(loss, edges=replace(edges, weight=edges.weight * ~clusters.joining_edges))
     rounding = Rounding(loss, loss.problem(), group, run)
     rounding.offer(Q)
-    if rounding.is_smooth:
+    if rounding.is_continuous:
         rounding.polish()
     elif not run.stopped():
         rounding.improve(Q)
-    # Nothing held the clusters in place during the descent, so each is turned back to where it was.
+    # Without the light edges, each cluster's gauge was free to drift during the descent. Restore
+    # the gauge in which the cluster is nearest to the starting elements.
     parts = rounding.parts
-    turns = group.nearest(parts.gram(rounding.Q, Q))
-    return with_first_as_identity(parts.times(rounding.Q, turns), Components.of(edges, run.comm))
+    gauges = group.nearest(parts.gram(rounding.Q, Q))
+    return with_first_as_identity(parts.times(rounding.Q, gauges), Components.of(edges, run.comm))

@@ -1,13 +1,15 @@
 """From the relaxation's factor to group elements.
 
-The factor's slices are projected onto their d principal directions, and then onto the group. If the
-relaxation is tight, that is already the optimum. Where the bound leaves room for a better answer,
-the elements are improved in three ways:
+The factor's slices (the d rows of each node) are projected onto their d principal directions, and
+then onto the group. If the relaxation is tight, that is already the optimum. If a gap to the bound
+remains, the elements are improved in three ways:
 
-- Local moves give each node in turn its best element, with the others held.
+- Local moves give each node in turn its best element, with the others fixed. The nodes are coloured
+  so that no edge joins two of the same colour, and all nodes of one colour move at once.
 - For a continuous group, the trust region then descends at rank d.
 - Small problems repeat all this from projections onto random directions, which generalises the
-  hyperplane rounding of Goemans and Williamson. Signs are a cut, and go to its search instead.
+  hyperplane rounding of Goemans and Williamson. Synchronizing signs is a Max-Cut problem, so for
+  signs the cut search replaces these projections.
 
 Components are independent, so each keeps the best elements that any attempt has given it.
 """
@@ -52,20 +54,24 @@ CUT_EFFORT = 0.25
 
 # The most passes of local moves in a discrete group, where they nearly always end within ten.
 DISCRETE_PASSES = 100
-# In a continuous group they never end, and only have to make the reflections that a descent cannot.
-SMOOTH_PASSES = 5
-# A local move is made only if it gains this fraction of the node's weight, so that ties are stable.
+# In a continuous group, local moves keep making small gains, which the descent makes faster. They
+# are needed only for jumps that no descent can make, such as from a rotation to a reflection.
+CONTINUOUS_PASSES = 5
+# A local move is made only if it gains this fraction of the node's weighted degree, so that
+# rounding errors cannot move a node back and forth between equally good elements.
 LEAST_GAIN = 1e-9
 # Under a robust loss, local moves weigh the edges as the pseudo-Huber loss does at this ε. At a
 # small ε, one edge that fits exactly would hold its node in place against all the others.
 MOVE_EPSILON = 1.0
-# How often those weights are renewed. Each time costs a new matrix, and moves fewer nodes.
+# The most times that those weights are computed. Each time needs a new matrix and moves fewer nodes
+# than the last.
 REWEIGHTINGS = 3
 
 # A robust loss has no bound. Elements within this fraction of the relaxation's value count as done.
 NEAR_RELAXATION = 1e-4
-# A descent ends when this fraction of the value is left to gain. The first is enough to compare
-# attempts. The second gives the elements six digits, since their error is its square root.
+# A descent ends when this fraction of the value is left to gain. The rough one is enough to compare
+# attempts. The final one gives the elements at least six correct digits, since their error is about
+# the square root of the error in the value.
 ROUGH_DESCENT = 1e-5
 FINAL_DESCENT = 1e-15
 # On more edges than this, an answer that is already proven optimal gets no final descent.
@@ -73,12 +79,12 @@ MOST_EDGES_POLISHED = 200_000
 
 
 class Rounding:
-    """Rounds a relaxation of `problem`, which is that of `loss`.
+    """Turns a solution of `problem`, the relaxation of `loss`, into elements of the group.
 
     Attributes:
-        Q: The best elements so far, for this rank's nodes.
+        Q: The best elements so far, for the nodes that this process holds.
         values: The loss of those elements in each component.
-        is_smooth: Whether the elements can move continuously.
+        is_continuous: Whether the elements can move continuously.
     """
 
     def __init__(self, loss: Loss, problem: Problem, group: Group, run: Run) -> None:
@@ -87,14 +93,14 @@ class Rounding:
         self.group = group
         self.run = run
         self.parts = Components.of(loss.edges, run.comm)
-        self.is_smooth = not group.discrete and problem.d > 1
+        self.is_continuous = not group.discrete and problem.d > 1
         self.Q = np.zeros((len(problem.nodes), problem.d, problem.d))
         self.values = np.full(self.parts.count, np.inf)
 
     @cached_property
     def cost(self) -> Cost:
         cost = self.problem.build_cost(self.run.comm, self.run.pool)
-        if self.is_smooth and isinstance(cost, LaplacianCost):
+        if self.is_continuous and isinstance(cost, LaplacianCost):
             cost.factor_laplacian(self.run)
         return cost
 
@@ -107,7 +113,8 @@ class Rounding:
         first = into_group(parts.times(Y, leading_axes(Y, parts)), self.group, parts)
         self.offer(first)
 
-        # A critical point of a robust loss can be a poor one, which discrete moves may leave.
+        # A robust loss has no bound, and its relaxation may have stopped at a poor critical point.
+        # In a discrete group, local moves can escape from that, so they are always tried.
         is_doubtful = relaxation.bound is None and self.group.discrete and not run.stopped()
         if is_doubtful or not self.is_finished(relaxation):
             self.improve(first)
@@ -118,8 +125,8 @@ class Rounding:
             self.improve(self._signs_by_cut(Y[:, 0]))
 
         is_small = run.comm.allreduce(len(self.loss.edges.H)) <= MOST_EDGES_POLISHED
-        is_wanted = polishes and self.is_smooth and (is_small or not self.is_finished(relaxation))
-        if is_wanted and not run.stopped():
+        may_polish = polishes and self.is_continuous
+        if may_polish and (is_small or not self.is_finished(relaxation)) and not run.stopped():
             self.polish()
         return run.comm.concatenate(with_first_as_identity(self.Q, parts))
 
@@ -134,17 +141,19 @@ class Rounding:
         self.Q[nodes] = Q[nodes]
 
     def improve(self, Q: Array) -> None:
-        """Offer what local moves and a rough descent make of Q."""
+        """Improve Q by local moves and a rough descent, and keep the result where it is best."""
         if isinstance(self.cost, SparseCost):
             Q = _move_locally(self.cost, Q, self.group, self.run)
-        elif not self.is_smooth:
+        elif not self.is_continuous:
             for _ in range(REWEIGHTINGS):
                 self.offer(Q)
                 before = Q
                 Q = _move_locally(self._reweighted_cost(Q), Q, self.group, self.run)
                 if not self.run.comm.allreduce_max(not np.array_equal(Q, before)):
                     break
-        self.offer(_descend(self.cost, Q, ROUGH_DESCENT, self.run) if self.is_smooth else Q)
+        if self.is_continuous:
+            Q = _descend(self.cost, Q, ROUGH_DESCENT, self.run)
+        self.offer(Q)
 
     def polish(self) -> None:
         """Descend from the best elements to full accuracy."""
@@ -202,7 +211,10 @@ class Rounding:
         return cost
 
     def _signs_by_cut(self, Y: Array) -> Array:
-        """Search for signs as a cut. Each edge weighs what it saves when its two signs differ."""
+        """Find signs by the cut search, in which the two sides of the cut are +1 and −1.
+
+        An edge's weight is its loss when its two signs are equal, less its loss when they differ.
+        """
         edges = self.loss.edges
         m = len(Y)
         equal = np.ones((m, 1, 1))
@@ -218,7 +230,7 @@ def _move_locally(cost: SparseCost, Q: Array, group: Group, run: Run) -> Array:
     assert cost.order is not None
     d = cost.d
     Q = Q[cost.order]
-    for _ in range(DISCRETE_PASSES if group.discrete or d == 1 else SMOOTH_PASSES):
+    for _ in range(DISCRETE_PASSES if group.discrete or d == 1 else CONTINUOUS_PASSES):
         moved = False
         for start, stop in pairwise(cost.colours.tolist()):
             # With its neighbours held, a node's cost is a constant less 2⟨pull, Q⟩.
@@ -241,7 +253,8 @@ def _descend(cost: Cost, Q: Array, fraction: float, run: Run) -> Array:
     """
     order = np.arange(len(Q)) if cost.order is None else cost.order
     point = cost.at(Q[order].reshape(-1, cost.d))
-    # If the value is lost in the cost's rounding, the gradient still leads to the last digit.
+    # A value that is smaller than its own rounding error cannot set the target. The gradient is
+    # still accurate then, so the second term lets the descent go on to machine precision.
     target = fraction * max(point.value - cost.rounding(point), 0) + EPS**2 * cost.trace
     point = trust_region(cost, point, target, run)[0]
     return point.Y.reshape(Q.shape)[inverse_permutation(order)]

@@ -32,8 +32,8 @@ from graphsync.sdp.noise import COARSEST, explained, resolution
 CHUNK = 1 << 14
 # With exact data, the solver fits each measurement to this relative error or better.
 EXACT_FIT = 1e-9
-# With data rounded to some decimal, a residual may gather this many units of that decimal from the
-# other edges of its cycles.
+# If the data were rounded to some decimal place, the rounding errors add up around the cycles of
+# the graph. A residual may therefore be this many units in that place.
 GATHERED_ROUNDINGS = 100
 
 
@@ -51,14 +51,16 @@ def rounding_noise(edges: Measurements, squares: Array, comm: Communicator = ONE
     """Return the squared loss that the rounding of the measurements explains.
 
     `squares` holds the squared residuals of an answer. The result is 0 unless every one of them is
-    explained by rounding, so that heavy edges cannot excuse a misfit of a light one.
+    explained by rounding, so that a poor fit is noticed even on an edge of small weight.
     """
     sizes = 2 * edges.H.shape[1] * edges.weight  # about w(‖H‖² + ‖Q‖²)
     costs = edges.weight * squares
     data = edges.H.real
     # Numbers with few digits, such as the 0 and 1 of a permutation, are taken to be exact.
     last_digit = resolution(data)
-    fit = max(EXACT_FIT, GATHERED_ROUNDINGS * last_digit if last_digit <= 10 * COARSEST else 0)
+    fit = EXACT_FIT
+    if last_digit <= 10 * COARSEST:
+        fit = max(fit, GATHERED_ROUNDINGS * last_digit)
     noise = 0.0
     if (costs <= fit**2 * sizes).all():
         noise = explained(costs, sizes, float(sizes.sum()), data)
@@ -99,7 +101,9 @@ class SquaredProblem(LinearProblem):
         )
 
     def build_cost(self, comm: Communicator = ONE_PROCESS, pool: ThreadPool = ONE_THREAD) -> Cost:
-        if self.d == 1:  # signs have no twists to undo, and their factor needs many columns
+        # The Laplacian does not help with signs: they cannot wind around along a path as rotations
+        # do, and their factor needs many columns.
+        if self.d == 1:
             return super().build_cost(comm, pool)
         constant = exact_trace(self.diagonal, comm, toward=-1)
         return LaplacianCost(self.layout, constant, None, comm, pool)
@@ -127,12 +131,12 @@ class SquaredProblem(LinearProblem):
         edges = self.edges
         m = len(self.nodes)
         d = self.d
-        # The sums are high + low. They are taken times 2d, so that nothing is divided before the
-        # terms have cancelled.
+        # Each sum is held in twice the precision, as high + low. All terms are multiplied by 2d,
+        # so that the one division, which rounds, comes after they have cancelled.
         high, low = np.zeros((2, m, d, d))
 
         def add(nodes: Array, places: Array | int, a: Array, b: Array | float) -> None:
-            """Add the products a·b to those places, counted by rows, in the blocks of `nodes`."""
+            """Add a·b to the blocks of `nodes`, at the row-major positions `places` in each."""
             targets = (nodes[:, None].astype(np.int64) * d * d + places).ravel()
             b = np.array(np.broadcast_to(b, a.shape), float).ravel()
             add_products(targets, np.array(a).ravel(), b, high.ravel(), low.ravel())
@@ -159,6 +163,7 @@ class SquaredProblem(LinearProblem):
 def _diagonal_with_loops(edges: Measurements, shares: Array) -> Array:
     """Return the diagonal blocks of C, by a formula in which a self-loop's terms do not cancel.
 
+    `shares` holds w(‖H‖² + d)/(2d) for each edge, the multiple of the identity that each end gets.
     A loop adds twice its share of the identity, less w(H + Hᵀ). With E = H − I, that equals
     w‖E‖²/d times the identity, less the traceless part of w(E + Eᵀ).
     """

@@ -18,7 +18,7 @@ LARGEST = 1e60
 def checked_measurements(
     G: Any, group: str, weight: Hashable | None, measurement: Hashable
 ) -> Measurements:
-    """Return the measurements of any input that `synchronize` takes, once they suit the group."""
+    """Convert any input of `synchronize` to measurements, and check that they suit the group."""
     if is_networkx(G):
         edges = Measurements.from_networkx(G, weight, measurement)
     elif isinstance(G, PoseGraph):

@@ -1,1 +1,1 @@
-"""The search for a good cut. It proves nothing; docs/internals/cut-search.md has a map."""
+"""The heuristic search for a good cut. docs/internals/cut-search.md defines its terms."""

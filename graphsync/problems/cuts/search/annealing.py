@@ -4,9 +4,11 @@ The cuts are called replicas. Each occupies one lane of a vector register, so a 
 them costs little more than a sweep over one. A sweep visits each node and flips it by Metropolis'
 rule (Kirkpatrick, Gelatt and Vecchi, 1983).
 
-After an anneal, the replicas are crossed: wherever two cuts differ on a connected set of nodes,
-that set can be copied from one to the other without affecting any other such set, so the best
-replica takes every piece that improves it.
+After an anneal, the replicas are combined by crossover. The nodes on which two cuts differ form
+connected sets with no edges between them, so the gain from flipping one such set does not depend on
+the others. The best replica flips every set that improves it.
+
+Work is counted in visits to edges. One visit reads one entry of the adjacency matrix.
 
 `schedule.py` decides how many anneals to run, and how long and how hot each is.
 """
@@ -26,15 +28,15 @@ from graphsync.runtime.clock import now
 # The last temperature of every anneal. Temperatures are multiples of the 2-norm of the weights at
 # a typical node. In those units a spin glass freezes at about 0.45.
 COLD = 0.08
-# The number of temperatures in an anneal. Each needs a new table of random numbers.
+# The number of temperatures in an anneal. The table of allowed losses is rebuilt for each.
 STAGES = 32
-# Selecting the better replicas costs a few sweeps, so it is done only once in this many.
+# Selecting the better replicas costs a few sweeps, so it is done once in this many sweeps.
 SWEEPS_PER_SELECTION = 32
 # More selections than this in one anneal would leave all replicas alike.
 MOST_SELECTIONS = 1000
-# A crossing costs about four sweeps. One for every 16 sweeps keeps them to a fifth of the work.
-SWEEPS_PER_CROSSING = 16
-# The longest run of a kernel between two looks at the clock, in visits to edges: about 20 ms.
+# A crossover costs about four sweeps. One for every 16 sweeps keeps them to a fifth of the work.
+SWEEPS_PER_CROSSOVER = 16
+# The longest run of a kernel between two checks of the clock, in visits to edges: about 20 ms.
 VISITS_PER_CALL = 20_000_000
 
 
@@ -48,7 +50,7 @@ class Candidate:
 
 @dataclass
 class Annealer:
-    """Anneals and crosses the replicas of one graph, on one thread.
+    """Anneals the replicas of one graph and combines them by crossover, on one thread.
 
     `remaining` returns the seconds that are left. That is infinite without a time limit, and
     negative after an interruption. In the methods, `sides` is the array of all replicas.
@@ -75,10 +77,10 @@ class Annealer:
         graph = self.graph
         stages = min(sweeps // SWEEPS_PER_SELECTION, MOST_SELECTIONS) if selects else STAGES
         step = max(1, min(sweeps // max(stages, 1), VISITS_PER_CALL // graph.visits))
-        # A fifth of the time is kept for crossing the replicas afterwards.
+        # A fifth of the time is kept for the crossovers afterwards.
         pace = Pace(sweeps, 0.8 * time_fraction, self.remaining)
         while pace.progress < 1:
-            scale = graph.heavy * (graph.light / graph.heavy) ** pace.progress
+            scale = graph.first_scale * (graph.last_scale / graph.first_scale) ** pace.progress
             temperature = scale * (hot + (COLD - hot) * pace.progress)
             graph.sweep(sides, self.exponentials * temperature, self.rng, step)
             if selects:
@@ -95,19 +97,20 @@ class Annealer:
         return sides.take(np.argsort(-self.graph.values(sides), kind="stable")[:count], axis=1)
 
     def combine(self, sides: Array, best: Candidate | None, sweeps: float = math.inf) -> Candidate:
-        """Cross the best replica with `best` and with the next best replicas.
+        """Return the best replica, improved by crossover with `best` and the next best replicas.
 
-        The number of crossings is in proportion to the `sweeps` that the replicas have had.
+        `sweeps` is the length of the preceding anneal. The number of crossovers is proportional to
+        it, so that they never take most of the time.
         """
         values = self.graph.values(sides)
         ranking = np.argsort(-values, kind="stable")
         leader = Candidate(sides[:, ranking[0]].copy(), int(values[ranking[0]]))
-        crossings = int(min(sweeps / SWEEPS_PER_CROSSING, REPLICAS))
-        if best is not None and crossings:
+        crossovers = int(min(sweeps / SWEEPS_PER_CROSSOVER, REPLICAS))
+        if best is not None and crossovers:
             leader = crossed(self.graph, leader, best)
         elif best is not None and best.value > leader.value:
             leader = best
-        for replica in ranking[1:crossings]:
+        for replica in ranking[1:crossovers]:
             if self.remaining() <= 0:
                 break
             leader.value += self.graph.cross(leader.side, sides[:, replica])
@@ -130,9 +133,10 @@ class Annealer:
 
 
 class Pace:
-    """The progress of an anneal from 0 to 1, by its work or by its time, whichever is further.
+    """The progress of an anneal from 0 to 1, as the fraction of its work or of its time used.
 
-    A time limit thus makes an anneal cool faster, and does not cut it off while it is still hot.
+    The larger of the two fractions counts. A time limit thus makes an anneal cool faster, and does
+    not stop it at a high temperature.
     """
 
     def __init__(self, work: float, time_fraction: float, remaining: Callable[[], float]) -> None:
@@ -155,7 +159,7 @@ class Pace:
 
 
 def crossed(graph: ReplicaGraph, one: Candidate, other: Candidate) -> Candidate:
-    """Improve the better of two cuts, in place, by pieces of the worse, and return it."""
+    """Improve the better of two cuts in place, by crossover with the worse, and return it."""
     if other.value > one.value:
         one, other = other, one
     one.value += graph.cross(one.side, other.side)

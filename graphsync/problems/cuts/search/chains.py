@@ -1,19 +1,19 @@
 """Annealing by ejection chains, for models whose constraints are written as penalties.
 
 In such a model every single flip breaks a constraint, and loses far more than the costs that the
-user cares about. At a temperature high enough for single flips to be accepted, those costs are not
-felt. So the move here is a chain of flips that ends where the constraints hold again:
+user cares about. At a temperature high enough for single flips to be accepted, those costs have no
+effect. So the move here is a chain of flips that ends where the constraints hold again:
 
 1. Flip a random node.
 2. Among the neighbours of the node flipped last, flip the one that gains most, even if it loses.
    Repeat this a few times, without flipping a node twice.
 3. Take the prefix of the chain that gains most, and accept or undo it by Metropolis' rule.
 
-The greedy steps repair whatever the first flip broke, without knowing the constraints. Under a
-limit on a count they exchange two variables, in a permutation they swap places, and in a knapsack
-they adjust the slack variables. This is the variable-depth search of Kernighan and Lin (1970),
-which Glover (1996) generalised as ejection chains. Forbidding a second flip makes each chain a
-short tabu search.
+The greedy steps repair whatever the first flip broke, without knowing the constraints. If a
+constraint fixes the number of ones, they set one variable and clear another. In a permutation they
+swap two items, and in a knapsack they adjust the slack variables. This is the variable-depth search
+of Kernighan and Lin (1970), which Glover (1996) generalised as ejection chains. Since no node is
+flipped twice, each chain is a short tabu search.
 
 The size of the costs cannot be read from the weights, since penalties hide it. So the schedule
 prescribes the fraction of losing chains to accept, and the temperature adapts to that.
@@ -33,20 +33,20 @@ from graphsync.problems.cuts.search.kernels.chains import (
 )
 from graphsync.runtime.arrays import Array
 
-# An anneal lowers the fraction of losing chains that are accepted from the first to the second.
+# The fraction of losing chains that are accepted, at the start and at the end of an anneal.
 FIRST_ACCEPTANCE = 0.15
 LAST_ACCEPTANCE = 0.001
-# The least number of steps in which it does so.
+# That fraction is lowered in at least this many steps.
 STAGES = 16
 # The work of the first anneal, in flips for each node. Each further anneal is `GROWTH` times as
 # long, so that easy models end soon and hard ones get a long anneal, whatever the time limit.
 FIRST_ANNEAL_FLIPS = 300
 GROWTH = 1.5
-# At effort 1, a search makes this many flips for each pair of nodes, but within `MOST_VISITS`.
+# At effort 1, a search on n nodes makes this many times n² flips, unless `MOST_VISITS` is reached.
 FLIPS_PER_PAIR = 1000
 # The work at effort 1 on all but tiny and huge graphs, in visits to edges: about half a second.
 MOST_VISITS = 200_000_000
-# The longest run of the kernel between two looks at the clock, in visits to edges.
+# The longest run of the kernel between two checks of the clock, in visits to edges.
 VISITS_PER_CALL = 5_000_000
 # The absolute integer weights add up to under 2**WEIGHT_BITS, so no sum of them overflows int64.
 WEIGHT_BITS = 60
@@ -61,6 +61,7 @@ class ChainAnnealer:
     Attributes:
         matrix: The graph with those integer weights.
         spins: The current cut, as +1 or −1 for each node.
+        fields: The product `matrix` @ `spins`. Flipping node i gains spins[i]·fields[i].
         best_spins: The best cut so far.
         deficit: How much less the current cut weighs than the best, in the integer weights.
     """
@@ -75,9 +76,13 @@ class ChainAnnealer:
         weights = np.rint(np.ldexp(A.data, self.exponent)).astype(np.int64)
         self.matrix = sp.csr_array((weights, A.indices, A.indptr), shape=A.shape)
         self.arrays = A.indptr.astype(np.uint64), A.indices.astype(np.uint32), weights
-        # In a QUBO's graph, the anchor is a neighbour of every node, and would join many chains.
+        # The node of highest degree may only start a chain. In a QUBO's graph that is the extra
+        # node, which is a neighbour of every variable and would otherwise join many chains.
         self.hub = int(np.diff(A.indptr).argmax())
-        self.scratch = np.empty(LONGEST_CHAIN, np.int64), np.zeros(n, bool), np.empty(n, np.int64)
+        chain = np.empty(LONGEST_CHAIN, np.int64)
+        in_chain = np.zeros(n, bool)
+        journal = np.empty(n, np.int64)
+        self.scratch = chain, in_chain, journal
         self.total_weight = int(weights.sum())
         self.visits_to_flip_all = A.nnz + VISITS_PER_FLIP * n
 
@@ -99,7 +104,7 @@ class ChainAnnealer:
         budget = self.budget(effort)
         visits = float(FIRST_ANNEAL_FLIPS * self.visits_to_flip_all)
         while budget > 0 and self.remaining() > 0:
-            if budget < (1 + GROWTH) * visits:
+            if budget < (1 + GROWTH) * visits:  # no room for another anneal after this one
                 visits = budget
             for _ in self.anneal(visits, STAGES):
                 if math.ldexp(self.best_weight(), -self.exponent) >= enough:

@@ -1,9 +1,9 @@
 """Improving a cut by flipping whole clusters of nodes.
 
 Several good cuts, the parents, usually differ from the best one in only a few ways. A cluster is a
-connected set of nodes that every parent either flips together or leaves alone. Contracting each
-cluster to one node gives a smaller graph, in which one flip moves a whole cluster. That graph is
-annealed, and then contracted again by its own replicas.
+connected set of nodes such that each parent differs from the best cut on all of them or on none.
+Contracting each cluster to one node gives a smaller graph, in which one flip moves a whole cluster.
+That graph is annealed, and the method is then applied to it in turn, with its replicas as parents.
 
 This is the genetic renormalization of Houdayer and Martin, "Renormalization for discrete
 optimization" (1999).
@@ -20,13 +20,15 @@ from graphsync.runtime.arrays import Array
 
 # At most this many replicas serve as parents. Each takes one bit of a 16-bit pattern.
 MOST_PARENTS = 16
-# Fewer parents give larger clusters, but under this number the clusters only restate the parents.
+# If the graph does not shrink enough, half of the parents are dropped, which gives larger clusters.
+# With fewer than this many, flipping clusters would do little more than reproduce the parents.
 FEWEST_PARENTS = 4
 # A contraction that keeps more than this fraction of the nodes is not worth annealing.
 MOST_KEPT = 0.7
-# Annealing needs no help on a graph with fewer nodes than this.
+# A graph with fewer nodes than this is not contracted, since annealing alone solves it.
 FEWEST_NODES = 30
-# The first temperature for clusters. They are heavier than nodes, so they freeze earlier.
+# The first temperature for clusters. Their weights are larger than those of single nodes, so they
+# stop moving at a higher temperature.
 CLUSTER_HOT = 0.6
 
 
@@ -56,7 +58,7 @@ def renormalize(
     if between.nnz == 0:
         return
 
-    graph = ReplicaGraph(between, like=annealer.graph)
+    graph = ReplicaGraph(between, contracted_from=annealer.graph)
     inner = Annealer(graph, annealer.rng, annealer.remaining)
     sweeps = math.ceil(sweeps_for_equal_work(sweeps, annealer.graph.visits, graph.visits))
     sides = graph.replicas()
@@ -76,10 +78,13 @@ def renormalize(
 def fraction_kept(annealer: Annealer, sides: Array, best: Candidate) -> float:
     """Return the number of clusters that the best replicas define, as a fraction of the nodes."""
     parents = annealer.best_replicas(sides, MOST_PARENTS)
-    return _contracted(annealer.graph, parents, best)[1].shape[0] / len(sides)
+    _, between = _contracted(annealer.graph, parents, best)
+    return between.shape[0] / len(sides)
 
 
 def _contracted(graph: ReplicaGraph, parents: Array, best: Candidate) -> tuple[Array, sp.csr_array]:
+    """Return each node's cluster, and the graph on the clusters."""
+    # Bit k of a node's pattern tells whether parent k differs from `best` at that node.
     bits = np.uint16(1) << np.arange(parents.shape[1], dtype=np.uint16)
     patterns = (parents != best.side[:, None]) @ bits
     return graph.contracted(best.side, patterns)

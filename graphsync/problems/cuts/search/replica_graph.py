@@ -2,8 +2,8 @@
 
 The weights become integers of the narrowest type that holds the sum at any node, because 32
 replicas then fill as few vector registers as possible: one for 8-bit weights, and four for 32-bit
-ones. Weights that are no small multiples of a common unit are rounded to 32 bits. Rounding is
-harmless here, since the search proves nothing and its result is judged on the true weights.
+ones. Weights that are not small multiples of a common unit are rounded to 32 bits. Rounding is
+harmless here, since the search proves nothing and its result is evaluated on the true weights.
 """
 
 import numpy as np
@@ -20,12 +20,13 @@ CHUNK = 1 << 16
 LARGEST_MULTIPLE = 1024
 # That unit is guessed from this many weights, and then checked on all of them.
 UNIT_SAMPLE = 64
-# The most that the absolute integer weights at one node may add up to, so that int32 holds it.
+# A node's load is the sum of its absolute weights. This limit on it keeps all sums within int32.
 LARGEST_LOAD = 2**30
 # Smaller graphs always use int32. They are fast anyway, and each type needs its own compilation.
 NARROW_TYPES_FROM = 300
 
-# At a local optimum of a spin glass, a flip typically loses this many times the node's 2-norm.
+# At a local optimum of a spin glass, a flip typically loses this many times the 2-norm of the
+# node's weights.
 USUAL_LOSS = 1.4
 # If flips lose less than this fraction of the usual amount, the temperatures are lowered to match.
 COOLED_BELOW = 0.7
@@ -38,32 +39,35 @@ class ReplicaGraph:
 
     Attributes:
         unit: The true weight that the integer weight 1 stands for.
-        heavy: The 2-norm of the integer weights at a typical node. It scales the first temperature.
-        light: The same for the lighter nodes. It scales the last temperature.
-        visits: The work of one sweep.
+        first_scale: The unit of temperature at the start of an anneal. It is the 2-norm of the
+            integer weights at a typical node.
+        last_scale: The unit of temperature at the end of an anneal. It is the same norm at one of
+            the nodes with smaller weights, so that those settle too.
+        visits: The work of one sweep, in visits to edges.
         nodes: The node of each stored row. Rows are stored by rising degree, so that the processor
             predicts the length of each.
         rows: The stored row of each node.
         totals: The sum of each stored row.
         arrays: The stored rows in CSR form.
 
-    A graph that was contracted from the graph `like` starts at the same temperature as that one.
+    If this graph is a contraction of the graph `contracted_from`, it keeps that one's first scale.
     """
 
-    def __init__(self, A: sp.csr_array, like: "ReplicaGraph | None" = None) -> None:
+    def __init__(self, A: sp.csr_array, contracted_from: "ReplicaGraph | None" = None) -> None:
         largest = max(A.data.max(), -A.data.min())
         loads, norms = _row_norms(A, largest)
         weights, multiple = _integer_weights(A.data, largest, loads.max())
         if A.shape[0] < NARROW_TYPES_FROM:
             weights = weights.astype(np.int32)
         self.unit = float(largest / multiple)
-        self.heavy, self.light = _typical_sizes(norms[norms > 0] * multiple)
-        if like is not None:
-            self.heavy = like.heavy / self.unit
-            self.light = min(self.light, like.light / self.unit)
+        self.first_scale, self.last_scale = _typical_sizes(norms[norms > 0] * multiple)
+        if contracted_from is not None:
+            self.first_scale = contracted_from.first_scale / self.unit
+            self.last_scale = min(self.last_scale, contracted_from.last_scale / self.unit)
         self.visits = visits(A)
 
-        # Sorting bytes is a radix sort. Rows longer than 255 need no particular order.
+        # The degrees are capped at 255, since NumPy sorts bytes in linear time. The order of longer
+        # rows does not affect the speed.
         order = np.argsort(np.minimum(np.diff(A.indptr), 255).astype(np.uint8), kind="stable")
         stored = sp.csr_array((weights, A.indices, A.indptr), shape=A.shape)[order]
         self.nodes = order.astype(np.uint32)
@@ -73,11 +77,11 @@ class ReplicaGraph:
         indices[: stored.nnz] = stored.indices
         self.arrays = stored.indptr.astype(np.uint64), indices, stored.data
 
-    def cool_to(self, loss: float) -> None:
+    def lower_temperatures(self, loss: float) -> None:
         """Lower the temperatures if the `relative_loss` of single flips is unusually small."""
         if loss < COOLED_BELOW:
-            self.heavy *= loss
-            self.light = min(self.light, self.heavy)
+            self.first_scale *= loss
+            self.last_scale = min(self.last_scale, self.first_scale)
 
     def replicas(self) -> Array:
         """Return replicas that have every node on one side."""
@@ -108,13 +112,13 @@ class ReplicaGraph:
         )
 
     def values(self, sides: Array) -> Array:
-        """Return the weight of each replica's cut, in units."""
+        """Return the weight of each replica's cut, as a multiple of `unit`."""
         values = np.zeros(REPLICAS, np.int64)
         flips.cut_values(self.totals.dtype.name)(*self.arrays, self.nodes, sides, values)
         return values
 
     def cross(self, side: Array, other: Array) -> int:
-        """Copy into `side` each connected piece of `other` that improves it. Return the gain."""
+        """Improve `side` in place by crossover with `other`, and return the gain."""
         queue = np.empty(len(side) + 1, np.uint32)
         differs = (side ^ other) & 1
         return flips.crossing(self.totals.dtype.name)(*self.arrays, self.rows, side, differs, queue)
@@ -145,24 +149,28 @@ def relative_loss(A: sp.csr_array, side: Array) -> float:
     large weights mostly cancel at each node.
     """
     largest = max(A.data.max(), -A.data.min())
-    norms = _row_norms(A, largest)[1]
+    _, norms = _row_norms(A, largest)
     spins = np.where(side != 0, -1.0, 1.0)
     losses = -spins * (A @ spins) / largest
     if not (losses > 0).any():
         return 1.0
-    typical_norm = _typical_sizes(norms[norms > 0])[0]
-    return _typical_sizes(losses[losses > 0])[0] / (USUAL_LOSS * typical_norm)
+    typical_norm, _ = _typical_sizes(norms[norms > 0])
+    typical_loss, _ = _typical_sizes(losses[losses > 0])
+    return typical_loss / (USUAL_LOSS * typical_norm)
 
 
 def numbered_components(n: int, i: Array, j: Array, where: Array) -> tuple[int, Array]:
-    """Return the number of components that the chosen edges form, and each node's component."""
+    """Find the connected components of the edges (i, j) that the mask `where` selects.
+
+    Returns their number, and the component of each node, numbered from 0.
+    """
     roots = components(n, i, j, where)
     numbers = np.cumsum(roots == np.arange(n)) - 1
     return int(numbers[-1]) + 1, numbers[roots]
 
 
 def visits(A: sp.csr_array) -> int:
-    """Return the work of one sweep, in visits to edges. Deciding on a node costs about three."""
+    """Return the work of one sweep, in visits to edges. Each node adds about three visits."""
     return A.nnz + 3 * A.shape[0]
 
 
@@ -172,10 +180,10 @@ def sweeps_for_equal_work(sweeps: float, original_visits: int, smaller_visits: i
 
 
 def _typical_sizes(sizes: Array) -> tuple[float, float]:
-    """Return the mean of the sizes without their outliers, and a size typical of the smaller ones.
+    """Return the mean of the sizes, with outliers clipped, and a size typical of the smaller ones.
 
-    The two are equal unless the sizes are widely spread. Both are rounded to float32, so that
-    scaling all weights does not change the temperatures in their last bits, and with them the cut.
+    The two are equal unless the sizes are widely spread. Both are rounded to float32. Otherwise
+    scaling all weights would change the last bits of the temperatures, and so the cut found.
     """
     quartile, high = np.quantile(sizes[:: 1 + len(sizes) // CHUNK], [0.25, 0.95])
     mean = np.minimum(sizes, 2 * high).mean()

@@ -6,8 +6,11 @@ all, provided that it starts from the local optima among them.
 
 The starting cuts come from annealing by ejection chains, beginning at the best cut known. Those
 chains keep a model's constraints, so for a penalty model the starts include other feasible answers.
-Chains pass over shallow local optima, so small graphs also get plain descents from random cuts.
-Nothing proves that every good local optimum was met, so the samples are the best that were found.
+Chains rarely stop at a local optimum that a few flips can improve, so on small graphs greedy
+descents from random cuts supply further starts. Some good local optima may still be missed, so the
+samples are only the best cuts that were found.
+
+A cut is stored *packed*, as bytes with one bit for each node, so that it can be a dictionary key.
 """
 
 import heapq
@@ -33,9 +36,9 @@ from graphsync.runtime.communicator import Communicator
 from graphsync.runtime.options import is_number
 from graphsync.runtime.run import Run, seconds_left
 
-# The current cut of an anneal is looked at once for this much work, in visits to edges. That is
-# about as long as the look itself takes.
-VISITS_PER_LOOK = 5000
+# An anneal is interrupted to record its current cut after this much work, in visits to edges.
+# Recording a cut takes about as long as that work.
+VISITS_PER_RECORD = 5000
 # The work of all descents from random cuts. It allows some hundreds of them on a small graph, and
 # none on a large one, where they would not be among the best.
 DESCENT_VISITS = 2_000_000
@@ -48,7 +51,7 @@ Neighbours = Iterator[tuple[int, bytes]]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SampledPartition(Partition):
-    """A result that can hold several answers. Those pickled by earlier releases hold None.
+    """A result that can hold several answers. In pickles of earlier releases both fields are None.
 
     Attributes:
         samples: Distinct answers as rows, the best first. The first row equals `labels`.
@@ -68,7 +71,7 @@ def check_samples(samples: int, comm: Communicator) -> None:
 
 
 def time_kept_for(samples: int, clock: Clock) -> AbstractContextManager[None]:
-    """Inside this context the deadline is earlier, if time must be left for finding samples."""
+    """Return a context that has an earlier deadline if time must be left for finding samples."""
     return clock.until(clock.after(1 - SAMPLING_TIME)) if samples > 1 else nullcontext()
 
 
@@ -86,7 +89,7 @@ def ranked_cuts(objective: Objective, side: Array, count: int, effort: float, ru
     )
     given = _packed(side)
     with run.clock.until(run.clock.after(1 / 2)):
-        starts = _best_cuts_met(annealer, count, effort)
+        starts = _best_cuts_seen(annealer, count, effort)
         starts |= _random_local_optima(objective.graph.links, annealer)
     found = [cut for cut in _best_first(annealer, starts, count) if cut != given]
     sides = [side, *(_unpacked(cut, len(side)) < 0 for cut in found)]
@@ -94,16 +97,16 @@ def ranked_cuts(objective: Objective, side: Array, count: int, effort: float, ru
     return np.array(sorted(sides, key=objective.gain, reverse=True)[:count])
 
 
-def _best_cuts_met(annealer: ChainAnnealer, count: int, effort: float) -> dict[bytes, int]:
+def _best_cuts_seen(annealer: ChainAnnealer, count: int, effort: float) -> dict[bytes, int]:
     """Anneal repeatedly, and return the best cuts seen on the way, packed, with their weights."""
     weights = {_packed(annealer.spins): annealer.current_weight()}
     threshold = -math.inf
     budget = annealer.budget(effort)
     visits = min(budget, FIRST_ANNEAL_FLIPS * annealer.visits_to_flip_all)
-    # A look costs a pass over the nodes, so a large graph gets fewer.
-    looks = math.ceil(visits / max(VISITS_PER_LOOK, 10 * len(annealer.spins)))
+    # Recording a cut takes a pass over the nodes, so it is done less often on a large graph.
+    records = math.ceil(visits / max(VISITS_PER_RECORD, 10 * len(annealer.spins)))
     for _ in range(round(budget / visits)):
-        for _ in annealer.anneal(visits, looks):
+        for _ in annealer.anneal(visits, records):
             weight = annealer.current_weight()
             if weight > threshold:
                 weights[_packed(annealer.spins)] = weight
@@ -119,7 +122,7 @@ def _best_cuts_met(annealer: ChainAnnealer, count: int, effort: float) -> dict[b
 def _random_local_optima(A: sp.csr_array, annealer: ChainAnnealer) -> dict[bytes, int]:
     """Return the cuts that single flips reach from random ones, packed, with their weights."""
     weights = {}
-    for _ in range(DESCENT_VISITS // (annealer.visits_to_flip_all + VISITS_PER_LOOK)):
+    for _ in range(DESCENT_VISITS // (annealer.visits_to_flip_all + VISITS_PER_RECORD)):
         if annealer.remaining() <= 0:
             break
         spins = 2 * polished(A, annealer.rng.random(A.shape[0]) < 0.5).astype(np.int64) + 1
@@ -128,7 +131,10 @@ def _random_local_optima(A: sp.csr_array, annealer: ChainAnnealer) -> dict[bytes
 
 
 def _best_first(annealer: ChainAnnealer, starts: dict[bytes, int], count: int) -> list[bytes]:
-    """Take the best cut that is a start or one flip from a cut already taken, `count` times."""
+    """Return up to `count` cuts, by a best-first search over single flips from the cuts `starts`.
+
+    Each step takes the heaviest cut that is a start, or is one flip from a cut already taken.
+    """
     n = len(annealer.spins)
     taken: dict[bytes, None] = {}
     # An entry is (−weight, a tie-breaker, the cut, the remaining neighbours of its parent). Only

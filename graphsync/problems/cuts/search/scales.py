@@ -1,8 +1,9 @@
-"""Weights of very different sizes, and easier graphs that show the search the light ones.
+"""Derived graphs that are easier to anneal, for weights of very different sizes.
 
-Annealing freezes the heavy edges long before it feels the light ones, and the kernels' 32-bit
-weights may round the light ones to zero. `search.py` therefore also searches two derived graphs:
-one in which the heavy edges are held fixed, and one in which they are made smaller.
+Annealing settles the heavy edges at temperatures at which the light ones have no effect yet, and
+the kernels' 32-bit weights may round the light ones to zero. `search.py` therefore also searches
+two derived graphs. In one, each heavy edge is fixed as cut or uncut. In the other, the heavy
+weights are made smaller.
 """
 
 import numpy as np
@@ -15,7 +16,7 @@ from graphsync.runtime.arrays import EPS, Array
 # A weight is light if the largest is this many times as large. Among normally distributed weights,
 # the ratio of the largest to the `LIGHT_QUANTILE` is under 100.
 HEAVY_RATIO = 1000
-# Weights are unequal if at least this fraction of them is light.
+# The light weights get searches of their own if they are at least this fraction of all weights.
 LIGHT_QUANTILE = 0.05
 # The number of weights from which their scales are judged.
 SAMPLE = 4096
@@ -25,7 +26,11 @@ EUCLID_STEPS = 8
 
 
 def are_unequal(weights: Array) -> bool:
-    """Return whether annealing would not feel some weights, or some differences between them."""
+    """Return whether the weights span too many orders of magnitude for a single anneal.
+
+    That is so if many of them are light, or if they are multiples of one large penalty plus much
+    smaller remainders.
+    """
     if not len(weights):
         return False
     sizes = _sampled_sizes(weights)
@@ -58,9 +63,11 @@ def with_smaller_penalties(A: sp.csr_array) -> sp.csr_array | None:
         return None
     softened = A.copy()
     softened.data = _remainders(A.data, penalty)
-    # An edge is respected if it outweighs the remainders at one of its two ends.
+    # A penalty on an edge still holds if it exceeds the sum of the absolute remainders at one of
+    # the edge's ends, since flipping that end then pays. The new P is twice the largest such sum.
     loads = abs(softened) @ np.ones(A.shape[0])
-    smaller = 2 * np.minimum(np.repeat(loads, np.diff(A.indptr)), loads[A.indices]).max()
+    row_loads = np.repeat(loads, np.diff(A.indptr))
+    smaller = 2 * np.minimum(row_loads, loads[A.indices]).max()
     if not 0 < smaller < penalty / 2:
         return None
     softened.data += smaller * np.rint(A.data / penalty)
@@ -81,7 +88,11 @@ def _remainders(weights: Array, unit: float) -> Array:
 
 
 def _penalty_unit(sizes: Array) -> float:
-    """Return a number of which all sizes are nearly, but not all exactly, multiples; or else 0."""
+    """Find a P such that each size is a multiple of P plus a remainder under P / HEAVY_RATIO.
+
+    This is Euclid's algorithm, with a tolerance. It returns 0 if it finds no such P, or if all the
+    remainders are zero. The last entry of `sizes` must be the largest.
+    """
     unit = float(sizes[-1])
     for _ in range(EUCLID_STEPS):
         multiples = np.rint(sizes / unit)

@@ -1,14 +1,15 @@
 """How a budget of sweeps is divided among anneals.
 
 A small budget goes into a single anneal. A larger one starts with a pilot anneal, whose replicas
-show what kind of graph this is, and then follows one of two strategies:
+show how far renormalization (`renormalization.py`) can shrink the graph. That decides between two
+strategies:
 
 - Breeding. On a grid, good cuts differ only in small patches, so renormalization shrinks the graph
-  a lot and combines cuts very well. The search makes a population of quick cuts, and renormalizes
-  each with a few others until none improves.
+  a lot and combines cuts very well. The search makes a population of cuts by short anneals. It then
+  renormalizes each cut, with a few others as the parents, until none improves.
 - Reheating. On a random graph, or one with hubs, good cuts differ almost everywhere and
-  renormalization gains little. The search anneals once for long, selecting the better replicas as
-  it cools, and then repeatedly warms copies of the best cut and cools them again.
+  renormalization gains little. The search runs one long anneal, selecting the better replicas as it
+  cools, and then repeatedly warms copies of the best cut and cools them again.
 """
 
 import math
@@ -24,18 +25,19 @@ from graphsync.problems.cuts.search.renormalization import (
 )
 from graphsync.runtime.arrays import Array
 
-# The first temperature of an anneal, in the units of `annealing.COLD`, by what it is to keep.
-WARM = 0.26  # keeps most of the starting cut, and melts only patches of it
+# Starting temperatures, in the units of `annealing.COLD`. A hotter start forgets more of the cut.
+WARM = 0.26  # keeps most of the starting cut, and changes only patches of it
 HOT = 0.36  # keeps only its coarse shape
 MELTED = 0.45  # keeps nothing
 
-# The length of a standard anneal. Longer ones gain more from selection or from being split up.
+# The length of a standard anneal, in sweeps. More sweeps than this are better spent on several
+# anneals, or on one that selects the better replicas.
 ANNEAL_SWEEPS = 540
 # The least work, in sweeps, that is worth giving to a renormalization.
 RENORMALIZATION_SWEEPS = 100
-# The share of the budget for annealing from the start. The rest improves on the cut from there.
+# The share of the budget for the first anneals. Reheating spends the rest on improving their cut.
 FIRST_SHARE = 0.45
-# On graphs with up to this many nodes, fresh starts find more than work on patches does.
+# On graphs with up to this many nodes, restarts find better cuts than local changes to the best do.
 SMALL_GRAPH = 1500
 # Breeding is chosen if renormalization keeps under this fraction of the nodes. It keeps about 0.35
 # of a grid, and 0.8 of a random graph.
@@ -66,8 +68,10 @@ class Schedule:
             return best
         sweeps = annealer.affordable(budget)
         if sweeps <= ANNEAL_SWEEPS:
-            # A short anneal has no time to rebuild what the relaxation has given it.
-            return self.anneal(best, HOT if 2 * sweeps > ANNEAL_SWEEPS else WARM, sweeps, 1)
+            # A short anneal starts cooler. It would have no time to recover if it forgot the cuts
+            # that came from the relaxation.
+            hot = HOT if 2 * sweeps > ANNEAL_SWEEPS else WARM
+            return self.anneal(best, hot, sweeps, time_fraction=1)
 
         first = round(FIRST_SHARE * sweeps)
         pilot = min(first, ANNEAL_SWEEPS)
@@ -108,9 +112,10 @@ class Schedule:
         return self.annealer.combine(self.sides, best, sweeps)
 
     def reheat(self, best: Candidate, budget: int) -> Candidate:
-        """Warm copies of `best` and cool them again, with what the first anneals left of `budget`.
+        """Repeatedly warm copies of `best` and cool them again.
 
-        The number of anneals and their length both grow as the square root of the budget.
+        This spends the part of `budget` that is left after the `FIRST_SHARE`. The number of anneals
+        and their length both grow as the square root of the budget.
         """
         anneals = int(math.sqrt(2 * budget / ANNEAL_SWEEPS))
         sweeps = round((1 - FIRST_SHARE) * budget / anneals)
@@ -118,7 +123,7 @@ class Schedule:
         for turn in range(anneals):
             if self.is_done(best):
                 break
-            # No one setting suits all graphs, so the anneals take turns through the combinations.
+            # No one setting suits all graphs, so the anneals cycle through the combinations.
             hot = MELTED if self.is_small() and turn % 2 else WARM
             selects = sweeps > ANNEAL_SWEEPS and turn % 4 > 1
             time_fraction = 1 / (anneals - turn)
@@ -143,7 +148,7 @@ class Schedule:
         return best
 
     def founder(self) -> Candidate:
-        """Return a new cut that owes nothing to the earlier ones."""
+        """Return a new member for a population, by an anneal that forgets the earlier cuts."""
         cut = self.anneal(None, MELTED, ANNEAL_SWEEPS, 1 / 2)
         renormalize_replicas(self.annealer, self.sides, cut, ANNEAL_SWEEPS // 2, 1 / 2)
         return cut
@@ -161,7 +166,7 @@ class Schedule:
             mates = self.annealer.rng.permutation(len(population))[:MATES]
             parents = np.column_stack([population[k].side for k in mates])
             renormalize(self.annealer, parents, cut, RENORMALIZATION_SWEEPS, 1 / 2)
-            budget -= 3 * RENORMALIZATION_SWEEPS  # all its levels, and their contractions
+            budget -= 3 * RENORMALIZATION_SWEEPS  # allows for the recursion and the contractions
             population.append(cut)
             failures = 0 if cut.value > before else failures + 1
             if cut.value > best.value:

@@ -1,4 +1,4 @@
-"""The one entry to the search for a good cut, which chooses the methods for a graph.
+"""The entry point of the search for a good cut. It chooses the methods that suit the graph.
 
 Every graph is annealed by single flips (`schedule.py`), on all threads. Three kinds get more:
 
@@ -42,9 +42,10 @@ from graphsync.runtime.run import Run, seconds_left
 
 __all__ = ["are_unequal", "polished", "search_cut"]
 
-# The work of annealing by single flips at effort 1, in visits to edges, within the next two limits.
+# The work of annealing by single flips at effort 1, in visits to edges. The number of sweeps that
+# this gives is then clipped to the range from `FEWEST_SWEEPS` to `MOST_SWEEPS`.
 VISITS = 200_000_000
-# Even this many sweeps take less time than a rough relaxation of the same graph.
+# Even this many sweeps take less time than solving the graph's relaxation to a loose gap.
 FEWEST_SWEEPS = 70
 # Beyond this many sweeps, twice as many gain only about 0.02%.
 MOST_SWEEPS = 1200
@@ -54,18 +55,19 @@ MOST_SWEEPS = 1200
 THREADED_FROM = 10_000
 # More searches than this add little to their combined cut.
 MOST_SEARCHES = 8
-# The limit on the nodes of all searches together. Each takes 32 bytes.
+# Limits the memory: the number of searches times the number of nodes, at 32 bytes for each node.
 MOST_SEARCHED_NODES = 4_000_000
 
-# The exact reductions repay their time from this effort on, if they apply to this many nodes.
+# The exact reductions (`cuts/reductions.py`) save more time than they take if the effort is at
+# least this high, and if they apply to at least this fraction of the nodes.
 REDUCED_FROM_EFFORT = 4
 REDUCIBLE_FRACTION = 0.2
 
-# A graph has penalties if its `relative_loss` is under this. That is from 0.04 to 0.3 for models
-# with constraints, and from 0.65 up for the graphs of Gset.
+# A graph has penalties if its `relative_loss` is under this. docs/internals/cut-search.md gives
+# the values for models with constraints and for ordinary graphs, which lie on either side.
 PENALTIES_BELOW = 0.5
-# With penalties, single flips get this share of a time limit. They still win on some models, such
-# as set partitioning.
+# With penalties, single flips get this share of a time limit. On some models, such as set
+# partitioning, they still find better cuts than ejection chains do.
 SINGLE_FLIP_TIME = 0.3
 # Without a relaxation, the replicas start from a random factor with this many columns.
 RANDOM_RANK = 8
@@ -99,13 +101,16 @@ def search_cut(
         return np.zeros(A.shape[0], np.int8)
     if Y is None:
         Y = run.rng.standard_normal((A.shape[0], RANDOM_RANK))
-    enough -= flips.ROUNDING_NOISE * abs(enough) if math.isfinite(enough) else 0
+    if math.isfinite(enough):
+        enough -= flips.ROUNDING_NOISE * abs(enough)
     task = Task.of(A, Y, effort, enough, start)
     if task.relative_loss >= PENALTIES_BELOW:
         return _by_single_flips(task, run)
     with run.clock.until(run.clock.after(SINGLE_FLIP_TIME)):
         side = _by_single_flips(task, run)
-    return side if task.weight(side) >= enough else _by_chains(task, side, run)
+    if task.weight(side) >= enough:
+        return side
+    return _by_chains(task, side, run)
 
 
 def polished(A: sp.csr_array, labels: Array) -> Array:
@@ -137,12 +142,15 @@ class Task:
     def of(
         cls, A: sp.csr_array, Y: Array, effort: float, enough: float, start: Array | None
     ) -> "Task":
-        return cls(A, Y, effort, enough, start, relative_loss(A, polished(A, Y[:, 0] > 0)))
+        local_optimum = polished(A, Y[:, 0] > 0)
+        return cls(A, Y, effort, enough, start, relative_loss(A, local_optimum))
 
     def weight(self, side: Array) -> float:
         """Return the weight of a cut, rounded only once."""
         A = self.A
-        return exact_sum(A.data[np.repeat(side, np.diff(A.indptr)) < side[A.indices]])
+        row_sides = np.repeat(side, np.diff(A.indptr))
+        is_cut = row_sides < side[A.indices]  # true for one of the two entries of each cut edge
+        return exact_sum(A.data[is_cut])
 
     def searches(self, threads: int) -> int:
         """Return how many searches may run side by side."""
@@ -167,9 +175,9 @@ def _by_chains(task: Task, start: Array, run: Run) -> Array:
 
 
 def _anneal(task: Task, run: Run) -> Array:
-    """Run a `Schedule` on each thread, and cross their cuts."""
+    """Run a `Schedule` on each thread, and combine their cuts by crossover."""
     graph = ReplicaGraph(task.A)
-    graph.cool_to(task.relative_loss)
+    graph.lower_temperatures(task.relative_loss)
     usual_sweeps = min(max(VISITS / graph.visits, FEWEST_SWEEPS), MOST_SWEEPS)
 
     def search(rng: np.random.Generator, remaining: Callable[[], float]) -> Candidate:
@@ -191,7 +199,8 @@ def _on_threads(
     streams = run.rng.spawn(count)
 
     def search_with(rng: np.random.Generator) -> Found:
-        return search(rng, partial(seconds_left, run, "annealing" if rng is streams[0] else None))
+        progress_label = "annealing" if rng is streams[0] else None
+        return search(rng, partial(seconds_left, run, progress_label))
 
     return list(run.pool.map(search_with, streams))
 
@@ -215,7 +224,8 @@ def _anneal_reduced(task: Task, run: Run) -> Array:
 def _anneal_each_scale(task: Task, run: Run) -> Array:
     """Anneal the graph, then a copy with smaller penalties, then the light edges alone."""
     softened = with_smaller_penalties(task.A)
-    with run.clock.until(run.clock.after(1 / 2 if softened is None else 1 / 3)):
+    searches = 2 if softened is None else 3
+    with run.clock.until(run.clock.after(1 / searches)):
         side = _anneal(task, run)
     if softened is not None and task.weight(side) < task.enough:
         easier = Task.of(softened, task.Y, task.effort, math.inf, task.start)
@@ -230,4 +240,5 @@ def _anneal_each_scale(task: Task, run: Run) -> Array:
 
 
 def _as_side(labels: Array) -> Array:
+    """Return an int8 array with 0 where the label is zero, and −1 elsewhere."""
     return -(labels != 0).view(np.int8)

@@ -15,9 +15,9 @@ from graphsync.problems.cuts.search.kernels.flips import INCREMENT, MULTIPLIER
 
 # The most flips in a chain. An item of a knapsack may need a flip of every slack variable.
 LONGEST_CHAIN = 10
-# Each chain ignores a random fraction of the nodes, up to this. Otherwise a cut would have only
-# one chain for each node, and the search could be trapped among them. Small fractions are drawn
-# more often, since a tour needs one particular node at each step, while a knapsack needs variety.
+# Each chain ignores a random fraction of the nodes, up to this. Otherwise the first node would
+# determine the whole chain, and the search could get stuck. Small fractions are drawn more often,
+# because repairing a tour needs one particular node at each step. The large ones help on knapsacks.
 MOST_IGNORED = 0.7
 # How far the logarithm of the temperature moves after one chain. At this rate some hundred chains
 # take the temperature from the size of the penalties to that of the costs.

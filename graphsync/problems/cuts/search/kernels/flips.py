@@ -1,8 +1,12 @@
-"""Kernels that flip single nodes: Metropolis sweeps, the crossing of two cuts, and a descent.
+"""Kernels that flip single nodes: Metropolis sweeps, the crossover of two cuts, and a descent.
 
 A graph is given as `indptr, indices, weights` in CSR form, symmetric and without self-loops. The
 index arrays are unsigned, which spares Numba's test for negative indices. Where there is an
-argument `nodes`, row r of those arrays belongs to node nodes[r]. `replicas.py` describes `sides`.
+argument `nodes`, row r of those arrays belongs to node nodes[r]. `replicas.py` describes `sides`
+and `pull`.
+
+An *allowance* is the largest loss that one Metropolis step accepts. It is the temperature times an
+exponentially distributed random number.
 """
 
 import numpy as np
@@ -115,7 +119,8 @@ def crossing(dtype: str) -> Kernel:
         """Flip each connected set of nodes with equal `marks` if that improves the cut `side`.
 
         Returns the total gain. Node i is stored in row rows[i], and `queue` is scratch space of
-        n + 1 entries. The marks are 0 or 1 on entry; their second bit is set on visited nodes.
+        n + 1 entries. On entry, a node's mark is 1 if the other cut differs from `side` there, and
+        otherwise 0. The kernel sets the second bit of the marks of the nodes that it has visited.
         """
         total_gain = 0
         for first in range(len(side)):
@@ -160,10 +165,10 @@ def descend(
     stack: i64_1d,
     count: int,
 ) -> int:
-    """Flip the waiting nodes that improve the cut `side`. A flip makes its neighbours wait again.
+    """Take nodes from a stack, flip each if that improves `side`, and then push its neighbours.
 
-    The waiting nodes are stack[:count], and are marked in `waiting`. After at most n of them have
-    been tried, the kernel returns the new count.
+    The nodes on the stack are stack[:count], and are marked in `waiting`. After at most n of them
+    have been tried, the kernel returns the new count.
     """
     for _ in range(len(side)):
         if count == 0:
