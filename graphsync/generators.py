@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from graphsync.runtime.arrays import Array
 
+SMALLEST_GROUP = 20  # nodes, in `towns`
 INSIDE = 0.7  # the fraction of the edges of `towns` that lie inside a group
 # The standard deviations of the noise in `city`, on each axis.
 TURN_NOISE = 0.01  # radians
@@ -30,7 +31,8 @@ def towns(nodes: int, edges: int, seed: int) -> tuple[Array, Array]:
     Returns the two ends of each edge. A few edges are loops or repeats.
     """
     rng = np.random.default_rng(seed)
-    sizes = np.minimum(20 * (1 + rng.pareto(1.2, nodes // 20)), nodes / 50).astype(int)
+    sizes = SMALLEST_GROUP * (1 + rng.pareto(1.2, -(-nodes // SMALLEST_GROUP)))
+    sizes = np.minimum(sizes, max(nodes / 50, SMALLEST_GROUP)).astype(int)
     # Before the shuffle, each group is a range of nodes, which stops at its entry of `stops`.
     stops = np.minimum(np.cumsum(sizes), nodes)
     source = rng.integers(nodes, size=edges)

@@ -185,7 +185,7 @@ def round_to_rank(
         problem: The problem that was solved.
         solution: What `solve` returned.
         q: The rank, which is at least the size of the largest block.
-        **options: The common options.
+        **options: The common options. q takes the place of `max_rank`.
 
     Returns:
         A `Solution` with q columns. It keeps the bound of the full problem, so its `gap` tells how
