@@ -12,7 +12,7 @@ from threadpoolctl import ThreadpoolController
 from graphsync.check import inputs
 from graphsync.check.replay import Check, Refuted, Replay, require
 
-__all__ = ["Check", "check_proof", "describe"]
+__all__ = ["Check", "check_proof", "listed"]
 
 # For each kind of task, what to call it, and the module that checks it. Such a module has a
 # function `check(replay, given)`, and `PROOFS`, the names of the proofs that the problem can have.
@@ -27,6 +27,10 @@ KINDS = {
 }
 # What NumPy and Python raise when saved arrays or options have the wrong shape or type.
 MISFITS = LookupError, ValueError, TypeError, AttributeError, ArithmeticError
+BARE_RELAXATION = (
+    ". The file holds only a relaxation, which was taken to be that of Max-Cut, or of the chordal "
+    "cost with no ranges. For any other problem, save the whole result"
+)
 
 
 def check_proof(problem: Any, path: str | PathLike[str]) -> Check:
@@ -54,7 +58,7 @@ def check_proof(problem: Any, path: str | PathLike[str]) -> Check:
     replay = Replay(saved, task)
     try:
         require(task["kind"] in KINDS, f"the file is about an unknown problem, {task['kind']!r}")
-        replay.check.problem = describe(task, replay.has_answer)
+        replay.check.problem = _described(task, replay.has_answer)
         module = import_module(f"graphsync.check.{KINDS[task['kind']][1]}")
         given = inputs.read(problem, task)
         # The matrices are small, so BLAS threads would mostly wait for each other.
@@ -67,6 +71,8 @@ def check_proof(problem: Any, path: str | PathLike[str]) -> Check:
         replay.check.failure = str(error)
     except MISFITS as error:
         replay.check.failure = f"the saved arrays do not fit this input ({error})"
+    if replay.check.failure and not replay.has_answer and task["kind"] != "relaxation":
+        replay.check.failure += BARE_RELAXATION
     return replay.check
 
 
@@ -76,21 +82,27 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def describe(task: Mapping[str, Any], has_answer: bool) -> str:
+def _described(task: Mapping[str, Any], has_answer: bool) -> str:
     """The kind of problem and its options, such as "communities (k=2, resolution=1.0)"."""
     name = KINDS[task["kind"]][0]
     if not has_answer and task["kind"] != "relaxation":
         return f"{name} (the relaxation alone; the file holds no answer)"
-    options = {**(task.get("reading") or {}), **task}
-    shown = [
-        f"{option}={_abridged(value)}"
-        for option, value in options.items()
-        if option not in ("kind", "reading")
-        and value is not False
-        and value != []
-        and (value is not None or option == "weight")
-    ]
-    return f"{name} ({', '.join(shown)})" if shown else name
+    # The options for reading a file do not apply here, since the input has been read already.
+    options = listed({key: task[key] for key in task if key not in ("kind", "reading")})
+    return f"{name} ({options})" if options else name
+
+
+def listed(options: Mapping[str, Any]) -> str:
+    """The options that are in use, as text."""
+    shown = []
+    for name, value in options.items():
+        if name in ("weight", "measurement"):  # each names an attribute, by default its namesake
+            in_use = value != name
+        else:
+            in_use = value is not None and value is not False and value != []
+        if in_use:
+            shown.append(f"{name}={_abridged(value)}")
+    return ", ".join(shown)
 
 
 def _abridged(value: object) -> str:

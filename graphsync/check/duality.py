@@ -96,10 +96,12 @@ def dominance_shortfall(S: sp.sparray, size: Array) -> Array:
     return np.maximum(abs(rows).sum(axis=1) - 2 * rows.diagonal() + rounding, 0)
 
 
-def saved_relaxation(replay: Replay, nodes: Sequence[Hashable]) -> tuple[Array, Array]:
+def saved_relaxation(
+    replay: Replay, nodes: Sequence[Hashable], dtype: type = float
+) -> tuple[Array, Array]:
     """The saved dual and factor, in the order of `nodes`, whose blocks must all have one size."""
-    dual = replay.by_node(replay.array("dual"), "nodes", nodes)
-    Y = replay.array("factor")
+    dual = replay.by_node(replay.numbers("dual", dtype=dtype), "nodes", nodes)
+    Y = replay.numbers("factor", dtype=dtype)
     slices = replay.by_node(Y.reshape(*dual.shape[:2], Y.shape[1]), "nodes", nodes)
     return dual, slices.reshape(Y.shape)
 

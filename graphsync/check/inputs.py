@@ -42,11 +42,11 @@ def read(problem: Any, task: Mapping[str, Any]) -> Any:
         from graphsync.problems.synchronization.validation import checked_measurements
 
         return checked_measurements(problem, task["group"], weight, measurement)
-    if kind == "poses" and kind_of(problem) != kind:
-        from graphsync.problems.poses import PoseGraph
+    if kind == "poses":
+        from graphsync.problems.poses.graph.graph import as_pose_graph
 
-        return PoseGraph.from_networkx(problem, weight=weight, measurement=measurement)
-    return problem if kind == "poses" or not hasattr(problem, "layout") else _linear(problem)
+        return as_pose_graph(problem, weight, measurement)
+    return _linear(problem) if hasattr(problem, "layout") else problem
 
 
 def information(edges: Any, convention: str) -> tuple[np.ndarray, np.ndarray]:

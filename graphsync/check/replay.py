@@ -3,7 +3,9 @@
 A file claims that an answer has some value, that no answer is better than some bound, and perhaps
 that the answer is optimal. The checker of each problem recomputes the value from the answer, and
 the bound from the saved evidence, and hands both to a `Replay`. Only those recomputed numbers are
-ever confirmed. The file's own numbers are used for one thing: if they differ, the file is refuted.
+ever confirmed. The file's own numbers are only compared with them. If a number differs by more than
+rounding explains, the file is refuted. If rounding could hide a difference that matters, the claim
+is left open: it is listed as not replayed.
 
 Comparisons are made in exact fractions, so they add no rounding error of their own.
 """
@@ -28,6 +30,10 @@ OPTIMAL_GAP = 1e-6  # the relative gap that counts as closed, where the problem 
 # The checker's margin for its own rounding may be at most this fraction of the problem's scale.
 # Without a cap, huge numbers in the evidence would widen the margin until any claim fitted in it.
 LARGEST_MARGIN = 1e-8
+# Terms of both signs can cancel to a bound of zero, to which no tolerance can be relative. So a
+# claimed bound may always differ from the proven one by this fraction of the problem's scale.
+NEGLIGIBLE = 1e-12
+SUM_OF_SQUARES = "sum of squares"  # the name of the proof that such a cost is at least zero
 
 
 class Refuted(Exception):
@@ -85,6 +91,7 @@ class Replay:
             optimal. If this is None too, the relative gap must be within 1e-6.
         fits_exactly: Whether the answer fits each measurement to within the rounding of the input.
             Such an answer is optimal, although no relative gap can be closed at a value of zero.
+        is_sum_of_squares: Whether no value is negative, and a tiny one is still significant.
         had_relative_rule: Whether the release that wrote the file called a relative gap of 1e-6
             optimal, where the rule is now stricter. Such a claim is left open, and not refuted.
     """
@@ -102,6 +109,7 @@ class Replay:
         self.step: Number = 0
         self.absolute: Number | None = None
         self.fits_exactly = False
+        self.is_sum_of_squares = False
         self.had_relative_rule = False
 
         self._value: Fraction | None = None
@@ -110,10 +118,22 @@ class Replay:
         self._left_open: set[str] = set()
 
     def array(self, key: str) -> Array:
-        """A saved array, which must be there and hold finite numbers."""
+        """A saved array, which must be there and hold integers or finite real numbers."""
+        array = np.asarray(self.saved.get(key))
+        return array if array.dtype.kind in "biu" else self.numbers(key)
+
+    def numbers(self, key: str, shape: tuple[int, ...] | None = None, dtype: type = float) -> Array:
+        """A saved array as finite numbers of type `float` or `complex`, and of that shape if given.
+
+        The margins assume float64. Arithmetic in the file's own type could round far more, or
+        overflow, and an array of another shape could be broadcast into a different statement.
+        """
         require(key in self.saved, f"the file lacks the array {key!r}")
         array = np.asarray(self.saved[key])
-        require(array.dtype.kind in "biufc", f"the array {key!r} does not hold numbers")
+        kinds = "biufc" if dtype is complex else "biuf"
+        require(array.dtype.kind in kinds, f"the array {key!r} holds the wrong kind of number")
+        require(shape in (None, array.shape), f"the array {key!r} does not fit this input")
+        array = array.astype(dtype, copy=False)
         require(np.isfinite(array).all(), f"the array {key!r} is not finite")
         return array
 
@@ -150,7 +170,7 @@ class Replay:
 
     def claim(self, key: str) -> Fraction:
         """A number that the file claims, less the constant."""
-        return Fraction(float(self.array(key))) - Fraction(self.constant)
+        return Fraction(float(self.numbers(key, ()))) - Fraction(self.constant)
 
     def require_equal(self, key: str, name: str, number: Number, error: Number) -> None:
         """The claim `key` must be `number`, to within that error and the claim's last digit."""
@@ -215,7 +235,12 @@ class Replay:
         self.check.not_replayed.append(f"the bound by {proof}: {why}")
 
     def finish(self, proofs: Sequence[str]) -> None:
-        """Judge the answer's bound and its claim to be optimal. `proofs` are those it may name."""
+        """Judge the claims that remain. `proofs` are those that the answer's bound may name."""
+        if not np.isnan(self.saved.get("bound", np.nan)):
+            if "relaxation" not in {*self._bounds, *self._left_open}:
+                self.leave_open("relaxation", "the checker has no proof for this cost")
+            if not self.has_answer:
+                self._judge_bound("bound", "relaxation")
         if not self.has_answer:
             return
         require(self._value is not None, "the file has no answer")
@@ -225,12 +250,34 @@ class Replay:
             return
         named = f"the bound names the proof {self.proof!r}, which this problem does not have"
         require(self.proof in proofs, named)
+        if self.proof == SUM_OF_SQUARES and self.is_sum_of_squares:
+            self.confirm_bound(SUM_OF_SQUARES, 0, 0, "the form of the cost")
         if self.proof not in {*self._bounds, *self._left_open}:
             capped = self.saved.get("answer_evidence_capped", False)
             why = "its evidence was too large to save" if capped else "the file has no evidence"
             self.leave_open(self.proof, why)
+        self._judge_bound("answer_bound", self.proof)
         if optimal:
             self._judge_optimal()
+
+    def _judge_bound(self, key: str, proof: str) -> None:
+        """Leave the claimed bound `key` open if it is noticeably tighter than the proven one.
+
+        `confirm_bound` lets a claim differ by the margin. That is tiny beside the problem's scale,
+        but it need not be tiny beside the bound.
+        """
+        claimed = self.claim(key)
+        if proof not in self._bounds or (self.is_sum_of_squares and claimed <= 0):
+            return
+        bound, margin = self._bounds[proof]
+        unproven = self.sign * (bound - claimed) + margin
+        size = min(abs(claimed), abs(claimed + Fraction(self.constant)))
+        negligible = 0 if self.is_sum_of_squares else NEGLIGIBLE * self.scale + 1e-280
+        if unproven > OPTIMAL_GAP * size + negligible + self._last_digit(key):
+            self.check.not_replayed.append(
+                f"the claimed bound {self._shown(claimed)}: the checker's rounding allows only "
+                "the looser one above"
+            )
 
     def _judge_optimal(self) -> None:
         """Compare the checker's own value with its own bounds, each at its least favourable."""

@@ -27,7 +27,8 @@ def check(replay: Replay, problem: Any) -> None:
     for T, position in zip(problem.embedding.T, order):
         block = replay.saved["dual"][position]
         dual.append((T[: len(block)].conj().T @ block @ T[: len(block)]).real)
-    Y = problem.embedding.inner_factor(replay.array("factor"))
+    dtype = complex if problem.embedding.is_complex else float
+    Y = problem.embedding.inner_factor(replay.numbers("factor", dtype=dtype))
     # Rows that only pad a block are zero in C and in Y. Columns of their own make Y feasible.
     is_padding = ~problem.embedding.T.any(axis=1)
     padding = np.eye(problem.d) * is_padding[:, :, None]
@@ -42,4 +43,4 @@ def _check_own_cost(replay: Replay, problem: Any) -> None:
     value = float(problem.cost.value(Y))
     replay.require_equal("value", "the value", value, FEASIBLE * abs(value))
     replay.check.confirmed.append(f"the factor is feasible, and its value is {value:.12g}")
-    replay.check.not_replayed.append("any bound on a cost of the user's own")
+    replay.leave_open("relaxation", "the checker has no proof for a cost of the user's own")

@@ -1,5 +1,6 @@
 """Checks a synchronization: group elements Q that should satisfy H·Q_v ≈ Q_u on each edge u→v."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,9 @@ from graphsync.check.duality import (
 )
 from graphsync.check.lagrangian import WIDE, WIDE_EPS
 from graphsync.check.noise import LAST_DIGITS, fits_exactly, last_digit
-from graphsync.check.replay import EPS, Array, Replay, require, total
+from graphsync.check.replay import EPS, SUM_OF_SQUARES, Array, Refuted, Replay, require, total
 
-PROOFS = "relaxation", "sum of squares"
+PROOFS = "relaxation", SUM_OF_SQUARES
 SMALL_MARGIN = 1e-9  # of the bound. Where the plain margin is larger, the Lagrangian is tried too
 
 
@@ -25,7 +26,10 @@ def check(replay: Replay, edges: Any) -> None:
     """`edges` has `nodes`, and the arrays `source`, `target`, `H` and `weight`."""
     replay.sign = -1
     d = edges.H.shape[1]
-    Q = replay.answer(edges.nodes).reshape(len(edges.nodes), d, d)
+    dtype = complex if replay.task["group"] == "phase" else float
+    loss = _loss(replay.task)
+    Q = replay.by_node(replay.numbers("answer", dtype=dtype), "answer_nodes", edges.nodes)
+    Q = Q.reshape(len(edges.nodes), d, d)
     _require_in_group(Q, replay.task["group"])
     Q = _nearest_orthogonal(Q)
     misses = edges.H @ Q[edges.target] - Q[edges.source]
@@ -33,7 +37,7 @@ def check(replay: Replay, edges: Any) -> None:
     sizes = np.sqrt((abs(edges.H) ** 2).sum(axis=(1, 2)) + d)
 
     def cost(lengths: Array) -> float:
-        return float((edges.weight * _loss(lengths**2, replay.task)).sum())
+        return float((edges.weight * loss(lengths**2)).sum())
 
     value = cost(residuals)
     error = cost(residuals + 4 * d * WIDE_EPS * sizes) - value + 4 * EPS * value
@@ -45,15 +49,13 @@ def check(replay: Replay, edges: Any) -> None:
             residuals, sizes, LAST_DIGITS * sizes, edges.weight, digit
         )
         replay.scale = total(edges.weight * sizes**2)
-        _check_relaxation(replay, edges)
-        if replay.proof == "sum of squares":
-            replay.confirm_bound("sum of squares", 0, 0, "the form of the cost")
+        replay.is_sum_of_squares = True
+        _check_relaxation(replay, edges, dtype)
 
 
 def _require_in_group(Q: Array, group: str) -> None:
     errors = abs(Q @ Q.conj().transpose(0, 2, 1) - np.eye(Q.shape[1]))
     require(errors.max(initial=0) <= FEASIBLE, "an element of the answer is not orthogonal")
-    require(group == "phase" or np.isrealobj(Q), "an element of the answer is complex")
     if group == "SO":
         require((np.linalg.det(Q) > 0).all(), "an element of the answer is a reflection")
     if group == "permutation":
@@ -70,20 +72,25 @@ def _nearest_orthogonal(Q: Array) -> Array:
     return Q - (Q @ Q.conj().transpose(0, 2, 1) - np.eye(Q.shape[1])) @ Q / 2
 
 
-def _loss(squares: Array, task: dict[str, Any]) -> Array:
+def _loss(task: dict[str, Any]) -> Callable[[Array], Array]:
+    """The cost of an edge as a function of its squared residual."""
     epsilon = task["epsilon"]
-    if task.get("loss") == "geman-mcclure":
+    # Format version 2 names no loss.
+    name = task.get("loss", "squared" if epsilon is None else "pseudo-huber")
+    if name == "squared" and epsilon is None:
+        return lambda squares: squares
+    if name == "pseudo-huber" and epsilon is not None and epsilon > 0:
+        return lambda squares: squares / (np.sqrt(squares + epsilon**2) + epsilon)
+    if name == "geman-mcclure" and epsilon is not None:
         c = task.get("scale") or epsilon  # a graph with no nodes has no scale
-        return c**2 * squares / (c**2 + squares)
-    if epsilon is not None:  # pseudo-Huber
-        return squares / (np.sqrt(squares + epsilon**2) + epsilon)
-    return squares
+        return lambda squares: c**2 * squares / (c**2 + squares)
+    raise Refuted(f"there is no loss {name!r} with epsilon={epsilon!r}")
 
 
-def _check_relaxation(replay: Replay, edges: Any) -> None:
+def _check_relaxation(replay: Replay, edges: Any, dtype: type) -> None:
     """For orthogonal elements, ‖H·Q_v − Q_u‖² = ‖H‖² + d − 2⟨H, X_uv⟩, where X_uv = Q_u·Q_vᵀ."""
     u, v, H, weight = edges.source, edges.target, edges.H, edges.weight
-    dual, Y = saved_relaxation(replay, edges.nodes)
+    dual, Y = saved_relaxation(replay, edges.nodes, dtype)
     m = len(edges.nodes)
     if replay.task["group"] == "phase":
         # A complex number acts as a 2×2 matrix, whose squared norm is twice its own.

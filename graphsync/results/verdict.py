@@ -109,6 +109,11 @@ class Goal:
         if not standing:
             return Verdict(shown, None, None, False, stored, task=task)
         best = min(standing, key=lambda bound: self.sign * bound.value)
+        if best.capped:
+            notice(
+                "the evidence for the bound would be too large to save, so `graphsync check` can "
+                "confirm only the relaxation's bound."
+            )
         optimal = self.is_met(value, best.value)
         limit = self._with_constant(best.value, outward=True)
         reason = self._reason(shown, limit, optimal)

@@ -15,6 +15,7 @@ from dense import random_cost
 import graphsync as gs
 from graphsync.check import checker, cholesky, lanczos
 from graphsync.cli.main import main
+from graphsync.problems.communities.bounds import branch_and_cut
 
 pytestmark = pytest.mark.filterwarnings("ignore::graphsync.errors.InputWarning")
 
@@ -163,3 +164,24 @@ def test_the_checker_imports_nothing_of_the_solver():
         nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
         assert all(m.startswith("graphsync.check") for m in modules if m.startswith("graphsync"))
+
+
+def test_any_problem_gives_a_notice_when_its_evidence_is_too_large(monkeypatch):
+    monkeypatch.setattr(branch_and_cut, "MOST_EVIDENCE", 10)
+    with pytest.warns(UserWarning, match="too large to save"):
+        gs.detect_communities(nx.wheel_graph(7), exact=True)
+
+
+def test_a_planar_relaxation_holds_without_its_result_in_either_form(tmp_path):
+    rng = np.random.default_rng(4)
+    source, target = np.triu_indices(5, 1)
+    steps = gallery.planar(rng.normal(0, 1, 10), rng.normal(0, 1, (10, 2)))
+    graph = gs.PoseGraph.from_arrays(source, target, steps)
+    result = gs.optimize_poses(graph)
+    assert "complex" in result.proof.evidence
+    gs.save_solution(tmp_path / "proof.npz", result.relaxation)
+    check = gs.check_proof(graph, tmp_path / "proof.npz")
+    assert check.ok and not check.not_replayed
+
+    gs.save_solution(tmp_path / "proof.npz", gs.optimize_poses(graph, cost="chi2").relaxation)
+    assert "save the whole result" in gs.check_proof(graph, tmp_path / "proof.npz").failure

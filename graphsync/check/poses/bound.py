@@ -38,26 +38,46 @@ class Squares(NamedTuple):
 def check_bound(replay: Replay, graph: Any, edges: Any, poses: Array | None) -> None:
     """Confirm the relaxation's bound. The answer's `poses`, if any, only help with rounding."""
     slots = Slots(graph, edges, replay.saved["nodes"])
-    if replay.array("bound") <= 0:
-        replay.confirm_bound("relaxation", float(replay.array("bound")), 0, "the form of the cost")
-    else:
-        check_squares(replay, _squares(replay, graph, edges, slots), edges, slots, poses)
+    if confirm_if_trivial(replay):
+        return
+    squares = _squares(replay, graph, edges, slots)
+    try:
+        check_squares(replay, squares, edges, slots, poses, "evidence_complex" in replay.saved)
+    except Refuted:
+        if replay.has_answer or graph.dimension != 2:
+            raise
+        # A relaxation that was saved without its result does not say which form it has.
+        check_squares(replay, squares, edges, slots, poses, is_complex=True)
+
+
+def confirm_if_trivial(replay: Replay) -> bool:
+    """Confirm the relaxation's bound if it is not positive, and return whether that was so."""
+    claimed = float(replay.claim("bound"))
+    if claimed <= 0:
+        replay.confirm_bound("relaxation", claimed, 0, "the form of the cost")
+    return claimed <= 0
 
 
 def check_squares(
-    replay: Replay, squares: Squares, edges: Any, slots: Slots, poses: Array | None
+    replay: Replay,
+    squares: Squares,
+    edges: Any,
+    slots: Slots,
+    poses: Array | None,
+    is_complex: bool,
 ) -> float | None:
-    """Confirm the relaxation's bound on these squares. Returns its margin, unless it stays open."""
-    claimed = float(replay.array("bound"))
-    dual = replay.array("dual")
-    require(len(dual) == slots.count, "the dual lacks a block for some node")
-    value = float(replay.array("answer_value")) if replay.has_answer else claimed
+    """Confirm the relaxation's bound on these squares. Returns its margin, unless it stays open.
+
+    `is_complex` says that the dual is for the complex form of the planar relaxation.
+    """
+    claimed = float(replay.claim("bound"))
+    dual = replay.numbers("dual", (slots.count, edges.dimension, edges.dimension))
+    value = float(replay.claim("answer_value")) if replay.has_answer else claimed
     replay.scale = _scale(edges, value)
-    if claimed <= 0:
-        replay.confirm_bound("relaxation", claimed, 0, "the form of the cost")
+    if confirm_if_trivial(replay):
         return 0.0
 
-    terms = _terms(squares, edges, slots, is_complex="evidence_complex" in replay.saved)
+    terms = _terms(squares, edges, slots, is_complex)
     traces = total(np.einsum("iaa->ia", dual))
     size = float(
         (abs(terms.weights) * (terms.A**2 + terms.B**2)[:, :, : edges.dimension].sum(2)).sum()
@@ -117,7 +137,7 @@ def _squares(replay: Replay, graph: Any, edges: Any, slots: Slots) -> Squares:
         kappa, tau = edges.rotation_weight, edges.translation_weight * (not rotations_only)
 
     if len(ranges.rows) and not rotations_only:
-        tau[ranges.rows] = replay.evidence("springs")
+        tau[ranges.rows] = replay.numbers("evidence_springs", ranges.rows.shape)
         constant += _constant_of_springs(tau[ranges.rows], ranges.distances, ranges.weights)
     return Squares(tail, head, kappa, tau, constant)
 
@@ -133,10 +153,7 @@ def _saved_minorants(replay: Replay, information: Array, measured: Array) -> min
         "isotropic": (1 + k - d,),
         "balances": (3,),
     }
-    saved = {name: replay.evidence(name) for name in shapes}
-    for name, shape in shapes.items():
-        fits = saved[name].shape == (count, *shape) and saved[name].dtype == float
-        require(fits, f"the minorants' array {name!r} does not fit this input")
+    saved = {name: replay.numbers(f"evidence_{name}", (count, *shapes[name])) for name in shapes}
     return minorants.Minorants(
         information=information,
         measured=measured,

@@ -6,32 +6,35 @@ import numpy as np
 
 from graphsync.check import inputs
 from graphsync.check.duality import FEASIBLE
-from graphsync.check.lagrangian import WIDE_EPS
+from graphsync.check.lagrangian import WIDE, WIDE_EPS
 from graphsync.check.noise import FITS, LAST_DIGITS, fits_exactly, last_digit
 from graphsync.check.poses import chi_squared, chordal, similarity
 from graphsync.check.poses.bound import AGREE, check_bound
-from graphsync.check.poses.frames import WORLD
-from graphsync.check.poses.rotations import dot, norm, times, transposed
-from graphsync.check.replay import EPS, Array, Replay, require
+from graphsync.check.poses.frames import WORLD, pose_numbers
+from graphsync.check.poses.rotations import dot, made_rigid, norm, times, transposed
+from graphsync.check.replay import EPS, SUM_OF_SQUARES, Array, Replay, require
 
-PROOFS = "relaxation", "sum of squares", similarity.PROOF
+PROOFS = "relaxation", SUM_OF_SQUARES, similarity.PROOF
 
 
 def check(replay: Replay, graph: Any) -> None:
     replay.sign = -1
-    require(replay.task.get("cost", "chordal") in ("chordal", "chi2"), "the cost is not known")
+    replay.is_sum_of_squares = True
+    cost = replay.task.get("cost", "chordal")
+    require(cost in ("chordal", "chi2"), "the cost is not known")
+    if replay.has_answer and graph.similarity:
+        require(cost == "chi2", "the cost of similarities is always χ²")
+    require(cost == "chordal" or not replay.task.get("rotations_only"), "χ² needs whole poses")
     edges = _kept_edges(replay, graph)
     poses = None
     if replay.has_answer:
-        poses = _feasible_poses(replay, graph)
-        _check_value(replay, graph, edges, poses)
+        poses, skew = _feasible_poses(replay, graph)
+        _check_value(replay, graph, edges, poses, skew)
     if edges.similarity:
         similarity.check_bound(replay, graph, edges)
     else:
         require(replay.proof != similarity.PROOF, "the proof is about similarities")
         check_bound(replay, graph, edges, poses)
-    if replay.proof == "sum of squares":
-        replay.confirm_bound("sum of squares", 0, 0, "the form of the cost")
 
 
 def _kept_edges(replay: Replay, graph: Any) -> Any:
@@ -46,29 +49,37 @@ def _kept_edges(replay: Replay, graph: Any) -> Any:
     return graph.edges.take(np.flatnonzero(kept))
 
 
-def _feasible_poses(replay: Replay, graph: Any) -> Array:
-    """The answer as one homogeneous matrix for each node, landmarks included."""
-    d = graph.dimension
-    landmarks = np.tile(np.eye(d + 1), (len(replay.array("landmarks")), 1, 1))
-    landmarks[:, :d, d] = replay.array("landmarks")
-    poses = replay.by_node(np.r_[replay.array("answer"), landmarks], "answer_nodes", graph.nodes)
-    R = (similarity.rotations_of(poses) if graph.edges.similarity else poses)[:, :d, :d]
-    orthogonal = abs(R @ R.transpose(0, 2, 1) - np.eye(d)).max() <= FEASIBLE
-    rigid = (
-        orthogonal
-        and np.linalg.det(R.astype(float)).min() > 0
-        and (poses[:, d] == np.eye(d + 1)[d]).all()
-    )
-    require(rigid and np.isrealobj(poses), "a pose of the answer is not a rigid motion")
+def _feasible_poses(replay: Replay, graph: Any) -> tuple[Array, float]:
+    """The exactly feasible poses that the answer stands for, with landmarks as poses too.
 
+    The saved poses are feasible only to within rounding. Where weights are stiff or the noise is
+    low, so small a departure can take the cost under the optimum. The second result is how far the
+    saved rotations are from orthogonal.
+    """
+    d = graph.dimension
+    points = replay.numbers("landmarks")
+    landmarks = np.tile(np.eye(d + 1), (len(points), 1, 1))
+    landmarks[:, :d, d] = points
+    poses = replay.by_node(np.r_[replay.numbers("answer"), landmarks], "answer_nodes", graph.nodes)
+    R = (similarity.rotations_of(poses) if graph.similarity else poses)[:, :d, :d].astype(float)
+    skew = float(abs(R @ transposed(R) - np.eye(d)).max())
+    is_homogeneous = (poses[:, d] == np.eye(d + 1)[d]).all()
+    is_rigid = skew <= FEASIBLE and np.linalg.det(R).min() > 0 and is_homogeneous
+    require(is_rigid, "a pose of the answer is not a rigid motion")
+
+    # All ids of one pose must agree with each other, and with any of them that is fixed.
     columns = d if replay.task.get("rotations_only") else d + 1
-    pairs = [(node, poses[other]) for node, other in graph.same]
-    for node, wanted in [*pairs, *graph.fixed.items()]:
-        # Two ids of one pose may be fixed in places that differ by rounding.
-        room = FEASIBLE + LAST_DIGITS * abs(wanted)
-        held = (abs(poses[node] - wanted) <= room)[:, :columns].all()
-        require(held, f"pose {graph.nodes[node]!r} is not where the input holds it")
-    return poses
+    pose_of = pose_numbers(graph)
+    held = np.empty(poses.shape, WIDE)
+    held[pose_of] = similarity.made_exact(poses) if graph.similarity else made_rigid(poses)
+    for node, pose in graph.fixed.items():
+        held[pose_of[node], :, :columns] = pose[:, :columns]
+    held = held[pose_of]
+    room = FEASIBLE * (1 + abs(held[:, :d, :d]).max(axis=(1, 2), keepdims=True))
+    is_held = (abs(poses - held) <= room + LAST_DIGITS * abs(held))[:, :, :columns].all((1, 2))
+    stray = graph.nodes[int(is_held.argmin())]
+    require(is_held.all(), f"pose {stray!r} is not where the input holds it")
+    return held, skew
 
 
 def _reach(graph: Any, poses: Array) -> float:
@@ -86,7 +97,7 @@ def _reach(graph: Any, poses: Array) -> float:
     return float(min(abs(poses[:, :d, d]).max(), np.concatenate(places).max(initial=0) + paths))
 
 
-def _check_value(replay: Replay, graph: Any, edges: Any, poses: Array) -> None:
+def _check_value(replay: Replay, graph: Any, edges: Any, poses: Array, skew: float) -> None:
     """Both costs are sums of eᵀWe, for an error e of each edge."""
     d = graph.dimension
     lengths, sizes, weights = chordal.residuals(edges, poses, replay.task.get("rotations_only"))
@@ -115,7 +126,8 @@ def _check_value(replay: Replay, graph: Any, edges: Any, poses: Array) -> None:
     last_digits = LAST_DIGITS * (sizes + is_translation * 4 * _reach(graph, poses))
     # Before version 3, the value was computed before the poses were moved to the user's frame.
     rounded = last_digits if replay.saved["format_version"] < 3 else LAST_DIGITS * sizes
-    replay.confirm_value(value, error, slack=AGREE * value + LAST_DIGITS * size + growth(rounded))
+    slack = AGREE * value + LAST_DIGITS * size + growth(rounded + d * skew * sizes)
+    replay.confirm_value(value, error, slack)
 
     # A robot that stands still has its errors in the units of its other steps.
     steps = sizes[:, is_translation]

@@ -53,6 +53,11 @@ def _error_of_made_rigid(motions: Array) -> Array:
     return 16 * WIDE_EPS * (np.eye(R.shape[1]) != R).any(axis=(1, 2))
 
 
+def pose_numbers(graph: Any) -> Array:
+    """A number for each node, which is the same for all ids of one pose."""
+    return components(len(graph.nodes), *np.array(graph.same, int).reshape(-1, 2).T)
+
+
 class Slots:
     """The pose of node v is unknown `slot[v]`, followed by the motion `frame[v]`.
 
@@ -61,12 +66,13 @@ class Slots:
 
     def __init__(self, graph: Any, edges: Any, saved_nodes: Sequence[Hashable]) -> None:
         nodes = inputs.as_saved(graph.nodes)
-        n, d = len(nodes), graph.dimension
+        n = len(nodes)
+        d = graph.dimension
+        require(len(set(nodes)) == n, "two nodes have the same name in the file")
         self.count = len(saved_nodes)
         position = {node: k for k, node in enumerate(saved_nodes)}
         own_slot = np.array([position.get(node, -1) for node in nodes])
-        pose_of = components(n, *np.array(graph.same, int).reshape(-1, 2).T)
-        self.pose_of = pose_of  # equal for the ids of one pose
+        pose_of = pose_numbers(graph)
         slot = np.full(n, -1)
         np.maximum.at(slot, pose_of, own_slot)
         frame = np.tile(np.eye(d + 1, dtype=WIDE), (n + 1, 1, 1))

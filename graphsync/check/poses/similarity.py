@@ -16,14 +16,14 @@ import numpy as np
 from graphsync.check import inputs
 from graphsync.check.lagrangian import WIDE, WIDE_EPS
 from graphsync.check.poses import rotations
-from graphsync.check.poses.bound import Squares, check_squares
-from graphsync.check.poses.frames import Slots
+from graphsync.check.poses.bound import Squares, check_squares, confirm_if_trivial
+from graphsync.check.poses.frames import Slots, pose_numbers
 from graphsync.check.poses.minorants import ROUNDING, inverse_forms
 from graphsync.check.poses.rotations import hat, times, transposed
 from graphsync.check.replay import EPS, Array, Replay, require
 
 PROOF = "scales and rotations"
-SERIES_TERMS = 80  # enough for a misfit whose scale is off by a factor of up to about a million
+SERIES_TERMS = 19  # for a matrix of norm up to 1, the first term left out is under 1e-18
 
 
 def scales(matrices: Array) -> Array:
@@ -38,6 +38,14 @@ def rotations_of(matrices: Array) -> Array:
     return result
 
 
+def made_exact(matrices: Array) -> Array:
+    """The nearest exact similarities, in extended precision."""
+    result = matrices.astype(WIDE)
+    rotation = rotations.made_rigid(rotations_of(matrices))[:, :-1, :-1]
+    result[:, :-1, :-1] = scales(matrices)[:, None, None] * rotation
+    return result
+
+
 def errors(edges: Any, poses: Array) -> Array:
     """The logarithm of each edge's misfit Z⁻¹Tᵢ⁻¹Tⱼ."""
     d = edges.dimension
@@ -45,13 +53,27 @@ def errors(edges: Any, poses: Array) -> Array:
     misfits = _between(edges.measurement, _between(poses[edges.source], poses[edges.target]))
     sigma = np.log(scales(misfits))
     omega = rotations.logarithm(rotations_of(misfits)[:, :d, :d])
-    # The translation is Vρ, where V = Σ Aᵏ/(k + 1)! for A = σI + hat(ω).
-    A = sigma[:, None, None] * np.eye(d) + hat(omega)
+    V = _mean_exponential((sigma[:, None, None] * np.eye(d) + hat(omega)).astype(float))
+    rho = np.linalg.solve(V, misfits[:, :d, d:].astype(float))[:, :, 0]  # the translation is Vρ
+    return np.column_stack([rho, omega, sigma])
+
+
+def _mean_exponential(A: Array) -> Array:
+    """V(A) = Σ Aᵏ/(k + 1)!, which is the mean of exp(sA) for s from 0 to 1.
+
+    The series cancels badly for a large A. So it is summed for A/2ⁿ, and the argument is then
+    doubled n times by V(2A) = V(A)·(I + A·V(A)/2).
+    """
+    identity = np.eye(A.shape[1])
+    halvings = int(np.log2(abs(A).sum(axis=2).max(initial=1)) + 1)
+    A = A / 2**halvings
     V = np.zeros(A.shape)
     for k in reversed(range(SERIES_TERMS)):
-        V = np.eye(d) + A.astype(float) @ V / (k + 2)
-    rho = np.linalg.solve(V, misfits[:, :d, d:].astype(float))[:, :, 0]
-    return np.column_stack([rho, omega, sigma])
+        V = identity + A @ V / (k + 2)
+    for _ in range(halvings):
+        V = V @ (identity + A @ V / 2)
+        A = 2 * A
+    return V
 
 
 def _between(first: Array, second: Array) -> Array:
@@ -65,11 +87,10 @@ def _between(first: Array, second: Array) -> Array:
 
 def check_bound(replay: Replay, graph: Any, edges: Any) -> None:
     """Confirm the relaxation, which covers only the rotations, and the bound that builds on it."""
-    if not replay.has_evidence and replay.array("bound") <= 0:
-        replay.confirm_bound("relaxation", float(replay.array("bound")), 0, "the form of the cost")
+    if not replay.has_evidence and confirm_if_trivial(replay):
         return
-    a = replay.evidence("rotation_weights").reshape(len(edges))
-    b = replay.evidence("scale_weights").reshape(len(edges))
+    a = replay.numbers("evidence_rotation_weights", (len(edges),))
+    b = replay.numbers("evidence_scale_weights", (len(edges),))
     _require_under_information(inputs.information(edges, graph.weights)[0], a, b, graph.dimension)
 
     fixed = {node: rotations_of(pose[None])[0] for node, pose in graph.fixed.items()}
@@ -78,10 +99,11 @@ def check_bound(replay: Replay, graph: Any, edges: Any) -> None:
     tail = slots.frames(edges.source).made_rigid().then_rigid(turning.measurement)
     head = slots.frames(edges.target).made_rigid()
     squares = Squares(tail, head, a / 2, np.zeros(len(a)), WIDE(0))
-    of_rotations = check_squares(replay, squares, edges, slots, None)
+    is_complex = "evidence_complex" in replay.saved
+    of_rotations = check_squares(replay, squares, edges, slots, None, is_complex)
     if replay.proof == PROOF and of_rotations is not None:
         of_scales, error = _bound_on_scales(replay, graph, edges, slots, b)
-        bound = max(float(replay.array("bound")), 0) + of_scales
+        bound = max(float(replay.claim("bound")), 0) + of_scales
         margin = of_rotations + error + 2 * EPS * abs(bound)
         replay.scale += abs(of_scales)
         replay.confirm_bound(PROOF, bound, margin, "that relaxation and a flow on the edges")
@@ -108,11 +130,13 @@ def _bound_on_scales(
     np.subtract.at(excess, slots.slot[edges.target], flows.astype(object))
     require(not excess.any(), "the flow is not conserved at every node")
 
-    known = np.zeros(len(graph.nodes) + 1, WIDE)  # the log scales of the fixed poses
+    pose_of = pose_numbers(graph)
+    known = np.zeros(len(graph.nodes), WIDE)  # the log scales of the fixed poses
     for node, pose in graph.fixed.items():
-        known[:-1][slots.pose_of == slots.pose_of[node]] = np.log(scales(pose[None]))[0]
+        known[pose_of[node]] = np.log(scales(pose[None]))[0]
+    known = np.append(known[pose_of], 0)  # the last entry is for the world
     parts = np.log(scales(edges.measurement)), known[edges.source], -known[edges.target]
-    y = flows * WIDE(replay.evidence("flow_unit"))
+    y = flows * WIDE(replay.numbers("evidence_flow_unit").item())
     squares = y**2 / np.where(b > 0, b, 1)
     bound = -(2 * y * sum(parts) + squares).sum()
     size = (2 * abs(y) * (1 + sum(map(abs, parts))) + squares).sum()

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from graphsync.check.checker import Check, check_proof, describe
+from graphsync.check.checker import Check, check_proof, listed
 from graphsync.cli.graph_input import add_graph_flags, graph_reading
 from graphsync.cli.pose_input import add_pose_flags, left_out, pose_reading
 from graphsync.cli.report import short_name
@@ -17,6 +17,7 @@ from graphsync.io.solution_file import load_claims
 OUTPUTS = ()
 REFUTED = 1
 NOT_REPLAYED = 3
+NOT_GIVEN = object()
 
 # The kind of file that each kind of task is read from.
 FILE_KINDS: dict[str, Kind] = {
@@ -40,8 +41,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_pose_flags(parser)
     add("--json", action="store_true", help="print the findings as one JSON object")
     add("-q", "--quiet", action="store_true", help="no notes on stderr")
-    parser.epilog = "The exit status is 1 if a claim of the proof is false, and otherwise 0."
-    parser.set_defaults(output=[], plot=None, distributed=False, default_of=parser.get_default)
+    parser.epilog = (
+        "The exit status is 1 if a claim of the proof fails, 2 if a file cannot be read, 3 as "
+        "--strict says, and otherwise 0."
+    )
+    parser.set_defaults(output=[], plot=None, distributed=False)
+    # These have no default, so that giving even the usual value overrides the saved one.
+    parser.set_defaults(weight=NOT_GIVEN, weights=NOT_GIVEN, default_of=parser.get_default)
 
 
 @dataclass(frozen=True)
@@ -93,12 +99,15 @@ def run(args: Namespace) -> CheckReport:
         failure = f"the proof is about another kind of input: {error}"
         return CheckReport(subject, Check(failure=failure), args.strict)
     check = check_proof(problem, args.proof)
-    if task and check.problem:
-        check.problem = describe(task | {"reading": readings[kind]}, has_answer=True)
+    if check.problem and (reading := listed(readings[kind])):
+        check.problem += f", read with {reading}"
     if kind != "poses":
         return CheckReport(subject, check, args.strict)
     rotations_only = task.get("kind") == "synchronization" or bool(task.get("rotations_only"))
-    return CheckReport(subject, check, args.strict, *left_out(problem, rotations_only))
+    if args.rotations_only and not rotations_only:
+        check = Check(failure="the proof is about whole poses, and not about rotations only")
+    covers_partial = rotations_only or task.get("cost") == "chi2"
+    return CheckReport(subject, check, args.strict, *left_out(problem, covers_partial))
 
 
 def _readings(args: Namespace, task: Mapping[str, Any]) -> dict[Kind, dict[str, Any]]:
@@ -109,6 +118,10 @@ def _readings(args: Namespace, task: Mapping[str, Any]) -> dict[Kind, dict[str, 
         "qubo": {"format": args.format, "ising": task.get("kind") == "ising"},
         "sdpa": {},
     }
+    if args.weight is NOT_GIVEN:
+        del readings["graph"]["weight"]
+    if args.weights is NOT_GIVEN:
+        readings["poses"]["weights"] = "se-sync"
     if (kind := FILE_KINDS.get(task.get("kind", ""))) is not None:
         for name, saved in task.get("reading", {}).items():
             if getattr(args, name, None) == args.default_of(name):

@@ -143,7 +143,8 @@ def _about_poses(args: Namespace, graph: PoseGraph) -> Question:
     """Read the poses to judge. Without an answer file, they are the graph's own vertices."""
     if args.answer is not None and is_solution_file(args.answer):
         raise InputError(
-            f"{args.answer} holds a relaxation, not poses. Give a g2o, TUM or KITTI file."
+            f"{args.answer} is a saved proof, which `graphsync check` verifies. To judge poses, "
+            "give a g2o, TUM or KITTI file."
         )
     answer = None if args.answer is None else read_poses(args.answer, graph)
     options = {"rotations_only": args.rotations_only, "cost": args.cost}
@@ -184,6 +185,11 @@ def _about_graph(args: Namespace, kind: Kind, problem: Any) -> Question:
     asks for communities. `--resolution` alone does not ask for them.
     """
     if is_solution_file(args.answer):
+        if args.communities or load_claims(args.answer)["task"].get("kind") == "modularity":
+            raise InputError(
+                f"{args.answer} is a saved proof, which `graphsync check` verifies. To judge "
+                "communities, give a file of labels."
+            )
         return Question(load_solution(args.answer), "value", problem.edge_count)
     labels = read_labels(args.answer, problem.nodes)
     if kind == "sdpa":
