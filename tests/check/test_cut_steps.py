@@ -9,7 +9,7 @@ from cut_scenes import best_cut, graph, strictly_checked, torus
 import graphsync as gs
 from graphsync.check.checker import MISFITS
 from graphsync.check.cuts import steps
-from graphsync.check.cuts.relaxations import Edges, triangle_bound
+from graphsync.check.cuts.relaxations import EdgeList, triangle_bound
 from graphsync.check.replay import Refuted, Replay
 from graphsync.problems.cuts import proof_steps
 from graphsync.problems.cuts.elimination import plan
@@ -34,7 +34,7 @@ def replayed(A, evidence):
     try:
         with np.errstate(all="ignore"):
             return steps.replayed(
-                Replay(saved, {}), Edges(len(A), upper.row, upper.col, upper.data)
+                Replay(saved, {}), EdgeList(len(A), upper.row, upper.col, upper.data)
             )[0]
     except (Refuted, *MISFITS):
         return np.inf
@@ -111,7 +111,7 @@ def test_a_leaf_allows_for_the_worst_rounding_of_its_factorization(worst_cholesk
     """The dual is a little too small for a ring, but passes a factorization that errs."""
     n = 400
     nodes = np.arange(n)
-    ring = Edges(n, nodes, (nodes + 1) % n, np.full(n, 2.0**38))
+    ring = EdgeList(n, nodes, (nodes + 1) % n, np.full(n, 2.0**38))
     worst_cholesky(np.resize([1.0, -1.0], n))
     diagonal = np.full(n, 2.0**39 * (1 - 1e-11))
     no_triangles = np.zeros((0, 3), np.int64), np.zeros(0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphsync.check.cuts.relaxations import EXACT_UNDER, Edges
+from graphsync.check.cuts.relaxations import EXACT_UNDER, EdgeList
 from graphsync.check.replay import Array, require
 
 INT64_UNDER = 2**61  # weights with a larger absolute sum are held as Python's integers
@@ -57,10 +57,10 @@ def rounded_down(graph: Graph, weight: int) -> int:
     return graph.constant + weight // step * step
 
 
-def as_edges(graph: Graph) -> Edges:
+def as_edges(graph: Graph) -> EdgeList:
     """The weights in float64, which must hold them exactly."""
     require(abs(graph.weights).sum() < EXACT_UNDER, "the weights are too large for a relaxation")
-    return Edges(graph.n, graph.i, graph.j, graph.weights.astype(float))
+    return EdgeList(graph.n, graph.i, graph.j, graph.weights.astype(float))
 
 
 def remaining(n: int, removed: Array) -> Array:

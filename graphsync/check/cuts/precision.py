@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from graphsync.check.cuts.relaxations import Edges
+from graphsync.check.cuts.relaxations import EdgeList
 from graphsync.check.replay import EPS, Array, total
 
 TOLERANCE = 1e-12  # of the sum of the absolute coefficients, if they are neither whole nor decimal
@@ -23,7 +23,7 @@ def exact_total(terms: Array) -> Fraction:
 
 
 def closed_gap(
-    coefficients: Array, cut: Edges | None, spin: bool = False
+    coefficients: Array, cut: EdgeList | None, spin: bool = False
 ) -> tuple[Fraction, float]:
     """(the step by which a better answer must be better, or 0; the tolerance if there is no step).
 

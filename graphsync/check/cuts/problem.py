@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from graphsync.check.cuts import precision, steps
 from graphsync.check.cuts.precision import exact_total
-from graphsync.check.cuts.relaxations import Cycles, Edges, cycle_bound, laplacian, sum_error
+from graphsync.check.cuts.relaxations import Cycles, EdgeList, cycle_bound, laplacian, sum_error
 from graphsync.check.duality import relaxation_bound, saved_relaxation
 from graphsync.check.replay import Array, Replay, require, total
 
@@ -28,7 +28,7 @@ class Problem(NamedTuple):
     The edges number the nodes as the saved file does, since its evidence does so too.
     """
 
-    edges: Edges
+    edges: EdgeList
     constant: Fraction
 
 
@@ -52,7 +52,7 @@ def check(replay: Replay, given: Any) -> None:
 def check_cut(replay: Replay, graph: Any) -> Problem:
     """Check the answer to a Max-Cut problem, if the file has one, and state the problem."""
     upper = sp.triu(graph.adjacency, 1, format="coo")
-    edges = Edges(len(graph.nodes), upper.row, upper.col, upper.data)
+    edges = EdgeList(len(graph.nodes), upper.row, upper.col, upper.data)
     replay.scale = total(abs(edges.weights))
     replay.step, replay.absolute = precision.closed_gap(edges.weights, edges)
     if replay.has_answer:
@@ -78,10 +78,10 @@ def check_model(replay: Replay, model: Any) -> Problem:
     is_pair = i != j
     anchor = np.full(len(c), n)
     if model.spin:  # with δ for "is cut", sᵢsⱼ = 1 − 2δᵢⱼ
-        edges = Edges(n + 1, i, np.where(is_pair, j, anchor), -2 * sign * c)
+        edges = EdgeList(n + 1, i, np.where(is_pair, j, anchor), -2 * sign * c)
         constant = sign * exact_total(c)
     else:  # xᵢxⱼ = (xᵢ + xⱼ − δᵢⱼ)/2
-        edges = Edges(
+        edges = EdgeList(
             n + 1,
             np.concatenate([i[is_pair], i[is_pair], j[is_pair], i[~is_pair]]),
             np.concatenate([j[is_pair], anchor[is_pair], anchor[is_pair], anchor[~is_pair]]),
@@ -103,11 +103,11 @@ def check_model(replay: Replay, model: Any) -> Problem:
     return Problem(in_saved_order(replay, edges, nodes), constant)
 
 
-def cut_weight(edges: Edges, side: Array) -> Fraction:
+def cut_weight(edges: EdgeList, side: Array) -> Fraction:
     return exact_total(edges.weights[side[edges.i] != side[edges.j]])
 
 
-def best_flip(edges: Edges, side: Array) -> Fraction:
+def best_flip(edges: EdgeList, side: Array) -> Fraction:
     """The exact gain of moving the node to the other side that seems to gain the most."""
     if not len(edges.weights):
         return Fraction()
@@ -116,7 +116,7 @@ def best_flip(edges: Edges, side: Array) -> Fraction:
     return exact_total(gains[(edges.i == node) | (edges.j == node)])
 
 
-def in_saved_order(replay: Replay, edges: Edges, nodes: Sequence[Hashable]) -> Edges:
+def in_saved_order(replay: Replay, edges: EdgeList, nodes: Sequence[Hashable]) -> EdgeList:
     position = replay.order("nodes", nodes)
     return edges._replace(i=position[edges.i], j=position[edges.j])
 

@@ -21,7 +21,7 @@ from graphsync.check.replay import EPS, Array, Refuted, require, total
 EXACT_UNDER = 2.0**53  # sums of whole numbers are exact in float64 while they stay under this
 
 
-class Edges(NamedTuple):
+class EdgeList(NamedTuple):
     """Weighted pairs of distinct nodes from 0 to n − 1. A pair may repeat."""
 
     n: int
@@ -44,13 +44,13 @@ class Cycles(NamedTuple):
     multipliers: Array
 
 
-def laplacian(edges: Edges) -> sp.csr_array:
+def laplacian(edges: EdgeList) -> sp.csr_array:
     shape = edges.n, edges.n
     half = sp.csr_array((edges.weights, (edges.i, edges.j)), shape)
     return sp.csr_array(sp.diags_array(edges.by_node(edges.weights), shape=shape) - half - half.T)
 
 
-def sum_error(edges: Edges) -> float:
+def sum_error(edges: EdgeList) -> float:
     """The most by which rounding in the sums of `laplacian` can change the weight of a cut."""
     loads = edges.by_node(abs(edges.weights))
     last_digit = math.ulp(2 * loads.max(initial=0))
@@ -59,7 +59,7 @@ def sum_error(edges: Edges) -> float:
     return EPS * total(edges.by_node(np.ones(len(edges.i))) * loads)
 
 
-def cycle_bound(edges: Edges, cycles: Cycles, dual: Array, can_factor: bool) -> DualBound:
+def cycle_bound(edges: EdgeList, cycles: Cycles, dual: Array, can_factor: bool) -> DualBound:
     """The bound that a dual solution proves, after the cycles have changed the weights."""
     lengths, nodes, is_negative, multipliers = cycles
     lengths = lengths.astype(np.int64)
@@ -74,7 +74,7 @@ def cycle_bound(edges: Edges, cycles: Cycles, dual: Array, can_factor: bool) -> 
     following = np.arange(1, len(nodes) + 1)
     following[ends - 1] = ends - lengths
     require((nodes != nodes[following]).all(), "a cycle steps from a node to itself")
-    reweighted = Edges(
+    reweighted = EdgeList(
         edges.n,
         np.append(edges.i, nodes.astype(np.int64)),
         np.append(edges.j, nodes[following].astype(np.int64)),
@@ -87,7 +87,9 @@ def cycle_bound(edges: Edges, cycles: Cycles, dual: Array, can_factor: bool) -> 
     return DualBound(found.bound + constant, margin, found.how)
 
 
-def triangle_bound(edges: Edges, triangles: Array, multipliers: Array, diagonal: Array) -> Fraction:
+def triangle_bound(
+    edges: EdgeList, triangles: Array, multipliers: Array, diagonal: Array
+) -> Fraction:
     """A bound for a small graph with whole weights and multipliers, with no rounding left open.
 
     This is `cycle_bound` for the many leaves of a tree, on dense matrices and in exact sums. The

@@ -19,7 +19,7 @@ from graphsync.check.cuts import integer_graph
 from graphsync.check.cuts.elimination import eliminated
 from graphsync.check.cuts.integer_graph import Graph, as_edges, by_node, merged, remaining, tied
 from graphsync.check.cuts.precision import MOST_DECIMALS, exact_total
-from graphsync.check.cuts.relaxations import Cycles, Edges, cycle_bound, triangle_bound
+from graphsync.check.cuts.relaxations import Cycles, EdgeList, cycle_bound, triangle_bound
 from graphsync.check.replay import EPS, Array, Replay, require, total
 
 MOST_BITS = 1100  # by which a step may scale the weights: the range of float64
@@ -27,25 +27,25 @@ MOST_FIXED = 40  # nodes whose sides a step may enumerate
 LARGEST_DENSE = 4000  # nodes of a subproblem with triangles
 
 
-class Step(NamedTuple):
+class SavedStep(NamedTuple):
     rule: int
     integers: Array
     reals: Array
 
 
-class Outcome(NamedTuple):
+class Subgraphs(NamedTuple):
     """The graphs that the next steps must bound, and how their bounds give one for this graph."""
 
     graphs: list[Graph]
     combine: Callable[[list[int]], int]
 
 
-def replayed(replay: Replay, edges: Edges) -> tuple[Fraction, str]:
+def replayed(replay: Replay, edges: EdgeList) -> tuple[Fraction, str]:
     """(the bound that the saved steps prove on the weight of a cut, a description of them)."""
     graph, unit, excess = as_integers(edges, *replay.evidence("exponents").tolist())
     steps = saved_steps(replay)
     # Each entry is an unfinished step, with the bounds of those of its graphs that are done.
-    stack: list[tuple[Outcome, list[int]]] = [(Outcome([graph], max), [])]
+    stack: list[tuple[Subgraphs, list[int]]] = [(Subgraphs([graph], max), [])]
     while True:
         outcome, bounds = stack[-1]
         if len(bounds) < len(outcome.graphs):
@@ -62,7 +62,7 @@ def replayed(replay: Replay, edges: Edges) -> tuple[Fraction, str]:
     return unit * bounds[0] + excess, description(replay.evidence("rules"))
 
 
-def as_integers(edges: Edges, twos: int, tens: int) -> tuple[Graph, Fraction, Fraction]:
+def as_integers(edges: EdgeList, twos: int, tens: int) -> tuple[Graph, Fraction, Fraction]:
     """(a graph, a unit, an excess): no cut weighs more than the excess plus so many units.
 
     The weights are multiplied by 2^`twos`·10^`tens`, rounded to the nearest integer, and doubled.
@@ -78,7 +78,7 @@ def as_integers(edges: Edges, twos: int, tens: int) -> tuple[Graph, Fraction, Fr
     return merged(edges.n, edges.i, edges.j, weights, 0), 1 / (2 * scale), excess / scale
 
 
-def saved_steps(replay: Replay) -> Iterator[Step]:
+def saved_steps(replay: Replay) -> Iterator[SavedStep]:
     rules = replay.evidence("rules")
     integers = replay.evidence("integers")
     reals = replay.evidence("reals")
@@ -89,7 +89,7 @@ def saved_steps(replay: Replay) -> Iterator[Step]:
     for rule, own_integers, own_reals in zip(
         rules.tolist(), integer_pieces, real_pieces, strict=True
     ):
-        yield Step(rule, own_integers.astype(np.int64), own_reals)
+        yield SavedStep(rule, own_integers.astype(np.int64), own_reals)
 
 
 def description(rules: Array) -> str:
@@ -97,16 +97,16 @@ def description(rules: Array) -> str:
     return f"replaying its steps ({', '.join(f'{name}: {n:,}' for name, n in counts.items())})"
 
 
-def bounded(bound: int) -> Outcome:
-    return Outcome([], lambda _: bound)
+def bounded(bound: int) -> Subgraphs:
+    return Subgraphs([], lambda _: bound)
 
 
-def counting(graph: Graph, _: Step) -> Outcome:
+def counting(graph: Graph, _: SavedStep) -> Subgraphs:
     """No cut weighs more than all positive edges."""
     return bounded(graph.constant + int(graph.weights[graph.weights > 0].sum()))
 
 
-def complete_elimination(graph: Graph, step: Step) -> Outcome:
+def complete_elimination(graph: Graph, step: SavedStep) -> Subgraphs:
     """Try all sides for a few fixed nodes, and eliminate the others."""
     count = int(step.integers[0])
     fixed, order = np.split(step.integers[1:], [count])
@@ -123,7 +123,7 @@ def complete_elimination(graph: Graph, step: Step) -> Outcome:
     return bounded(max(optima))
 
 
-def triangles(graph: Graph, step: Step) -> Outcome:
+def triangles(graph: Graph, step: SavedStep) -> Subgraphs:
     """A dual solution for a small graph, with triangle inequalities."""
     require(graph.n <= LARGEST_DENSE, "a subproblem is too large for a dense matrix")
     diagonal, multipliers = np.split(step.reals, [graph.n])
@@ -131,7 +131,7 @@ def triangles(graph: Graph, step: Step) -> Outcome:
     return bounded(integer_graph.rounded_down(graph, math.floor(bound)))
 
 
-def odd_cycles(graph: Graph, step: Step) -> Outcome:
+def odd_cycles(graph: Graph, step: SavedStep) -> Subgraphs:
     """A dual solution for a graph of any size, with inequalities on cycles if there are any."""
     dual, multipliers = np.split(step.reals, [graph.n])
     lengths, walk = np.split(step.integers[1:], [len(multipliers)])
@@ -142,12 +142,12 @@ def odd_cycles(graph: Graph, step: Step) -> Outcome:
     )
 
 
-def partial_elimination(graph: Graph, step: Step) -> Outcome:
+def partial_elimination(graph: Graph, step: SavedStep) -> Subgraphs:
     """Remove some nodes. Edges among the others stand for what they gain."""
-    return Outcome([eliminated(graph, step.integers)], max)
+    return Subgraphs([eliminated(graph, step.integers)], max)
 
 
-def ties(graph: Graph, step: Step) -> Outcome:
+def ties(graph: Graph, step: SavedStep) -> Subgraphs:
     """Contract a forest of edges that some maximum cut satisfies.
 
     An edge is satisfied if it is cut and positive, or not cut and negative. Take any cut, and mend
@@ -179,10 +179,10 @@ def ties(graph: Graph, step: Step) -> Outcome:
     outweighs = abs(up) >= losses[root[nodes]]
     unjustified = np.intersect1d(root[nodes[~dominates]], root[nodes[~outweighs]])
     require(not len(unjustified), "a step ties nodes whose edges are not heavy enough")
-    return Outcome([tied(graph, root, is_opposite)], max)
+    return Subgraphs([tied(graph, root, is_opposite)], max)
 
 
-def rounding(graph: Graph, step: Step) -> Outcome:
+def rounding(graph: Graph, step: SavedStep) -> Subgraphs:
     """Round the weights to fewer bits: down for the edges of one cut, and up for all others.
 
     What the edges of that cut lose is added to the bound.
@@ -196,10 +196,10 @@ def rounding(graph: Graph, step: Step) -> Outcome:
     whole = np.where(is_cut, weights // divisor, -(-weights // divisor))
     constant = graph.constant + int((weights[is_cut] % divisor).sum())
     rounded = merged(graph.n, graph.i, graph.j, whole << added, 0)
-    return Outcome([rounded], lambda bounds: constant + (bounds[0] * divisor >> added))
+    return Subgraphs([rounded], lambda bounds: constant + (bounds[0] * divisor >> added))
 
 
-def branch(graph: Graph, step: Step) -> Outcome:
+def branch(graph: Graph, step: SavedStep) -> Subgraphs:
     """Two nodes are either on the same side or on opposite sides."""
     a, b = step.integers.tolist()
     remaining(graph.n, step.integers)
@@ -207,10 +207,10 @@ def branch(graph: Graph, step: Step) -> Outcome:
     root[b] = a
     together = tied(graph, root, np.zeros(graph.n, bool))
     apart = tied(graph, root, np.arange(graph.n) == b)
-    return Outcome([together, apart], max)
+    return Subgraphs([together, apart], max)
 
 
-def parts(graph: Graph, step: Step) -> Outcome:
+def parts(graph: Graph, step: SavedStep) -> Subgraphs:
     """Deal the edges out to several graphs. No cut weighs more than their best cuts together."""
     part_of_edge = step.integers
     valid = len(part_of_edge) == len(graph.i) and (part_of_edge < len(graph.i)).all()
@@ -221,11 +221,11 @@ def parts(graph: Graph, step: Step) -> Outcome:
         nodes, ends = np.unique(np.append(graph.i[edges], graph.j[edges]), return_inverse=True)
         i, j = ends.reshape(2, -1)
         graphs.append(merged(len(nodes), i, j, graph.weights[edges], 0))
-    return Outcome(graphs, lambda bounds: graph.constant + sum(bounds))
+    return Subgraphs(graphs, lambda bounds: graph.constant + sum(bounds))
 
 
 # The rules, in the order of the numbers that a file gives them.
-RULES: list[Callable[[Graph, Step], Outcome]] = [
+RULES: list[Callable[[Graph, SavedStep], Subgraphs]] = [
     counting,
     complete_elimination,
     triangles,

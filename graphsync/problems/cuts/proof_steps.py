@@ -33,7 +33,7 @@ class Rule(IntEnum):
     SPLIT = 8  # Integers: the number of the part for each edge.
 
 
-class Step(NamedTuple):
+class ProofStep(NamedTuple):
     rule: Rule
     integers: Array
     reals: Array
@@ -43,19 +43,19 @@ class Step(NamedTuple):
         return self.integers.nbytes + self.reals.nbytes
 
 
-def step(rule: Rule, *integers: ArrayLike, reals: ArrayLike = ()) -> Step:
+def step(rule: Rule, *integers: ArrayLike, reals: ArrayLike = ()) -> ProofStep:
     """A step whose integers are the given numbers and arrays, one after the other."""
     joined = np.concatenate([np.zeros(0, np.int64), *map(np.ravel, integers)])
     narrow = joined.astype(np.min_scalar_type(int(joined.max(initial=0))))
-    return Step(rule, narrow, np.asarray(reals, np.float64))
+    return ProofStep(rule, narrow, np.asarray(reals, np.float64))
 
 
-def coarsening_step(coarse: Coarse, side: Array) -> Step:
+def coarsening_step(coarse: Coarse, side: Array) -> ProofStep:
     """The step that rounds the weights against the cut `side`."""
     return step(Rule.COARSEN, coarse.dropped_bits, coarse.added_bits, np.flatnonzero(side))
 
 
-def cycle_step(dual: Array, factored: bool, cycles: Mapping[str, Array] | None) -> Step:
+def cycle_step(dual: Array, factored: bool, cycles: Mapping[str, Array] | None) -> ProofStep:
     """A bound by a dual solution, after the `cycles` of `CycleBound.proof` if there are any.
 
     The integers are whether the proof was a factorization, the length of each cycle, and for each
@@ -68,7 +68,7 @@ def cycle_step(dual: Array, factored: bool, cycles: Mapping[str, Array] | None) 
     return step(Rule.CYCLES, factored, lengths, walk, reals=np.append(dual, cycles["multipliers"]))
 
 
-def as_evidence(steps: Sequence[Step]) -> dict[str, Array]:
+def as_evidence(steps: Sequence[ProofStep]) -> dict[str, Array]:
     """The steps as the flat arrays that are saved."""
     return {
         "rules": np.array([step.rule for step in steps], np.uint8),

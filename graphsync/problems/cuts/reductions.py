@@ -28,9 +28,9 @@ from graphsync.problems.cuts.elimination.order import (
     in_order,
     roots_of,
 )
-from graphsync.problems.cuts.elimination.tables import Layout, Tables
+from graphsync.problems.cuts.elimination.tables import TableLayout, Tables
 from graphsync.problems.cuts.integer_graph import INT64_BITS, IntegerGraph, lift, neighbour_lists
-from graphsync.problems.cuts.proof_steps import Rule, Step, coarsening_step, step
+from graphsync.problems.cuts.proof_steps import ProofStep, Rule, coarsening_step, step
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.run import Run
 
@@ -59,7 +59,7 @@ class Reduction:
         self.nodes = np.arange(graph.n)
         self.unit = Fraction(1)
         self.offset = Fraction(0)
-        self.steps: list[Step] = []
+        self.steps: list[ProofStep] = []
         self._lifts: list[Callable[[Array], Array]] = []
         if applies:
             self._reduce(run)
@@ -91,7 +91,7 @@ class Reduction:
         if not len(fringe):
             return
         tree = in_order(graph, fringe, FRINGE_WIDTH)
-        tables = Tables(Layout(tree), np.int64)
+        tables = Tables(TableLayout(tree), np.int64)
         tables.keep_choices(np.inf)
         gain = tables.fill(graph, run, lambda: None)
         if gain is None:
@@ -134,7 +134,7 @@ class Reduction:
         left: IntegerGraph,
         gain: int,
         stays: Array,
-        proof: Step,
+        proof: ProofStep,
         undo: Callable[[Array], Array],
     ) -> None:
         self.graph = left

@@ -10,6 +10,9 @@
 
 The first three stages are the same with and without `exact`, and a time limit does not change which
 methods the fourth chooses. So an exact run continues a default one, and a longer run a shorter one.
+
+Most budgets are in *nominal seconds*: a count of operations, times what one usually takes. Unlike
+readings of the clock, these lead to the same choices in every run.
 """
 
 from contextlib import nullcontext
@@ -39,15 +42,15 @@ NARROW = 20  # a width at which a table takes a millisecond at most
 ELIMINATION_SECONDS = 0.05
 ELIMINATION_SECONDS_PER_EDGE = 5e-6
 ELIMINATION_TIME = 0.3  # the fraction of a time limit that it may take
-MOSTLY_REDUCIBLE = 0.5  # the fraction of the nodes that the reductions should apply to at once
-FAR_SMALLER = 0.6  # the fraction of the nodes that they may leave, for the parts to be used alone
+MOSTLY_REDUCIBLE = 0.5  # the reductions are run if they apply to this fraction of the nodes
+FAR_SMALLER = 0.6  # if they leave at most this fraction, the whole graph gets no relaxation
 PARTS_TIME = 0.7  # of the time left, so that the parts leave some for the whole graph's cycles
 SEARCH_TIME = 0.9  # of the time left, so that a long search leaves some for the bound
-# A relaxation that is this near to the sum of the positive weights may have a cut of them all.
+# If the relaxation is this near to the sum of the positive weights, a cut may reach that sum.
 NEARLY_PERFECT = 1e-6
 
 TINY_GAP = 1e-5  # relative to the bound
-# The nominal seconds that a tiny gap gets. Elimination gets more, as it cannot fail.
+# The nominal seconds that a tiny gap gets. Elimination gets more, since it always closes it.
 TINY_GAP_SECONDS = 0.25
 TINY_GAP_ELIMINATION_SECONDS = 2.0
 

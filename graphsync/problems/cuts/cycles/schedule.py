@@ -27,9 +27,7 @@ SEARCH_TIME = 1 / 3  # of the time left after the rounds
 PROOF_SLACK = 0.05  # the fraction of the gap that a proof's own tolerance may add
 LOOSEST = 1e-3  # the range of that tolerance
 TIGHTEST = 1e-10
-TIGHTER_BY = (
-    5  # a proof is repeated if the gap that it left calls for a tolerance this much smaller
-)
+TIGHTER_BY = 5  # a proof is repeated if its gap calls for a tolerance this much smaller
 
 FIRST_DOUBLING = 8  # rounds
 ROUNDS_PER_EFFORT = 12  # a search of effort 1 takes about as long as five rounds
@@ -108,8 +106,7 @@ def _prove(cycles: CycleBound, incumbent: Incumbent, run: Run) -> None:
         bound = cycles.proof(tol)
         if bound is not None:
             gain = Fraction(bound.value) + incumbent.objective.exact_constant
-            evidence = {
-                "evidence": bound.evidence,
-                "failure_probability": bound.failure_probability,
-            }
-            incumbent.prove(exact_bound(gain, bound.proof, **evidence))
+            risk = bound.failure_probability
+            incumbent.prove(
+                exact_bound(gain, bound.proof, evidence=bound.evidence, failure_probability=risk)
+            )

@@ -27,7 +27,8 @@ from graphsync.runtime.arrays import Array
 # The largest bag that is ever considered. Annealing can narrow an order by half or a little more,
 # and no machine could fill the tables of a width above 50.
 WIDEST = 120
-# In a random graph, a cluster is adjacent to more than a quarter of the others.
+# `is_wider_than` makes so many clusters for each unit of width. That is enough for a random graph,
+# in which a cluster is adjacent to more than a quarter of the others.
 CLUSTERS_PER_WIDTH = 4
 SWEEP_SEARCHES = 3  # two to find an end of the graph, and one to order the nodes from there
 # Annealing cools between these temperatures, which apply to the logarithm of the tables' size.
@@ -211,7 +212,6 @@ def annealed(
     for temperature in np.geomspace(HOTTEST, COLDEST, calls):
         if stop():
             break
-        # Rotations among the small bags at the fringe of a graph would gain nothing.
         least_size = ROTATED_FROM * min(tree.width, sizes.max())
         candidates = np.flatnonzero(np.append(sizes, 0)[parent] >= least_size)
         nodes = rng.choice(candidates, rotations // calls)

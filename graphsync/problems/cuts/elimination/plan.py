@@ -19,9 +19,9 @@ import numpy as np
 
 from graphsync.problems.cuts.elimination import order
 from graphsync.problems.cuts.elimination.order import EliminationTree
-from graphsync.problems.cuts.elimination.tables import STEP_BYTES, Layout, Tables, entry_type
+from graphsync.problems.cuts.elimination.tables import STEP_BYTES, TableLayout, Tables, entry_type
 from graphsync.problems.cuts.integer_graph import IntegerGraph
-from graphsync.problems.cuts.proof_steps import Rule, Step, step
+from graphsync.problems.cuts.proof_steps import ProofStep, Rule, step
 from graphsync.runtime import memory
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.run import Run
@@ -47,7 +47,7 @@ class Optimum(NamedTuple):
 
     weight: int
     side: Array
-    proof: Step
+    proof: ProofStep
 
 
 class Plan:
@@ -65,7 +65,7 @@ class Plan:
         self.kind = entry_type(graph)
         self.fixed = np.zeros(0, np.int64)
         self.seconds = self._time_of(tree) if tree.is_complete else math.inf
-        self.layout: Layout | None = None
+        self.layout: TableLayout | None = None
 
     @property
     def is_hopeless(self) -> bool:
@@ -78,7 +78,7 @@ class Plan:
         in the cache, and each thread can have its own.
         """
         while self.seconds <= min(most_seconds, HOPELESS_SECONDS):
-            self.layout = self.layout or Layout(self.tree)
+            self.layout = self.layout or TableLayout(self.tree)
             size = self._bytes()
             fits = size <= TABLE_BYTES and memory.fits(2 * size)
             if self.layout.tree.width <= 1 or (fits and size <= CACHE_BYTES):
@@ -88,7 +88,7 @@ class Plan:
             if fits and seconds > min(NEARLY_FREE * self.seconds, most_seconds):
                 return True
             self.fixed = fixed
-            self.layout = Layout(tree)
+            self.layout = TableLayout(tree)
             self.seconds = seconds
         return False
 
@@ -137,7 +137,7 @@ class Plan:
             if len(settled) == graph.n:
                 return Optimum(divisor * weight, side, proof)
             rest = layout.tree.order[: -len(recorded)]
-            layout = Layout(_tree_with_fixed(graph, settled, rest))
+            layout = TableLayout(_tree_with_fixed(graph, settled, rest))
         return Optimum(divisor * known_weight, known, proof)
 
     def _best_sides(

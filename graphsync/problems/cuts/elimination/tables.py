@@ -41,7 +41,7 @@ def entry_type(graph: IntegerGraph) -> type[np.signedinteger]:
     return np.int64
 
 
-class Layout:
+class TableLayout:
     """Where the tables of an elimination tree lie in memory, and in which sequence they are filled.
 
     Attributes:
@@ -71,7 +71,7 @@ class Layout:
 class Tables:
     """The memory for variable elimination along one tree, which can serve many sets of weights."""
 
-    def __init__(self, layout: Layout, kind: type[np.signedinteger]) -> None:
+    def __init__(self, layout: TableLayout, kind: type[np.signedinteger]) -> None:
         self.layout = layout
         self.tree = layout.tree
         self.entries = aligned((layout.length,), kind)

@@ -20,7 +20,7 @@ from graphsync.problems.cuts.incumbent import ROOM_BY_LANCZOS, Incumbent, briefl
 from graphsync.problems.cuts.integer_graph import IntegerGraph
 from graphsync.problems.cuts.objective import Objective, as_rows
 from graphsync.problems.cuts.precision import Precision
-from graphsync.problems.cuts.proof_steps import Rule, Step, coarsening_step, cycle_step, step
+from graphsync.problems.cuts.proof_steps import ProofStep, Rule, coarsening_step, cycle_step, step
 from graphsync.problems.cuts.search.search import search_cut
 from graphsync.results.result import Bound
 from graphsync.runtime.arrays import Array
@@ -116,7 +116,7 @@ class Attempt:
     def risk(self) -> float:
         return 0.0 if self.is_bound_by_tree() else self.incumbent.best_bound.failure_probability
 
-    def proof(self) -> list[Step] | None:
+    def proof(self) -> list[ProofStep] | None:
         """The evidence for `bound`, or None if it was too large to keep."""
         if self.tree is not None and self.is_bound_by_tree():
             steps = self.tree.proof()
@@ -165,7 +165,7 @@ class Attempt:
         assert self.incumbent.relaxation is not None
         return np.ravel(self.incumbent.relaxation.certificate.dual)
 
-    def _as_step(self, bound: Bound) -> Step:
+    def _as_step(self, bound: Bound) -> ProofStep:
         if bound.proof == "counting":
             return step(Rule.COUNT)
         return cycle_step(self._dual(bound), not bound.failure_probability, bound.evidence)

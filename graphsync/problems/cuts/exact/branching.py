@@ -22,15 +22,15 @@ from graphsync.problems.cuts.cycles.bound import CycleBound, narrowed
 from graphsync.problems.cuts.elimination.order import by_minimum_degree
 from graphsync.problems.cuts.elimination.plan import Plan
 from graphsync.problems.cuts.exact.subproblem import (
-    Certificate,
-    Record,
+    ProofNode,
+    ProvenBound,
     Subproblem,
     TriangleBound,
     columns_for,
 )
 from graphsync.problems.cuts.integer_graph import IntegerGraph, lift
 from graphsync.problems.cuts.objective import Edges
-from graphsync.problems.cuts.proof_steps import Rule, Step, step
+from graphsync.problems.cuts.proof_steps import ProofStep, Rule, step
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.run import Run
 from graphsync.runtime.threads import ONE_THREAD
@@ -94,7 +94,7 @@ class SearchTree:
         self.heap_bytes = 0
         self.arrivals = count()
         # All evidence hangs from the root's record, so dropping that frees it.
-        self.record: Record | None = root.record
+        self.record: ProofNode | None = root.record
         self.evidence_bytes = 0
 
     @property
@@ -127,7 +127,7 @@ class SearchTree:
         if self.evidence_bytes > proof_steps.MOST_BYTES:
             self.record = None
 
-    def proof(self) -> list[Step] | None:
+    def proof(self) -> list[ProofStep] | None:
         """The steps that prove `bound`, or None if they were too large to keep.
 
         The tree is cut off at the first subproblems whose own bounds are good enough.
@@ -173,7 +173,8 @@ class SearchTree:
     def _children(self, node: Subproblem, dive: Dive, bounded: bool) -> list[Subproblem]:
         """What is left to do for a subproblem: nothing, if it holds no cut that is sought.
 
-        Unless it is to be `bounded`, its children inherit its parent's bound, which saves a proof.
+        If it is split, it proves a bound of its own only if `bounded` is set. Otherwise its
+        children inherit its parent's bound, which saves a factorization.
         """
         n = len(node.Y)
         if n <= LEAF_NODES and self._eliminate(node, dive) is None:
@@ -215,11 +216,11 @@ class SearchTree:
         dive.work += ELIMINATION_WORK + int(tree.entries / TABLE_ENTRIES_PER_WORK)
         value = float(constant + optimum.weight)
         self._keep(value, lift(optimum.side, node.literals), dive)
-        node.record.certificate = Certificate(value, optimum.proof)
+        node.record.certificate = ProvenBound(value, optimum.proof)
         return None
 
     def _prunes(self, relaxation: TriangleBound, node: Subproblem, dive: Dive) -> bool:
-        """Improve the bound in rounds while it may still get under the target. Did it?"""
+        """Improve the bound while it may still get under the target. Returns whether it did."""
         n = len(node.Y)
         ahead = ROUNDS_AHEAD_AT_ROOT if n == self.graph.n else ROUNDS_AHEAD
         last = math.inf
@@ -238,7 +239,7 @@ class SearchTree:
 
     def _try_proofs(
         self, relaxation: TriangleBound, estimate: float, dive: Dive
-    ) -> Certificate | None:
+    ) -> ProvenBound | None:
         """Try the proofs that may succeed at this estimate, or else make room for the next."""
         if estimate + PROOF_GAPS * relaxation.barrier_gap < dive.target:
             found = relaxation.certificate(dive.target)
@@ -273,7 +274,7 @@ def whole_problem(
     literals = 2 * np.arange(graph.n, dtype=np.int32)
     Y = narrowed(cycles.Y, columns_for(graph.n), rng)
     bound = float(graph.positive_weight)
-    record = Record(certificate=Certificate(bound, step(Rule.COUNT)))
+    record = ProofNode(certificate=ProvenBound(bound, step(Rule.COUNT)))
     return Subproblem(literals, Y, *cycles.triangles(), bound, min(width, graph.n - 1), record)
 
 

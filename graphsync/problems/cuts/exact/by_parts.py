@@ -133,11 +133,10 @@ class Parts:
         proofs = [part.proof() for part in self.parts]
         steps = [*self.steps, *(step for proof in proofs for step in proof or ())]
         capped = None in proofs or sum(step.bytes for step in steps) > proof_steps.MOST_BYTES
+        all_closed = all(part.closed for part in self.parts)
         if any(part.branched for part in self.parts):
             name = "branch and bound"
-        elif all(part.closed for part in self.parts) and any(
-            part.eliminated for part in self.parts
-        ):
+        elif all_closed and any(part.eliminated for part in self.parts):
             name = "variable elimination"
         else:
             name = "exact reductions"
@@ -150,7 +149,7 @@ class Parts:
         )
         self.incumbent.prove(bound)
 
-    def _evidence(self, steps: list[proof_steps.Step]) -> dict[str, Array]:
+    def _evidence(self, steps: list[proof_steps.ProofStep]) -> dict[str, Array]:
         return {"exponents": np.array(self.scaled.exponents), **as_evidence(steps)}
 
     def _joined_side(self) -> Array:

@@ -26,7 +26,7 @@ from graphsync.problems.cuts.exact.subproblem import TOTAL_BITS
 from graphsync.problems.cuts.incumbent import ROUGH_TOL
 from graphsync.problems.cuts.integer_graph import IntegerGraph
 from graphsync.problems.cuts.precision import light_weight
-from graphsync.problems.cuts.proof_steps import Rule, Step, step
+from graphsync.problems.cuts.proof_steps import ProofStep, Rule, step
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.run import Run
 
@@ -65,7 +65,7 @@ class Part:
         self.eliminated = False
         self.branched = False
         # The evidence for `bound`. It is assembled only when it is asked for.
-        self.proof: Callable[[], list[Step] | None] = lambda: [step(Rule.COUNT)]
+        self.proof: Callable[[], list[ProofStep] | None] = lambda: [step(Rule.COUNT)]
         self._turns: Iterator[None] = iter(())
 
     @property
@@ -126,9 +126,9 @@ class Part:
                 plan = plan.or_sweep(run.rng).improved(annealing, run)
                 halved = plan.seconds < before / 2
             is_last = 2 * budget > seconds
-            affordable = (
-                table_seconds if is_last else min(ELIMINATION_BUDGETS * budget, table_seconds)
-            )
+            affordable = table_seconds
+            if not is_last:
+                affordable = min(affordable, ELIMINATION_BUDGETS * budget)
             if plan is not None and plan.fitted(affordable):
                 self._eliminate(plan, run, lambda: show("variable elimination", None))
                 return

@@ -17,7 +17,7 @@ import numpy as np
 from graphsync.problems.cuts.exact import kernels
 from graphsync.problems.cuts.integer_graph import lift
 from graphsync.problems.cuts.objective import Edges
-from graphsync.problems.cuts.proof_steps import Rule, Step, step
+from graphsync.problems.cuts.proof_steps import ProofStep, Rule, step
 from graphsync.runtime.arrays import EPS, Array, aligned
 
 TOTAL_BITS = 47  # weights that sum to about 2⁴⁷ leave float64 room to add multipliers exactly
@@ -52,20 +52,20 @@ DECIDED = 1.01  # a pair's worth is in proportion to this number less the size o
 SHORTEST_SUM = 0.01  # of the rows of Y that are tied together, for it to give their new direction
 
 
-class Certificate(NamedTuple):
+class ProvenBound(NamedTuple):
     """A proven bound on a subproblem, and the step from which the checker can prove it again."""
 
     bound: float
-    step: Step
+    step: ProofStep
 
 
 @dataclass
-class Record:
+class ProofNode:
     """What became of a subproblem: the `step` that led to its `children`, or a bound, or both."""
 
-    step: Step | None = None
-    children: list["Record"] = field(default_factory=list)
-    certificate: Certificate | None = None
+    step: ProofStep | None = None
+    children: list["ProofNode"] = field(default_factory=list)
+    certificate: ProvenBound | None = None
 
     @property
     def bytes(self) -> int:
@@ -89,7 +89,7 @@ class Subproblem:
     multipliers: Array
     bound: float
     width: float
-    record: Record
+    record: ProofNode
 
     def tied(self, a: int, others: Array, opposite: Array) -> "Subproblem":
         """With each of the `others` on the side of node a, or on the `opposite` side."""
@@ -109,7 +109,7 @@ class Subproblem:
             Y=Y,
             triangles=renamed.take(self.triangles),
             width=self.width - len(others),
-            record=Record(),
+            record=ProofNode(),
         )
 
     def with_forced_ties(self, a: int, others: Array, opposite: Array) -> "Subproblem":
@@ -202,7 +202,7 @@ class TriangleBound:
 
     def certificate(
         self, target: float, tries: int = 1, at_cut: bool = False
-    ) -> Certificate | None:
+    ) -> ProvenBound | None:
         """A bound that holds in the worst case of rounding, or None if none could be proven.
 
         The first try is for a bound just under `target`, and each further one is looser. The dual
@@ -242,11 +242,11 @@ class TriangleBound:
             if math.isfinite(bound) and _has_cholesky_factor(V):
                 used = multipliers >= 1
                 reals = np.append(diagonal, np.floor(multipliers[used]))
-                return Certificate(bound, step(Rule.TRIANGLES, triangles[used], reals=reals))
+                return ProvenBound(bound, step(Rule.TRIANGLES, triangles[used], reals=reals))
             slack *= 2
         return None
 
-    def children(self, record: Record, bound: float, width: float) -> list[Subproblem]:
+    def children(self, record: ProofNode, bound: float, width: float) -> list[Subproblem]:
         """The two halves of the subproblem, the more promising last. They are added to `record`.
 
         The pair to tie is the node that the relaxation gains most from, and a partner that gains
