@@ -31,7 +31,7 @@ from graphsync.problems.communities.detect import (
 from graphsync.problems.communities.limits import Limits
 from graphsync.problems.communities.objective import Objective
 from graphsync.problems.communities.search.budget import new_search
-from graphsync.problems.communities.search.kernels.graphs import Edges, NullModel
+from graphsync.problems.communities.search.kernels.graphs import LevelEdges, NullModel
 from graphsync.problems.communities.search.levels import Level, labels_of_parts
 from graphsync.problems.communities.search.steps import never
 from graphsync.problems.communities.task import Instance, Task
@@ -181,7 +181,7 @@ class Splitter:
         ends = np.searchsorted(entries, indptr.view(np.int64)[1:][kept])
         new_number = (np.cumsum(kept) - 1).astype(np.uint32)
         new_indptr: Array = np.append(0, ends)
-        edges = Edges(
+        edges = LevelEdges(
             new_indptr.view(np.uint64),
             new_number.take(indices.take(entries)),
             weights.take(entries),

@@ -45,7 +45,7 @@ LAST_DIGIT = 1e-15  # the most that a weight's sixteenth digit counts, relative 
 CLEAR_OF_NOISE = 1e6
 
 
-class Marginals(NamedTuple):
+class DegreeVectors(NamedTuple):
     """The exact row and column sums of a nonnegative matrix, which has that `sign` in a sum.
 
     `sources` and `targets` are the same sums in floating point, divided by the `total`.
@@ -59,7 +59,7 @@ class Marginals(NamedTuple):
     targets: Array
 
     @classmethod
-    def of(cls, sign: int, rows: Degrees, columns: Degrees) -> "Marginals":
+    def of(cls, sign: int, rows: Degrees, columns: Degrees) -> "DegreeVectors":
         sources = rows.shares()
         targets = sources if columns is rows else columns.shares()
         return cls(sign, rows, columns, rows.total(), sources, targets)
@@ -68,7 +68,7 @@ class Marginals(NamedTuple):
 class Term(NamedTuple):
     """One term of the null model: its vectors, and the absolute sum of its entries."""
 
-    vectors: Marginals
+    vectors: DegreeVectors
     strength: Fraction
 
     @property
@@ -97,7 +97,7 @@ class Objective:
     resolution: float
     arcs: GraphRows
     graph: GraphRows
-    degrees: tuple[Marginals, ...]
+    degrees: tuple[DegreeVectors, ...]
     sums: RowSums
     lightest: float
     heaviest: float
@@ -139,7 +139,7 @@ class Objective:
         for sign in (1, -1) if signed else (1,):
             rows = sums.degrees(sign)
             columns = column_sums.degrees(sign) if directed else rows
-            degrees.append(Marginals.of(sign, rows, columns))
+            degrees.append(DegreeVectors.of(sign, rows, columns))
         return cls(
             name, float(resolution), arcs, graph, tuple(degrees), sums, lightest, heaviest, pool
         )
@@ -176,7 +176,7 @@ class Objective:
         factor = Fraction(self.resolution) / self.scale
         if self.name == "cpm":
             ones = Degrees.ones(self.n)
-            return (Term(Marginals.of(1, ones, ones), factor * self.n**2),)
+            return (Term(DegreeVectors.of(1, ones, ones), factor * self.n**2),)
         return tuple(Term(part, factor * part.total) for part in self.degrees)
 
     @cached_property

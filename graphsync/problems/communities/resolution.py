@@ -53,7 +53,7 @@ WEIGHT_CLASSES = 200  # the number of quantiles by which the weights are ranked
 MOST_DOUBLINGS = 40  # only the widest ranges of weights could need more
 
 
-class Candidate(NamedTuple):
+class TriedResolution(NamedTuple):
     """The partition that the search found at one resolution, and its description length."""
 
     length: float
@@ -64,7 +64,7 @@ class Candidate(NamedTuple):
 class Choice(NamedTuple):
     """The best `candidate`, and whether it describes the graph better than one group does."""
 
-    candidate: Candidate
+    candidate: TriedResolution
     has_groups: bool
 
 
@@ -74,7 +74,9 @@ def choose_resolution(objective: Objective, effort: float, run: Run) -> Choice:
     describe = DescriptionLength(objective)
     # The constant Potts model compares its resolution with a density of edges.
     unit = float(objective.total_weight) / objective.n**2 if objective.name == "cpm" else 1.0
-    tried: dict[float, Candidate] = {}  # by the binary logarithm of the resolution over `unit`
+    tried: dict[
+        float, TriedResolution
+    ] = {}  # by the binary logarithm of the resolution over `unit`
 
     def attempt(exponent: float, start: Array | None = None) -> None:
         resolution = unit * 2.0**exponent
@@ -82,7 +84,7 @@ def choose_resolution(objective: Objective, effort: float, run: Run) -> Choice:
         search = new_search(level, Limits.of(objective.n), min(effort, EFFORT), run)
         start = level.singletons() if start is None else start
         labels = search.finished(search.cycle(level, start, search.limits))
-        tried[exponent] = Candidate(describe(labels), resolution, labels)
+        tried[exponent] = TriedResolution(describe(labels), resolution, labels)
 
     def best() -> float:
         return min(tried, key=lambda exponent: (tried[exponent].length, abs(exponent)))

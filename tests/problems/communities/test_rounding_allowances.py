@@ -18,8 +18,8 @@ from graphsync.problems.communities import kernels
 from graphsync.problems.communities.bounds import counting, stages
 from graphsync.problems.communities.bounds.branch_and_cut import BranchAndCut
 from graphsync.problems.communities.bounds.flows import Flows, Round
-from graphsync.problems.communities.bounds.inequalities import Inequality, Kind
-from graphsync.problems.communities.bounds.linear_program import Proposal
+from graphsync.problems.communities.bounds.inequalities import Inequality, InequalityKind
+from graphsync.problems.communities.bounds.linear_program import ProgramSolution
 from graphsync.problems.communities.bounds.relaxation import Relaxation
 from graphsync.problems.communities.limits import Limits
 from graphsync.problems.communities.objective import Objective
@@ -104,7 +104,9 @@ def test_the_flow_bound_allows_for_the_errors_in_its_sums():
 def tree_with(G, resolution, inequalities, limits):
     """A search whose best partition so far has every node alone."""
     tree = BranchAndCut(objective_of(G, resolution), limits, np.arange(len(G)), None, None, None)
-    tree._renew(inequalities, Proposal(np.zeros(len(tree.gains)), np.zeros(0)), drop_idle=False)
+    tree._renew(
+        inequalities, ProgramSolution(np.zeros(len(tree.gains)), np.zeros(0)), drop_idle=False
+    )
     return tree
 
 
@@ -117,7 +119,9 @@ def test_branch_and_cut_allows_for_the_errors_in_the_gains():
 
 
 def test_branch_and_cut_allows_for_the_errors_in_the_reduced_gains():
-    stars = [Inequality(Kind.STAR, nodes) for nodes in [(0, 1, 2), (1, 0, 2), (2, 0, 1)] * 9]
+    stars = [
+        Inequality(InequalityKind.STAR, nodes) for nodes in [(0, 1, 2), (1, 0, 2), (2, 0, 1)] * 9
+    ]
     for seed in SEEDS:
         tree = tree_with(separate_edges(seed), 1, stars, Limits.of(6))
         tree.errors[:] = 0
@@ -133,7 +137,9 @@ def test_branch_and_cut_allows_for_the_errors_in_the_slack():
     G.add_edge(0, 1, weight=0.3)
     G.add_edge(1, 1, weight=0.7)
     for seed in SEEDS:
-        tree = tree_with(G, 1, [Inequality(Kind.FEW_COMPANIONS, (0,))], Limits.of(5, max_size=4))
+        tree = tree_with(
+            G, 1, [Inequality(InequalityKind.FEW_COMPANIONS, (0,))], Limits.of(5, max_size=4)
+        )
         tree.gains[:] = -1
         multiplier = np.random.default_rng(seed).random(1)
         assert tree._proven(multiplier, ())[0] - tree.value >= 3 * Fraction(multiplier[0])

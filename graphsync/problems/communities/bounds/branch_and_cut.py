@@ -28,7 +28,7 @@ from scipy.sparse.csgraph import connected_components
 
 from graphsync.linalg.exact_sums import exact_sum
 from graphsync.problems.communities.bounds.inequalities import VIOLATION, Inequality, violated
-from graphsync.problems.communities.bounds.linear_program import LinearProgram, Proposal
+from graphsync.problems.communities.bounds.linear_program import LinearProgram, ProgramSolution
 from graphsync.problems.communities.limits import Limits
 from graphsync.problems.communities.objective import Objective, rounded_up
 from graphsync.results.result import Bound
@@ -175,9 +175,11 @@ class BranchAndCut:
             lower = bound < branch.bound
             if lower:
                 branch = Branch(bound, branch.path, self._dual(proposal.multipliers))
+            if self.run.stopped():
+                break
             self._renew(cuts, proposal, drop_idle=lower)
             finished = (stalled or not cuts) and self.value == value_before
-            if finished and not (self._is_settled(branch.bound) or self.run.stopped()):
+            if finished and not self._is_settled(branch.bound):
                 return branch, self._pair_to_branch_on(proposal.x, regrets, branch.path, bool(cuts))
         return branch, None
 
@@ -185,7 +187,7 @@ class BranchAndCut:
         """For each pair, the only direction in which x can differ from x*: +1 or −1."""
         return np.where(self.labels[self.pairs[0]] == self.labels[self.pairs[1]], -1.0, 1.0)
 
-    def _solve_program(self, path: Path) -> Proposal | None:
+    def _solve_program(self, path: Path) -> ProgramSolution | None:
         away = self._away()
         to_gain = np.maximum(away * self.gains + self.errors, 0)[~self.fixed_pairs]
         unit = float(to_gain.sum()) / SCALE or 1.0
@@ -196,7 +198,7 @@ class BranchAndCut:
         for pair, together in path:
             gains[pair] += BRANCH_PRICE if together else -BRANCH_PRICE
         proposal = self.program.solve(gains, self.run)
-        return proposal and Proposal(proposal.x, proposal.multipliers * unit)
+        return proposal and ProgramSolution(proposal.x, proposal.multipliers * unit)
 
     def _proven(self, multipliers: Array, path: Path) -> tuple[Fraction, Array]:
         """The bound that the multipliers prove for a branch, and each pair's part of its gap."""
@@ -221,7 +223,7 @@ class BranchAndCut:
         binding = np.flatnonzero(multipliers)
         return Dual.of([self.inequalities[row] for row in binding.tolist()], multipliers[binding])
 
-    def _renew(self, cuts: list[Inequality], proposal: Proposal, drop_idle: bool) -> None:
+    def _renew(self, cuts: list[Inequality], proposal: ProgramSolution, drop_idle: bool) -> None:
         """Add the cuts. Idle rows are dropped only after progress, so that no round repeats."""
         has_slack = self.program.A @ proposal.x < self.program.limit - VIOLATION
         self.idle_rounds = (self.idle_rounds + 1) * (has_slack & (proposal.multipliers == 0))

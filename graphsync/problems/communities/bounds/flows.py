@@ -34,7 +34,7 @@ from graphsync.problems.communities.bounds.routes import (
     REACH,
     EdgeState,
     PathScratch,
-    Rows,
+    SparseRows,
     adapt_lengths,
     route,
 )
@@ -133,12 +133,12 @@ class Flows:
         self.edge_of_entry = (by_row % max(self.edge_count, 1)).astype(np.uint32)
         indptr = np.append(0, np.bincount(rows, minlength=self.n).cumsum()).astype(np.uint64)
         indices = number[self.ends[::-1]].ravel()[by_row].astype(np.uint32)
-        self.lengths = Rows(indptr, indices, np.empty(len(indices)))
+        self.lengths = SparseRows(indptr, indices, np.empty(len(indices)))
 
         negative = weights < 0
         pairs = number[entries.row[negative]], number[entries.col[negative]]
         repulsion = sp.csr_array((-weights[negative], pairs), entries.shape)
-        self.repulsion = Rows(*kernel_arrays(repulsion))
+        self.repulsion = SparseRows(*kernel_arrays(repulsion))
         vectors, strength = objective.terms[0]
         self.supply = float(strength) * vectors.sources[self.nodes]
         self.demand = vectors.targets[self.nodes]

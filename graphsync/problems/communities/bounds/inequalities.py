@@ -22,12 +22,13 @@ TRIANGLES_AT_A_CENTRE = 48  # the most of those that may share one centre
 STARS_AT_A_CENTRE = 3
 CLIQUE_STARTS = 8  # sets of nodes that are grown for each node, in search of too many groups
 CLIQUE_ENTRIES = 1_000_000  # the most entries of X that one step of that growth may add up
+SIZE_ENTRIES = 200_000  # of new inequalities on sizes in one round; more would delay a Ctrl-C
 FORESTS = 8  # spanning trees that are tried in one round, with ties broken in different ways
 
 Pair = tuple[int, int]
 
 
-class Kind(IntEnum):
+class InequalityKind(IntEnum):
     """The families of inequalities. These numbers are saved in the evidence for the checker."""
 
     STAR = 0  # the nodes are a centre and its ends; ends that are with it are with each other
@@ -40,20 +41,20 @@ class Kind(IntEnum):
 class Inequality(NamedTuple):
     """An inequality, named by its family and its nodes."""
 
-    kind: Kind
+    kind: InequalityKind
     nodes: tuple[int, ...]
 
     def written_out(self, limits: Limits) -> tuple[list[Pair], list[Pair], int]:
         """Two lists of pairs and a limit: Σ x over the first − Σ x over the second ≤ limit."""
         first, *rest = self.nodes
-        if self.kind == Kind.STAR:  # Grötschel and Wakabayashi (1989)
+        if self.kind == InequalityKind.STAR:  # Grötschel and Wakabayashi (1989)
             return [(first, end) for end in rest], list(combinations(rest, 2)), 1
-        if self.kind == Kind.CLIQUE:
+        if self.kind == InequalityKind.CLIQUE:
             return [], list(combinations(self.nodes, 2)), -_fewest_pairs(len(self.nodes), limits)
-        if self.kind == Kind.FOREST:
+        if self.kind == InequalityKind.FOREST:
             return list(zip(self.nodes[::2], self.nodes[1::2])), [], limits.n - limits.min_groups
         others = [(first, other) for other in range(limits.n) if other != first]
-        if self.kind == Kind.FEW_COMPANIONS:
+        if self.kind == InequalityKind.FEW_COMPANIONS:
             return others, [], _most_companions(limits)
         return [], others, 1 - limits.min_size
 
@@ -93,7 +94,7 @@ def triangles(
         tables.append(np.column_stack([score[best], centres, near[a[best]], near[b[best]]]))
     table = np.concatenate(tables)
     chosen = table[np.argsort(-table[:, 0])[: TRIANGLES * len(X)], 1:].astype(int)
-    return [Inequality(Kind.STAR, tuple(nodes)) for nodes in chosen.tolist()]
+    return [Inequality(InequalityKind.STAR, tuple(nodes)) for nodes in chosen.tolist()]
 
 
 def stars(X: Array, stopped: Callable[[], bool]) -> Iterator[Inequality]:
@@ -114,7 +115,7 @@ def stars(X: Array, stopped: Callable[[], bool]) -> Iterator[Inequality]:
             gains[growing] -= among[best]
         for start in np.argsort(-sums, kind="stable")[:STARS_AT_A_CENTRE]:
             if sums[start] > 1 + VIOLATION:
-                yield Inequality(Kind.STAR, (centre, *near[chosen[start]].tolist()))
+                yield Inequality(InequalityKind.STAR, (centre, *near[chosen[start]].tolist()))
 
 
 def too_many_groups(
@@ -145,16 +146,18 @@ def too_many_groups(
         if count in (k + 1, 2 * k + 1):
             too_few = sums < _fewest_pairs(count, limits) - VIOLATION
             for nodes in np.sort(chosen, axis=0).T[too_few][: 2 * n].tolist():
-                yield Inequality(Kind.CLIQUE, tuple(nodes))
+                yield Inequality(InequalityKind.CLIQUE, tuple(nodes))
 
 
 def wrong_sizes(X: Array, limits: Limits) -> Iterator[Inequality]:
     """The nodes that have too many or too few others in their group."""
     companions = X.sum(axis=1)
-    for i in np.flatnonzero(companions > _most_companions(limits) + VIOLATION).tolist():
-        yield Inequality(Kind.FEW_COMPANIONS, (i,))
-    for i in np.flatnonzero(companions < limits.min_size - 1 - VIOLATION).tolist():
-        yield Inequality(Kind.MANY_COMPANIONS, (i,))
+    too_many = companions > _most_companions(limits) + VIOLATION
+    too_few = companions < limits.min_size - 1 - VIOLATION
+    for i in np.flatnonzero(too_many | too_few)[: SIZE_ENTRIES // len(X)].tolist():
+        yield Inequality(
+            InequalityKind.FEW_COMPANIONS if too_many[i] else InequalityKind.MANY_COMPANIONS, (i,)
+        )
 
 
 def too_few_groups(
@@ -170,7 +173,7 @@ def too_few_groups(
         tree = minimum_spanning_tree(np.triu(2 - X + rng.uniform(0, 0.01 / n, X.shape), 1)).tocoo()
         if X[tree.row, tree.col].sum() > n - limits.min_groups + VIOLATION:
             ends = np.column_stack([tree.row, tree.col])
-            yield Inequality(Kind.FOREST, tuple(ends.ravel().tolist()))
+            yield Inequality(InequalityKind.FOREST, tuple(ends.ravel().tolist()))
 
 
 def _most_companions(limits: Limits) -> int:

@@ -28,7 +28,7 @@ NEGLIGIBLE = 1e-9
 DUAL_TOLERANCE = 1e-9  # a bound is only as tight as the multipliers are accurate
 
 
-class Proposal(NamedTuple):
+class ProgramSolution(NamedTuple):
     """What the solver takes for an optimal point, and for the multipliers of the inequalities."""
 
     x: Array
@@ -64,11 +64,11 @@ class LinearProgram:
         lower = np.full(len(new_limits), -np.inf)
         self.highs.addRows(len(new_limits), lower, new_limits, rows.nnz, *entries)
 
-    def solve(self, gains: Array, run: Run) -> Proposal | None:
+    def solve(self, gains: Array, run: Run) -> ProgramSolution | None:
         """The solver's proposal, or None if it failed or the run was stopped."""
         x = (gains > 0).astype(float)
         if not len(self.limit):
-            return Proposal(x, np.zeros(0))
+            return ProgramSolution(x, np.zeros(0))
         costs = -gains[self.columns]
         found = None if self.highs is None else self._by_highs(costs, run)
         if found is None and not run.stopped():
@@ -76,9 +76,11 @@ class LinearProgram:
         if found is None:
             return None
         x[self.columns] = np.clip(np.nan_to_num(found.x), 0, 1)
-        return Proposal(x, np.maximum(np.nan_to_num(found.multipliers, posinf=0, neginf=0), 0))
+        return ProgramSolution(
+            x, np.maximum(np.nan_to_num(found.multipliers, posinf=0, neginf=0), 0)
+        )
 
-    def _by_highs(self, costs: Array, run: Run) -> Proposal | None:
+    def _by_highs(self, costs: Array, run: Run) -> ProgramSolution | None:
         self.highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
         if not self.is_hard:
             self._run_simplex(run)
@@ -90,7 +92,7 @@ class LinearProgram:
         multipliers = -np.array(solution.row_dual)
         if self.is_hard:
             multipliers[multipliers < NEGLIGIBLE * multipliers.max()] = 0
-        return Proposal(np.array(solution.col_value), multipliers)
+        return ProgramSolution(np.array(solution.col_value), multipliers)
 
     def _run_simplex(self, run: Run) -> None:
         for _ in range(MOST_PIVOTS // PIVOTS):
@@ -117,7 +119,7 @@ class LinearProgram:
             return False
         return True
 
-    def _by_linprog(self, costs: Array, run: Run) -> Proposal | None:
+    def _by_linprog(self, costs: Array, run: Run) -> ProgramSolution | None:
         from scipy.optimize import linprog
 
         options = {"presolve": False, "dual_feasibility_tolerance": DUAL_TOLERANCE}
@@ -127,7 +129,7 @@ class LinearProgram:
             found = linprog(costs, A, self.limit, bounds=(0, 1), method=method, options=options)
             if found.success:
                 self.is_hard |= found.nit > MOST_PIVOTS
-                return Proposal(found.x, -found.ineqlin.marginals)
+                return ProgramSolution(found.x, -found.ineqlin.marginals)
         return None
 
 

@@ -13,7 +13,7 @@ SHORTEST = 0.03  # is added to a price before its relative change, so that zero 
 MOST_OVERLOAD = 2  # one batch counts as at most this many capacities on an edge
 
 
-class Rows(NamedTuple):
+class SparseRows(NamedTuple):
     """A CSR matrix."""
 
     indptr: u64_1d
@@ -61,9 +61,9 @@ class PathScratch(NamedTuple):
 
 @kernel
 def route(
-    lengths: Rows,
+    lengths: SparseRows,
     edge_of_entry: u32_1d,
-    repulsion: Rows,
+    repulsion: SparseRows,
     supply: f64_1d,
     demand: f64_1d,
     sources: u32_1d,

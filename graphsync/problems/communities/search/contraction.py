@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from graphsync.problems.communities.search.kernels.graphs import Edges, NullModel, merge_rows
+from graphsync.problems.communities.search.kernels.graphs import LevelEdges, NullModel, merge_rows
 from graphsync.problems.communities.search.levels import Level, renumber, sorted_by_label
 from graphsync.problems.communities.search.passes import Workers, even_cuts
 from graphsync.runtime import memory
@@ -51,8 +51,13 @@ def with_pins(level: Level, fixed: Array) -> tuple[Level, Array]:
 
 
 def _merged(
-    edges: Edges, parts: Array, by_row: tuple[Array, Array], first: int, last: int, workers: Workers
-) -> Edges:
+    edges: LevelEdges,
+    parts: Array,
+    by_row: tuple[Array, Array],
+    first: int,
+    last: int,
+    workers: Workers,
+) -> LevelEdges:
     """Run `merge_rows` on the threads. The new rows outside `first` to `last` are left empty.
 
     `by_row` lists the old rows of each new row, in the form that `sorted_by_label` returns.
@@ -72,17 +77,19 @@ def _merged(
         room = np.diff(entries_before[np.array(cuts) - first]).tolist()
 
     def merge(k: int) -> tuple[Array, Array]:
-        out = Edges(lengths, np.empty(room[k] + 1, np.uint32), np.empty(room[k] + 1, np.float32))
+        out = LevelEdges(
+            lengths, np.empty(room[k] + 1, np.uint32), np.empty(room[k] + 1, np.float32)
+        )
         used = merge_rows(edges, parts, starts, rows, cuts[k], cuts[k + 1], out, threads[k].links)
         return out.indices[:used], out.weights[:used]
 
     chunks = workers.pool.map(merge, range(len(threads)))
     if len(chunks) == 1:
-        return Edges(lengths.cumsum(), *chunks[0])
-    return Edges(lengths.cumsum(), *workers.pool.map(np.concatenate, zip(*chunks)))
+        return LevelEdges(lengths.cumsum(), *chunks[0])
+    return LevelEdges(lengths.cumsum(), *workers.pool.map(np.concatenate, zip(*chunks)))
 
 
-def _merged_on_ranks(level: Level, parts: Array, count: int, comm: MPICommunicator) -> Edges:
+def _merged_on_ranks(level: Level, parts: Array, count: int, comm: MPICommunicator) -> LevelEdges:
     """Each rank merges the rows that it has, and the owner of a new row adds up the ranks' sums."""
     by_row = sorted_by_label(parts, count)
     same_columns = np.arange(count, dtype=np.uint32)
@@ -99,7 +106,7 @@ def _merged_on_ranks(level: Level, parts: Array, count: int, comm: MPICommunicat
             sums = _merged(level.edges, parts, by_row, first, last, level.workers)
             going.append((np.diff(sums.indptr[first : last + 1]), sums.indices, sums.weights))
         row_lengths, *entries = (_send(pieces, comm) for pieces in zip(*going))
-        arrived = Edges(np.append(np.uint64(0), row_lengths.cumsum()), *entries)
+        arrived = LevelEdges(np.append(np.uint64(0), row_lengths.cumsum()), *entries)
 
         first, last = slices[comm.rank]
         copies = sorted_by_label(np.tile(same_columns[first:last], comm.size), count)
@@ -107,7 +114,7 @@ def _merged_on_ranks(level: Level, parts: Array, count: int, comm: MPICommunicat
         lengths[first + 1 : last + 1] = np.diff(merged.indptr[first : last + 1])
         indices.append(merged.indices.copy())  # the copies leave out the unused room
         weights.append(merged.weights.copy())
-    return Edges(lengths.cumsum(), np.concatenate(indices), np.concatenate(weights))
+    return LevelEdges(lengths.cumsum(), np.concatenate(indices), np.concatenate(weights))
 
 
 def _send(pieces: tuple[Array, ...], comm: MPICommunicator) -> Array:

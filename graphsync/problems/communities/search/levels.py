@@ -12,7 +12,7 @@ import numpy as np
 from graphsync.linalg.components import components
 from graphsync.problems.communities.objective import Objective
 from graphsync.problems.communities.search.kernels import graphs
-from graphsync.problems.communities.search.kernels.graphs import Edges, NullModel
+from graphsync.problems.communities.search.kernels.graphs import LevelEdges, NullModel
 from graphsync.problems.communities.search.passes import NODE_WORK, Workers, even_cuts
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.communicator import ONE_PROCESS, Communicator
@@ -45,7 +45,7 @@ class Level:
         gather_under: A contracted level with fewer entries is held whole by every rank.
     """
 
-    edges: Edges
+    edges: LevelEdges
     null: NullModel
     pinned: bool
     scale: float
@@ -80,7 +80,7 @@ class Level:
         entries = int(graph.comm.allreduce(A.nnz))
         scale = float(objective.scale) / unit
         level = cls(
-            edges=Edges(indptr, indices, weights),
+            edges=LevelEdges(indptr, indices, weights),
             null=null_model(objective, scale),
             pinned=False,
             scale=scale,
@@ -187,7 +187,7 @@ class Level:
         join = self.comm.concatenate
         lengths = join(np.diff(self.edges.indptr)[self.comm.owned(len(self))])
         indptr = np.append(np.uint64(0), lengths.cumsum())
-        edges = Edges(indptr, join(self.edges.indices), join(self.edges.weights))
+        edges = LevelEdges(indptr, join(self.edges.indices), join(self.edges.weights))
         return replace(self, edges=edges, comm=ONE_PROCESS)
 
 

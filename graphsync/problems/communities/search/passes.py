@@ -46,7 +46,7 @@ EXTRA_GROUPS = 32  # the most groups that a node tries although no edge leads to
 NO_PROPOSALS = np.empty((0, 0))
 
 
-class Step(NamedTuple):
+class NodeUpdate(NamedTuple):
     """One kind of change to the nodes, as two kernels whose leading arguments are already bound.
 
     Attributes:
@@ -88,11 +88,13 @@ class Workers:
             self._scratch.append(Scratch(links, seen, awake, np.empty((1, PROPOSAL_WIDTH))))
         return self._scratch[:threads]
 
-    def run_in_turn(self, step: Step, nodes: Array) -> float:
+    def run_in_turn(self, step: NodeUpdate, nodes: Array) -> float:
         """Visit the awake ones among `nodes` on one thread. Returns the gain."""
         return step.visit(self._scratch[0], nodes, 0, len(nodes), NO_PROPOSALS)
 
-    def run_pass(self, step: Step, order: Array, node_work: float, comm: Communicator) -> float:
+    def run_pass(
+        self, step: NodeUpdate, order: Array, node_work: float, comm: Communicator
+    ) -> float:
         """Visit the awake nodes of a level in that `order`. Returns the gain.
 
         `node_work` is the mean work for one node. `comm` has the ranks that share the level.
@@ -126,7 +128,7 @@ class Workers:
             awake[:] = asleep == 0
         return gain
 
-    def _propose(self, step: Step, batch: Array, threads: list[Scratch], ahead: int) -> Array:
+    def _propose(self, step: NodeUpdate, batch: Array, threads: list[Scratch], ahead: int) -> Array:
         """The proposals for a batch, of which the calling thread takes `ahead` nodes more."""
         proposals = np.empty((len(batch), step.width))
         ahead = min(ahead, len(batch))

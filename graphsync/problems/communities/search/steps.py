@@ -8,14 +8,14 @@ import numpy as np
 from graphsync.problems.communities.limits import Limits
 from graphsync.problems.communities.search.kernels import memberships, moves
 from graphsync.problems.communities.search.kernels.memberships import WIDTH, Vectors
-from graphsync.problems.communities.search.kernels.moves import Groups, Parts, Rules
+from graphsync.problems.communities.search.kernels.moves import Groups, Refinement, Rules
 from graphsync.problems.communities.search.levels import (
     LARGE,
     Level,
     renumber,
     sorted_by_label,
 )
-from graphsync.problems.communities.search.passes import BATCHED_WORK, EXTRA_GROUPS, Step
+from graphsync.problems.communities.search.passes import BATCHED_WORK, EXTRA_GROUPS, NodeUpdate
 from graphsync.runtime.arrays import Array, aligned
 
 # Local moving ends by itself after about ten passes. Only along a long chain does it go on.
@@ -60,11 +60,11 @@ def move(
     workers = level.workers
     workers.awake[:n] = True
 
-    def step(extra: Array, passes: int) -> Step:
+    def step(extra: Array, passes: int) -> NodeUpdate:
         rules = Rules(penalty, limits.min_size, limits.max_size, allowed - limits.min_groups, extra)
         visit = partial(moves.move_nodes, level.edges, level.null, groups, rules, passes, enough)
         commit = partial(moves.commit_moves, level.null, groups, rules, workers.awake)
-        return Step(visit, commit, moves.PROPOSAL_WIDTH)
+        return NodeUpdate(visit, commit, moves.PROPOSAL_WIDTH)
 
     if _is_small(level) and allowed == n and not level.attractive:
         workers.run_in_turn(step(NO_GROUPS, MOST_PASSES), order)
@@ -137,9 +137,9 @@ def spread(
     vectors.shares[:, WIDTH] = 1
     commit = partial(memberships.commit_vectors, level.null, vectors)
 
-    def step(width: int) -> Step:
+    def step(width: int) -> NodeUpdate:
         visit = partial(memberships.spread_nodes, level.edges, level.null, vectors, width)
-        return Step(visit, commit, memberships.PROPOSAL_WIDTH, LOCALE_COST)
+        return NodeUpdate(visit, commit, memberships.PROPOSAL_WIDTH, LOCALE_COST)
 
     awake = level.workers.awake[:n]
     awake[:] = True
@@ -155,11 +155,11 @@ def spread(
 def refine(level: Level, labels: Array, order: Array) -> tuple[Array, int]:
     """Split the groups into small connected parts. Returns each node's part, and their number."""
     n = len(level)
-    state = Parts(labels, level.singletons(), level.null.volume.copy(), np.ones(n, bool))
+    state = Refinement(labels, level.singletons(), level.null.volume.copy(), np.ones(n, bool))
     visit = partial(moves.refine_nodes, level.edges, level.null, state)
     commit = partial(moves.commit_joins, level.null, state)
     level.workers.awake[:n] = True
-    _run_pass(level, Step(visit, commit, moves.PROPOSAL_WIDTH), order)
+    _run_pass(level, NodeUpdate(visit, commit, moves.PROPOSAL_WIDTH), order)
     if n < LARGE:
         return state.parts, renumber(state.parts)
     # Number the parts group by group, so that neighbours on the next level are close in memory.
@@ -174,7 +174,7 @@ def _is_small(level: Level, cost: float = 1) -> bool:
     return cost * level.work < BATCHED_WORK and not level.comm.distributed
 
 
-def _run_pass(level: Level, step: Step, order: Array) -> float:
+def _run_pass(level: Level, step: NodeUpdate, order: Array) -> float:
     if _is_small(level, step.cost):
         return level.workers.run_in_turn(step, order)
     return level.workers.run_pass(step, order, step.cost * level.work / len(level), level.comm)

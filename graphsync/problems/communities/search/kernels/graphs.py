@@ -27,7 +27,7 @@ COMMITS_AHEAD = 12  # how early the data that a commit changes is prefetched
 ROWS_AHEAD = 4  # how early a row is prefetched, so that it has arrived when its turn comes
 
 
-class Edges(NamedTuple):
+class LevelEdges(NamedTuple):
     """A symmetric CSR matrix without a diagonal.
 
     Under MPI, the rows that another rank owns are empty.
@@ -88,7 +88,7 @@ def add_volume(null: NullModel, i: int, mass: f64_2d, group: int, share: float) 
 
 
 @inlined
-def prefetch_row(edges: Edges, nodes: u32_1d, turn: int) -> None:
+def prefetch_row(edges: LevelEdges, nodes: u32_1d, turn: int) -> None:
     """Start to load the row of a node whose turn comes soon. `nodes` jump about in memory."""
     if turn + 2 * ROWS_AHEAD < len(nodes):
         prefetch(edges.indptr, nodes[turn + 2 * ROWS_AHEAD], 1, 1)
@@ -148,13 +148,13 @@ def add_up_groups(null: NullModel, labels: u32_1d, mass: f64_2d, sizes: i32_1d) 
 
 @kernel
 def merge_rows(
-    edges: Edges,
+    edges: LevelEdges,
     parts: u32_1d,
     starts: i64_1d,
     rows: u32_1d,
     first: int,
     last: int,
-    out: Edges,
+    out: LevelEdges,
     links: f64_1d,
 ) -> int:
     """Write rows `first` to `last` of a contracted graph; returns their number of entries.
@@ -184,7 +184,7 @@ def merge_rows(
 
 
 @kernel
-def crossing_weights(edges: Edges, labels: u32_1d, first: int, last: int, out: f64_1d) -> None:
+def crossing_weights(edges: LevelEdges, labels: u32_1d, first: int, last: int, out: f64_1d) -> None:
     """For each node from `first` to `last`, the weight of its edges to other groups."""
     for i in range(first, last):
         total = 0.0
@@ -194,7 +194,7 @@ def crossing_weights(edges: Edges, labels: u32_1d, first: int, last: int, out: f
 
 
 @kernel
-def join_pieces(edges: Edges, labels: u32_1d, nodes: u32_1d, roots: u32_1d) -> None:
+def join_pieces(edges: LevelEdges, labels: u32_1d, nodes: u32_1d, roots: u32_1d) -> None:
     """Give each of `nodes` the lowest node that the edges inside its group connect it to.
 
     `nodes` lists whole groups, each in ascending order. `roots` starts as 0, 1, 2, ..., and serves

@@ -20,7 +20,7 @@ from graphsync.problems.communities.search.kernels.graphs import (
     CACHED_NODES,
     COMMITS_AHEAD,
     UNSEEN,
-    Edges,
+    LevelEdges,
     NullModel,
     Scratch,
     add_volume,
@@ -65,7 +65,7 @@ def set_vector(null: NullModel, vectors: Vectors, i: int, proposals: f64_2d, row
 
 @inlined
 def prefetch_vectors(
-    edges: Edges, vectors: Vectors, links: f64_1d, nodes: u32_1d, turn: int
+    edges: LevelEdges, vectors: Vectors, links: f64_1d, nodes: u32_1d, turn: int
 ) -> None:
     """Start to load the neighbours' vectors for the turn after next, their groups for the next."""
     if len(vectors.slots) > CACHED_NODES and turn + 2 < len(nodes):
@@ -80,7 +80,7 @@ def prefetch_vectors(
 
 @kernel
 def spread_nodes(
-    edges: Edges,
+    edges: LevelEdges,
     null: NullModel,
     vectors: Vectors,
     width: int,

@@ -17,7 +17,7 @@ from graphsync.problems.communities.search.kernels.graphs import (
     CACHED_NODES,
     COMMITS_AHEAD,
     UNSEEN,
-    Edges,
+    LevelEdges,
     NullModel,
     Scratch,
     add_volume,
@@ -68,7 +68,7 @@ class Rules(NamedTuple):
     extra: u32_1d
 
 
-class Parts(NamedTuple):
+class Refinement(NamedTuple):
     """The state of a refinement, which splits the groups `labels` into parts.
 
     A part is named after its first node. `alone` marks the nodes that no other has joined.
@@ -133,7 +133,9 @@ def move_node(null: NullModel, groups: Groups, i: int, target: int) -> None:
 
 
 @inlined
-def prefetch_groups(edges: Edges, groups: Groups, links: f64_1d, nodes: u32_1d, turn: int) -> None:
+def prefetch_groups(
+    edges: LevelEdges, groups: Groups, links: f64_1d, nodes: u32_1d, turn: int
+) -> None:
     """Start to load the neighbours' labels for the turn after next, their groups for the next."""
     if len(groups.labels) > CACHED_NODES and turn + 2 < len(nodes):
         for k in range(edges.indptr[nodes[turn + 2]], edges.indptr[nodes[turn + 2] + 1]):
@@ -146,7 +148,7 @@ def prefetch_groups(edges: Edges, groups: Groups, links: f64_1d, nodes: u32_1d, 
 
 @kernel
 def move_nodes(
-    edges: Edges,
+    edges: LevelEdges,
     null: NullModel,
     groups: Groups,
     rules: Rules,
@@ -267,7 +269,7 @@ def commit_moves(
 
 
 @inlined
-def join_part(null: NullModel, state: Parts, i: int, part: int) -> None:
+def join_part(null: NullModel, state: Refinement, i: int, part: int) -> None:
     state.parts[i] = part
     state.alone[part] = False
     add_volume(null, i, state.mass, part, 1.0)
@@ -275,9 +277,9 @@ def join_part(null: NullModel, state: Parts, i: int, part: int) -> None:
 
 @kernel
 def refine_nodes(
-    edges: Edges,
+    edges: LevelEdges,
     null: NullModel,
-    state: Parts,
+    state: Refinement,
     scratch: Scratch,
     nodes: u32_1d,
     first: int,
@@ -323,7 +325,7 @@ def refine_nodes(
 
 
 @kernel
-def commit_joins(null: NullModel, state: Parts, nodes: u32_1d, proposals: f64_2d) -> float:
+def commit_joins(null: NullModel, state: Refinement, nodes: u32_1d, proposals: f64_2d) -> float:
     """Make the proposed joins that still pay. If a target has joined a part, follow it there."""
     for turn in range(len(nodes)):
         i = nodes[turn]
