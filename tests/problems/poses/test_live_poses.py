@@ -113,6 +113,7 @@ def test_removal_undoes_a_false_loop_and_cuts_nodes_off():
         (lambda live: live.add_edge(1, 9, STEP, 1.0, np.nan), "translation_weight is nan"),
         (lambda live: live.add_edge(1, 9, STEP, information=-np.eye(3)), "negative"),
         (lambda live: live.add_edge(1, [9], STEP), "not hashable"),
+        (lambda live: live.add_edge(1, np.nan, STEP), "NaN cannot be an id"),
         (lambda live: live.add_landmark(0, 1, [1, 2]), "as a pose and as a landmark"),
         (lambda live: live.add_position(9, [1, 2, 3]), r"shape \(3,\)"),
         (lambda live: live.add_edge(1, 9, np.diag([2.0, 2, 1])), "does not take similarities"),

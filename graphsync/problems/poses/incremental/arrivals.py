@@ -14,8 +14,9 @@ import numpy as np
 
 from graphsync.problems.poses.graph.edges import WORLD
 from graphsync.problems.poses.graph.odometry import OTHER_ROBOT
+from graphsync.problems.poses.incremental.forms import Role
 from graphsync.problems.poses.incremental.live_map import LiveMap
-from graphsync.problems.poses.incremental.measurements import Measurements, Role
+from graphsync.problems.poses.incremental.measurements import MeasurementTable
 from graphsync.problems.poses.outliers.acceptance import (
     CHI_SQUARED_MEDIAN,
     CONFIRMED,
@@ -59,7 +60,7 @@ class LiveTrust:
         self._numbers: list[Any] = []  # the ids of poses that are numbers, ascending
         self._listed_rows = 0
 
-    def extend(self, measurements: Measurements) -> None:
+    def extend(self, measurements: MeasurementTable) -> None:
         """Classify the rows that are new."""
         for v in measurements.ends[self._listed_rows : measurements.count].ravel().tolist():
             if v != WORLD and v not in self._position and measurements.roles[v] is Role.POSE:
@@ -70,7 +71,7 @@ class LiveTrust:
         for row in range(len(self.is_suspect), measurements.count):
             self.is_suspect.append(not self._is_trusted(measurements, row))
 
-    def _is_trusted(self, measurements: Measurements, row: int) -> bool:
+    def _is_trusted(self, measurements: MeasurementTable, row: int) -> bool:
         trust = self.trust
         if measurements.is_exact[row]:
             return True
@@ -87,7 +88,7 @@ class LiveTrust:
         v: Any = measurements.labels[j]
         if all(isinstance(label, Real) for label in (u, v)):
             steps = bisect_left(self._numbers, u) - bisect_left(self._numbers, v)
-            return abs(steps) == 1 and abs(int(u) - int(v)) < OTHER_ROBOT
+            return abs(steps) == 1 and abs(u - v) < OTHER_ROBOT
         return abs(self._position[i] - self._position[j]) == 1
 
 
@@ -116,8 +117,7 @@ class ArrivalTest:
         self._history: deque[Tested] = deque(maxlen=HISTORY)
         self._recent_loops: deque[list[int]] = deque(maxlen=NEIGHBOURS * REACH)
         self._reckoned: dict[int, Array] = {}  # each pose by dead reckoning
-        # By group, and by support: the noise model, and the unit of its
-        # sizes.
+        # For each pair of group and support: the noise model, and the unit of its sizes.
         self._models: dict[tuple[int, int], tuple[NoiseModel, float]] = {}
         self._tests_since_estimate = 0
         self._map_size = 0.0

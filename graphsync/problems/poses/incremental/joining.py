@@ -11,13 +11,14 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 
 from graphsync.problems.poses.graph.edges import WORLD
-from graphsync.problems.poses.incremental.measurements import Measurements, Role
+from graphsync.problems.poses.incremental.forms import Role
+from graphsync.problems.poses.incremental.measurements import MeasurementTable
 
 
 class Joining:
     """The nodes that are on the map, and for each other node the rows that wait for it."""
 
-    def __init__(self, measurements: Measurements) -> None:
+    def __init__(self, measurements: MeasurementTable) -> None:
         self.measurements = measurements
         self.placed: set[int] = set()
         self.waiting: dict[int, dict[int, None]] = {}  # the inner dicts are ordered sets

@@ -2,7 +2,7 @@
 
 The shared least-squares kernels move a pose T to T·exp(δ), with δ in the pose's own frame. The live
 factor expresses the same motion as a twist η in the node's *reference frame* F, so that
-δ = Ad(T⁻¹F) η. `solver.py` explains why. A landmark has no rotation, so only the axes of its
+δ = Ad(T⁻¹F) η. `linear_model.py` explains why. A landmark has no rotation, so only the axes of its
 translation change.
 """
 

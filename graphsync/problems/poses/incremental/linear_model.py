@@ -24,7 +24,8 @@ from graphsync.linalg.cholesky.updatable import RowFactor
 from graphsync.problems.poses.graph.edges import WORLD
 from graphsync.problems.poses.graph.lie_group import freedom
 from graphsync.problems.poses.incremental import kernels
-from graphsync.problems.poses.incremental.measurements import Measurements, Role, grown
+from graphsync.problems.poses.incremental.forms import Role
+from graphsync.problems.poses.incremental.measurements import MeasurementTable, grown
 from graphsync.problems.poses.least_squares import kernels as least_squares
 from graphsync.problems.poses.least_squares.residuals import NO_JACOBIANS, NO_VECTORS
 from graphsync.runtime.arrays import EPS, Array
@@ -64,7 +65,7 @@ class LinearModel:
         is_determined: Whether the measurements are known to leave no direction free.
     """
 
-    def __init__(self, measurements: Measurements, origin: int, pose: Array) -> None:
+    def __init__(self, measurements: MeasurementTable, origin: int, pose: Array) -> None:
         d, k = measurements.d, freedom(measurements.d)
         self.measurements = measurements
         self.d = d

@@ -12,9 +12,10 @@ from graphsync.errors import InputWarning
 from graphsync.problems.poses.certified.anchoring import Reduction
 from graphsync.problems.poses.graph.edges import WORLD
 from graphsync.problems.poses.graph.graph import PoseGraph
+from graphsync.problems.poses.incremental.forms import Role
 from graphsync.problems.poses.incremental.fresh_start import fresh_start
 from graphsync.problems.poses.incremental.joining import Joining
-from graphsync.problems.poses.incremental.measurements import Measurements, Role
+from graphsync.problems.poses.incremental.measurements import MeasurementTable
 from graphsync.problems.poses.incremental.solver import TOLERANCE, LiveSolver
 from graphsync.problems.poses.least_squares.chi_squared import ChiSquared
 from graphsync.problems.poses.least_squares.descent import descend
@@ -72,7 +73,7 @@ class LiveMap:
             since the first odometry may start it at another node.
     """
 
-    def __init__(self, measurements: Measurements, options: Options) -> None:
+    def __init__(self, measurements: MeasurementTable, options: Options) -> None:
         self.measurements = measurements
         self.options = options
         self.joining = Joining(measurements)
@@ -206,8 +207,7 @@ class LiveMap:
         with open_run(**self.options | quiet) as run, warnings.catch_warnings():
             warnings.simplefilter("ignore", InputWarning)
             yield run
-        # A run catches the first Ctrl-C, so it is raised again. The option `stop` only ends the
-        # run.
+        # The run has caught the first Ctrl-C, so raise it again. The option `stop` raises nothing.
         stop = self.options.get("stop")
         if run.clock.interrupted and not (stop and stop.is_set()):
             raise KeyboardInterrupt

@@ -1,9 +1,7 @@
 """The measurements of a live map, in a table that grows by one row at a time."""
 
 from collections.abc import Hashable
-from enum import Enum
 from math import nan, sqrt
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,62 +12,28 @@ from graphsync.problems.poses.graph import information as info
 from graphsync.problems.poses.graph.edges import WORLD, Edges
 from graphsync.problems.poses.graph.graph import PoseGraph
 from graphsync.problems.poses.graph.kinds import HAS_ROTATION, Kind, residual_codes
-from graphsync.problems.poses.graph.lie_group import freedom, homogeneous, identities
+from graphsync.problems.poses.graph.lie_group import freedom, identities
 from graphsync.problems.poses.graph.validation import (
-    DISTORTED,
     LARGEST_WEIGHT,
     as_offsets,
-    floats,
-    rigid,
     weighed,
+)
+from graphsync.problems.poses.incremental.forms import (
+    EDGE,
+    FIXED_POINT,
+    FIXED_POSE,
+    NO_SIMILARITIES,
+    POSITION,
+    PRIOR,
+    SIGHTING,
+    MeasurementForm,
+    NoiseArguments,
+    Role,
 )
 from graphsync.problems.poses.incremental.kernels import plain_square_root
 from graphsync.problems.poses.least_squares.kernels import Table
 from graphsync.problems.poses.least_squares.residuals import Residuals
 from graphsync.runtime.arrays import Array
-
-# The dimension of the map, by the shape of its first measurement.
-DIMENSIONS = {(3, 3): 2, (4, 4): 3, (2,): 2, (3,): 3}
-
-NO_SIMILARITIES = (
-    "the live map does not take similarities, which are poses with a scale. Solve them with "
-    "optimize_poses"
-)
-
-
-class Role(Enum):
-    """What a node is. One that has only position fixes may still turn out to be either."""
-
-    UNDECIDED = 0
-    POSE = 1
-    LANDMARK = 2
-
-
-class Form(NamedTuple):
-    """What one of the `add_` methods measures, and the word for it in messages."""
-
-    name: str
-    kind: Kind
-    target: Role
-    is_absolute: bool = False
-    is_exact: bool = False
-
-
-EDGE = Form("edge", Kind.POSE, Role.POSE)
-SIGHTING = Form("sighting", Kind.POSITION, Role.LANDMARK)
-PRIOR = Form("prior", Kind.POSE, Role.POSE, is_absolute=True)
-POSITION = Form("position", Kind.POSITION, Role.UNDECIDED, is_absolute=True)
-FIXED_POSE = Form("fixed pose", Kind.POSE, Role.POSE, is_absolute=True, is_exact=True)
-FIXED_POINT = Form("fixed position", Kind.POSITION, Role.LANDMARK, is_absolute=True, is_exact=True)
-
-
-class Noise(NamedTuple):
-    """The optional arguments of an `add_` method, as the user gave them."""
-
-    rotation_weight: float | None = None
-    translation_weight: float | None = None
-    information: ArrayLike | None = None
-    offset: ArrayLike | None = None
 
 
 def grown(array: Array, rows: int, fill: float = 0) -> Array:
@@ -82,7 +46,7 @@ def grown(array: Array, rows: int, fill: float = 0) -> Array:
     return larger
 
 
-class Measurements:
+class MeasurementTable:
     """Rows are only appended, and nodes are numbered in the order in which they are first named.
 
     A row counts only once `count` covers it, so an error in `add` changes nothing. The arrays have
@@ -131,7 +95,11 @@ class Measurements:
         return self.ends, self.residual, self.measurement, self.offsets, self.roots
 
     def add(
-        self, form: Form, ends: tuple[Hashable, Hashable], measurement: ArrayLike, noise: Noise
+        self,
+        form: MeasurementForm,
+        ends: tuple[Hashable, Hashable],
+        measurement: ArrayLike,
+        noise: NoiseArguments,
     ) -> None:
         """Check one measurement and append it. The source is None for the world."""
 
@@ -143,7 +111,7 @@ class Measurements:
         has_antenna = form is POSITION and noise.offset is not None
         roles = Role.POSE, Role.POSE if has_antenna else form.target
         self._check_ends(form, ends, roles, place)
-        matrix = self._as_matrix(form, measurement, place)
+        matrix = form.as_matrix(measurement, self.d, place)
         d, e = len(matrix) - 1, self.count
         if not self.d:
             self._allocate(d)
@@ -185,9 +153,9 @@ class Measurements:
         for node, pose in graph.fixed.items():
             ends = None, graph.nodes[node]
             if node < graph.pose_count:
-                self.add(FIXED_POSE, ends, pose, Noise(0.0, 0.0))
+                self.add(FIXED_POSE, ends, pose, NoiseArguments(0.0, 0.0))
             else:
-                self.add(FIXED_POINT, ends, pose[:-1, -1], Noise(0.0, 0.0))
+                self.add(FIXED_POINT, ends, pose[:-1, -1], NoiseArguments(0.0, 0.0))
 
     def append(self, ends: Array, edges: Edges) -> None:
         """Append checked measurements between nodes that have their numbers already."""
@@ -270,7 +238,7 @@ class Measurements:
 
     def _check_ends(
         self,
-        form: Form,
+        form: MeasurementForm,
         ends: tuple[Hashable, Hashable],
         roles: tuple[Role, Role],
         place: info.Place,
@@ -282,6 +250,10 @@ class Measurements:
             raise InputError(f"an id is not hashable ({error}): use numbers or tuples") from None
         if ends[1] is None or (ends[0] is None) != form.is_absolute:
             raise InputError(f"{place(0)}: None stands for the world. Give the node another id")
+        if ends[0] != ends[0] or ends[1] != ends[1]:
+            raise InputError(
+                f"{place(0)}: NaN cannot be an id, since it equals no other. Correct it"
+            )
         sees_itself = form is SIGHTING and ends[0] == ends[1]
         for label, v, wanted in zip(ends, numbers, roles):
             known = Role.UNDECIDED if v == WORLD else self.roles[v]
@@ -291,27 +263,9 @@ class Measurements:
                     "landmarks ids of their own"
                 )
 
-    def _as_matrix(self, form: Form, measurement: ArrayLike, place: info.Place) -> Array:
-        """The measurement as a checked homogeneous matrix, of the map's dimension."""
-        if type(measurement) is np.ndarray and measurement.dtype == np.float64:
-            values = measurement.copy()  # the general conversion takes a tenth of a step's time
-        else:
-            values = floats(measurement, "measurement")
-        d = self.d or DIMENSIONS.get(values.shape, 0)
-        is_point = form.kind == Kind.POSITION
-        if values.shape != ((d,) if is_point else (d + 1, d + 1)) or not d:
-            dimensions = [self.d] if self.d else [2, 3]
-            shapes = [str((n,) if is_point else (n + 1, n + 1)) for n in dimensions]
-            raise InputError(f"{place(0)} has shape {values.shape}. Give {' or '.join(shapes)}")
-        matrices = homogeneous(None, values[None]) if is_point else values[None]
-        try:
-            return rigid(matrices, "measurement", place)[0]
-        except InputError:
-            if _is_similarity(matrices[0]):
-                raise InputError(f"{place(0)}: {NO_SIMILARITIES}") from None
-            raise
-
-    def _write_plain_row(self, e: int, form: Form, matrix: Array, noise: Noise) -> bool:
+    def _write_plain_row(
+        self, e: int, form: MeasurementForm, matrix: Array, noise: NoiseArguments
+    ) -> bool:
         """Write row e if its noise has one of the usual forms, which take microseconds to check.
 
         Those are positive weights, or an information matrix that is plainly positive definite. The
@@ -350,7 +304,9 @@ class Measurements:
         self.rank[e] = rank
         return True
 
-    def _checked_row(self, form: Form, matrix: Array, noise: Noise, place: info.Place) -> Edges:
+    def _checked_row(
+        self, form: MeasurementForm, matrix: Array, noise: NoiseArguments, place: info.Place
+    ) -> Edges:
         """One measurement, after the same checks as in `PoseGraph`."""
         ends = np.array([WORLD if form.is_absolute else 0]), np.array([1])
         weights = noise.rotation_weight, noise.translation_weight
@@ -417,13 +373,3 @@ class Measurements:
 
 def _is_plain_weight(weight: object) -> bool:
     return isinstance(weight, float | int) and 0 < weight <= LARGEST_WEIGHT
-
-
-def _is_similarity(matrix: Array) -> bool:
-    """Whether a homogeneous matrix is [sR t; 0 1] for a scale s other than one."""
-    if not np.isfinite(matrix).all() or matrix[-1, -1] != 1:
-        return False
-    with np.errstate(all="ignore"):
-        gram = matrix[:-1, :-1] @ matrix[:-1, :-1].T
-        is_conformal = np.abs(gram / gram[0, 0] - np.eye(len(gram))).max() <= DISTORTED
-    return bool(is_conformal and abs(gram[0, 0] - 1) > DISTORTED)

@@ -15,11 +15,11 @@ from graphsync.problems.poses.graph.graph import PoseGraph, as_pose_graph
 from graphsync.problems.poses.graph.information import check_convention
 from graphsync.problems.poses.graph.placement import Answer, node_poses
 from graphsync.problems.poses.graph.validation import floats
-from graphsync.problems.poses.incremental import measurements as forms
-from graphsync.problems.poses.incremental import storage
+from graphsync.problems.poses.incremental import forms, storage
 from graphsync.problems.poses.incremental.arrivals import LiveTrust
+from graphsync.problems.poses.incremental.forms import MeasurementForm, NoiseArguments, Role
 from graphsync.problems.poses.incremental.live_map import LiveMap, Snapshot
-from graphsync.problems.poses.incremental.measurements import Form, Measurements, Noise, Role
+from graphsync.problems.poses.incremental.measurements import MeasurementTable
 from graphsync.problems.poses.incremental.preloading import load_kernels
 from graphsync.problems.poses.incremental.screening import Screening, Unscreened
 from graphsync.problems.poses.incremental.solver import LiveSolver
@@ -42,8 +42,7 @@ class Update(NamedTuple):
     Attributes:
         chi2: χ² of the estimate, over all measurements that are in use.
         accepted: The measurements that came into use, as (u, v), with u = None for a prior or a
-        fix.
-            With `robust`, that includes earlier ones that had been held out.
+            fix. With `robust`, that includes earlier ones that had been held out.
         rejected: The measurements that are newly held out, whether they are new or were in use.
     """
 
@@ -91,7 +90,7 @@ class IncrementalPoses:
                 "trusted only matters with robust=True. Set that, or leave trusted out"
             )
         self._options = for_one_process(options, "a pose graph")
-        self._measurements = Measurements(check_convention(weights))
+        self._measurements = MeasurementTable(check_convention(weights))
         self._screening = Screening(LiveTrust(Trust.of(trusted), [])) if robust else Unscreened()
         self._map = LiveMap(self._measurements, self._options)
         self._marginals: Marginals | None = None
@@ -152,7 +151,7 @@ class IncrementalPoses:
         """Add odometry or a loop closure, as in `PoseGraph.from_arrays`.
 
         Args:
-            u: The id of the source. An id may be any hashable value but None.
+            u: The id of the source. An id may be any hashable value but None and NaN.
             v: The id of the target.
             measurement: The pose of v in the frame of u, as a homogeneous 3×3 or 4×4 matrix.
             rotation_weight: κ, which is 1/(2σ²) for an error of σ radians. The default is 1.
@@ -160,7 +159,7 @@ class IncrementalPoses:
             information: In place of the weights, the inverse covariance, translation first.
             offset: The pose on the robot of the sensor that made the measurement.
         """
-        noise = Noise(rotation_weight, translation_weight, information, offset)
+        noise = NoiseArguments(rotation_weight, translation_weight, information, offset)
         self._add(forms.EDGE, (u, v), measurement, noise)
 
     def add_prior(
@@ -174,7 +173,7 @@ class IncrementalPoses:
         offset: ArrayLike | None = None,
     ) -> None:
         """Add a measurement of a whole pose in the world. The arguments are as for `add_edge`."""
-        noise = Noise(rotation_weight, translation_weight, information, offset)
+        noise = NoiseArguments(rotation_weight, translation_weight, information, offset)
         self._add(forms.PRIOR, (None, node), pose, noise)
 
     def add_position(
@@ -190,7 +189,7 @@ class IncrementalPoses:
 
         `weight` is 1/σ². `information` may be singular, as for GPS with no height.
         """
-        noise = Noise(0, weight, information, offset)
+        noise = NoiseArguments(0, weight, information, offset)
         self._add(forms.POSITION, (None, node), point, noise)
 
     def add_landmark(
@@ -207,7 +206,7 @@ class IncrementalPoses:
 
         `weight` is 1/σ². Landmarks need ids that no pose has.
         """
-        noise = Noise(0, weight, information, offset)
+        noise = NoiseArguments(0, weight, information, offset)
         self._add(forms.SIGHTING, (node, landmark), point, noise)
 
     def fix(self, node: Hashable, pose: ArrayLike) -> None:
@@ -218,7 +217,7 @@ class IncrementalPoses:
         """
         values = floats(pose, "pose")
         form = forms.FIXED_POINT if values.ndim == 1 else forms.FIXED_POSE
-        self._add(form, (None, node), values, Noise(0.0, 0.0))
+        self._add(form, (None, node), values, NoiseArguments(0.0, 0.0))
 
     def remove_edge(self, u: Hashable, v: Hashable) -> None:
         """Remove the latest measurement between u and v; u is None for a prior or a fix.
@@ -363,7 +362,9 @@ class IncrementalPoses:
         self._marginals = None
         self._must_rebuild = False
 
-    def _add(self, form: Form, ends: Ends, measurement: ArrayLike, noise: Noise) -> None:
+    def _add(
+        self, form: MeasurementForm, ends: Ends, measurement: ArrayLike, noise: NoiseArguments
+    ) -> None:
         self._measurements.add(form, ends, measurement, noise)
         if self._measurements.count == 1:
             self._load_kernels()

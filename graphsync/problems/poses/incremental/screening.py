@@ -7,7 +7,8 @@ all decisions are *reviewed*, by the search that `optimize_poses` uses. A review
 proportion to the whole map, and therefore runs only
 
 - when several held-out measurements ask for the same correction of the map, and
-- whenever the number of tested measurements has grown by half, if there is any doubt.
+- whenever the number of tested measurements has grown by half, if they are still few or one was
+  held out since the last such review.
 
 Without `robust` nothing is held out, but a gross misfit is reported.
 """
@@ -30,8 +31,7 @@ from graphsync.problems.poses.outliers.inlier_fit import Fitter, Guide
 from graphsync.problems.poses.outliers.reject import prepared_search, selected
 from graphsync.runtime.clock import Clock
 
-# Up to this many tested measurements, the noise is not known well, and reviews need no other
-# reason.
+# Up to this many tests the noise is not known well, so reviews run even if nothing was held out.
 EARLY_TESTS = 64
 # More new loops than this in one update go straight to a review, as one graph.
 MOST_SINGLE_TESTS = 50
@@ -43,7 +43,7 @@ ROWS_PER_AGREEMENT = 5000
 ASSUMED_VARIANCE = 3.0
 
 
-class Outcome(NamedTuple):
+class Decisions(NamedTuple):
     """The rows that an update took into use and held out, and one to report as a misfit."""
 
     accepted: list[int]
@@ -60,13 +60,13 @@ class Unscreened:
     def __init__(self) -> None:
         self._misfits = 0
 
-    def take_in(self, live_map: LiveMap, clock: Clock) -> Outcome:
+    def take_in(self, live_map: LiveMap, clock: Clock) -> Decisions:
         """Take the new rows into the map, and bring its estimate to the minimum."""
         placing: list[int] = []
         loops = live_map.join(live_map.new_rows(), placing)
         misfit = self._accept(live_map, loops, clock)
         placing += live_map.place_lone_fixes(clock)
-        return Outcome(placing + loops, [], misfit)
+        return Decisions(placing + loops, [], misfit)
 
     def report_misfit(self, ends: tuple[Hashable, Hashable]) -> None:
         u, v = ends
@@ -124,7 +124,7 @@ class Screening(Unscreened):
         self._next_review = 1
         self._has_doubt = False  # whether anything was held out since the last whole review
 
-    def take_in(self, live_map: LiveMap, clock: Clock) -> Outcome:
+    def take_in(self, live_map: LiveMap, clock: Clock) -> Decisions:
         self.trust.extend(live_map.measurements)
         is_suspect = self.trust.is_suspect
         placing: list[int] = []
@@ -159,7 +159,7 @@ class Screening(Unscreened):
 
         new = placing + loops
         decided = sorted(changed.difference(new)) + new
-        return Outcome(
+        return Decisions(
             [row for row in decided if row not in live_map.held_out],
             [row for row in decided if row in live_map.held_out],
             misfit,

@@ -5,7 +5,7 @@ model is not exact, so the solver *verifies* it from time to time: it computes a
 compares their true χ² with the model's. The errors that it finds set how soon it looks again. Once
 they add up, it *descends*: all poses become the new base, and Gauss-Newton steps on the exact
 gradient remove what the model missed. An old factor can slow those steps, but cannot change where
-they end. docs/internals/live-solver.md has more detail.
+they end. docs/internals/live.md has more detail.
 """
 
 from math import inf
@@ -14,8 +14,9 @@ import numpy as np
 
 from graphsync.linalg.cholesky.updatable import RowFactor
 from graphsync.problems.poses.graph.edges import WORLD
+from graphsync.problems.poses.incremental.forms import Role
 from graphsync.problems.poses.incremental.linear_model import SMALL_MAP, LinearModel
-from graphsync.problems.poses.incremental.measurements import Measurements, Role
+from graphsync.problems.poses.incremental.measurements import MeasurementTable
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.clock import Clock
 
@@ -92,7 +93,7 @@ class LiveSolver(LinearModel):
         fixed: The poses at which the user holds nodes.
     """
 
-    def __init__(self, measurements: Measurements, origin: int, pose: Array) -> None:
+    def __init__(self, measurements: MeasurementTable, origin: int, pose: Array) -> None:
         super().__init__(measurements, origin, pose)
         self.chi2 = 0.0
         self.fixed: dict[int, Array] = {}

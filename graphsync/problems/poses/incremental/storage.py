@@ -12,8 +12,9 @@ from graphsync.problems.poses.graph.edges import WORLD, Edges
 from graphsync.problems.poses.graph.kinds import Kind
 from graphsync.problems.poses.graph.lie_group import identities
 from graphsync.problems.poses.incremental.arrivals import LiveTrust
+from graphsync.problems.poses.incremental.forms import Role
 from graphsync.problems.poses.incremental.live_map import LiveMap, Snapshot
-from graphsync.problems.poses.incremental.measurements import Measurements, Role
+from graphsync.problems.poses.incremental.measurements import MeasurementTable
 from graphsync.problems.poses.outliers.trust import Trust
 from graphsync.runtime.options import Options
 
@@ -27,7 +28,7 @@ class Former:
 class Loaded(NamedTuple):
     """The parts from which an `IncrementalPoses` is rebuilt. `trust` is None without `robust`."""
 
-    measurements: Measurements
+    measurements: MeasurementTable
     snapshot: Snapshot
     trust: LiveTrust | None
     options: Options
@@ -57,7 +58,7 @@ def loaded(state: State) -> Loaded:
     """The parts of a pickled map, from any release."""
     if "format" not in state:
         state = _from_release_0_2(state)
-    measurements = Measurements(state["convention"])
+    measurements = MeasurementTable(state["convention"])
     measurements.labels = state["labels"]
     measurements.number = state["numbers"]
     measurements.roles = [Role(value) for value in state["roles"]]

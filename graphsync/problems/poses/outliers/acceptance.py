@@ -10,7 +10,7 @@ anywhere on the map, at any heading. The *limit* is the size at which both are e
 the limit is generous where the map is certain, since a false measurement would rarely come close
 by chance, and strict where the map is so uncertain that anything fits.
 
-docs/internals/outlier-test.md derives the formulas.
+docs/internals/live.md derives the formulas.
 """
 
 from math import lgamma, log, pi

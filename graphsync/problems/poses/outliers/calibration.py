@@ -24,7 +24,7 @@ from graphsync.problems.poses.outliers.acceptance import (
 from graphsync.problems.poses.outliers.inlier_fit import Fit, Fitter
 from graphsync.problems.poses.outliers.pairwise_consistency import (
     RESOLUTION,
-    Drive,
+    Trajectory,
     first_of_each_pair,
 )
 from graphsync.problems.poses.outliers.studentized import Studentized, studentize
@@ -60,7 +60,7 @@ SENSOR_NAMES = (
 )
 
 
-class Estimate(NamedTuple):
+class NoiseEstimate(NamedTuple):
     """A fit, its residuals, its calibration edges, and each edge's variance over the stated."""
 
     fit: Fit
@@ -80,7 +80,7 @@ class NoiseEstimator(NamedTuple):
     calibration: Array
     group: Array
 
-    def estimate(self, fitter: Fitter, last: Estimate | None) -> Estimate | None:
+    def estimate(self, fitter: Fitter, last: NoiseEstimate | None) -> NoiseEstimate | None:
         """Fit the calibration edges that the last estimate found to be within its noise."""
         kept, freedom = self.calibration, fitter.shapes.freedom
         if last is not None:
@@ -90,9 +90,9 @@ class NoiseEstimator(NamedTuple):
         if residuals is None or not (sample := kept & residuals.checked).any():
             return None
         variance = group_variances(residuals.size, freedom, sample, self.group)
-        return Estimate(fit, residuals, sample, variance)
+        return NoiseEstimate(fit, residuals, sample, variance)
 
-    def settled(self, fitter: Fitter) -> Estimate | None:
+    def settled(self, fitter: Fitter) -> NoiseEstimate | None:
         """The estimate, once dropping the edges that do not fit no longer lowers it."""
         found = self.estimate(fitter, None)
         for _ in range(MOST_ESTIMATES):
@@ -104,8 +104,8 @@ class NoiseEstimator(NamedTuple):
         return found
 
     def scale_factors(
-        self, fitter: Fitter, rows: Array, found: Estimate, least: Array
-    ) -> tuple[Array, Estimate]:
+        self, fitter: Fitter, rows: Array, found: NoiseEstimate, least: Array
+    ) -> tuple[Array, NoiseEstimate]:
         """By how much to multiply the information of `rows` on translation and on rotation.
 
         `least` has the lowest variances that are believed. Also returns the last estimate.
@@ -142,15 +142,15 @@ class Calibration(NamedTuple):
         return fitter.scaled(self.factors[_sensors(fitter)])
 
 
-def calibrate(stated: Fitter, drive: Drive, exact: Array, group: Array) -> Calibration:
+def calibrate(stated: Fitter, trajectory: Trajectory, exact: Array, group: Array) -> Calibration:
     """Measure the noise of each sensor, without the `exact` edges.
 
     Loops come first and alone, since with equal weights the noise of GPS would hide theirs. A
     factor also applies to the sensors that are not measured yet, which keeps their balance.
     """
     sensor = _sensors(stated)
-    accepted = drive.is_odometry & ~exact
-    candidates = _calibration_edges(stated, drive, ~drive.is_odometry & ~exact)
+    accepted = trajectory.is_odometry & ~exact
+    candidates = _calibration_edges(stated, trajectory, ~trajectory.is_odometry & ~exact)
     calibration = Calibration(np.ones((len(SENSOR_NAMES), 2)), [])
     first = LOOPS  # the first sensor that is not measured yet
     is_drift_unknown = bool(exact.any())
@@ -170,7 +170,7 @@ def calibrate(stated: Fitter, drive: Drive, exact: Array, group: Array) -> Calib
         # Weights that are wrong for one sensor do not tell its balance with the next either.
         if calibration.descriptions or is_quieter or is_noisier:
             rows = unmeasured & (accepted | estimator.calibration)
-            least = _relative_variances(fitter, rows, drive, RESOLUTION)
+            least = _relative_variances(fitter, rows, trajectory, RESOLUTION)
             factors, found = estimator.scale_factors(fitter, unmeasured, found, least)
             calibration.factors[first:] *= factors
             ratios = calibration.factors[last] / SCALED_VARIANCE
@@ -185,7 +185,7 @@ def calibrate(stated: Fitter, drive: Drive, exact: Array, group: Array) -> Calib
     if is_drift_unknown:
         # The odometry may be exact, or the exact edges may be made from it. Assume the usual drift,
         # unless the stated noise is about that small already.
-        variances = _relative_variances(stated, accepted, drive, USUAL_DRIFT)
+        variances = _relative_variances(stated, accepted, trajectory, USUAL_DRIFT)
         is_loose = variances < LOWEST_VARIANCE
         calibration.factors[LOOPS, is_loose] = SCALED_VARIANCE / variances[is_loose]
     return calibration
@@ -197,14 +197,15 @@ def _sensors(fitter: Fitter) -> Array:
     return np.select(conditions, [PRIORS, RANGES, SIGHTINGS], LOOPS)
 
 
-def _calibration_edges(fitter: Fitter, drive: Drive, among: Array) -> Array:
+def _calibration_edges(fitter: Fitter, trajectory: Trajectory, among: Array) -> Array:
     """These edges, without the loops that agree with their neighbours far worse than others do."""
     # A loop that is listed twice would confirm itself.
-    chosen = among & (fitter.shapes.freedom > 0) & ~drive.is_relative_pose
-    chosen[first_of_each_pair(drive.earlier, drive.later, among & drive.is_relative_pose)] = True
-    cycles = drive.cycles(fitter.terms, chosen)
+    chosen = among & (fitter.shapes.freedom > 0) & ~trajectory.is_relative_pose
+    is_loop = among & trajectory.is_relative_pose
+    chosen[first_of_each_pair(trajectory.earlier, trajectory.later, is_loop)] = True
+    cycles = trajectory.cycles(fitter.terms, chosen)
     miss = cycles.least_chi2()
-    paired = miss[np.isfinite(miss) & ~drive.agrees_exactly()]
+    paired = miss[np.isfinite(miss) & ~trajectory.agrees_exactly()]
     if len(paired) >= FEWEST_EDGES:
         return chosen & ~(cycles.is_tested & (miss > POOR_AGREEMENT * np.quantile(paired, TAIL)))
     loops = np.flatnonzero(cycles.is_tested)
@@ -212,7 +213,7 @@ def _calibration_edges(fitter: Fitter, drive: Drive, among: Array) -> Array:
     return chosen
 
 
-def _part_variances(fitter: Fitter, found: Estimate, sample: Array, group: Array) -> Array:
+def _part_variances(fitter: Fitter, found: NoiseEstimate, sample: Array, group: Array) -> Array:
     """Each edge's real variances of translation and of rotation over the stated, in two columns."""
     columns = [
         group_variances(size, freedom, sample & (freedom > 0), group)
@@ -221,7 +222,7 @@ def _part_variances(fitter: Fitter, found: Estimate, sample: Array, group: Array
     return np.column_stack(columns)
 
 
-def _shows_noise(fitter: Fitter, found: Estimate, group: Array) -> bool:
+def _shows_noise(fitter: Fitter, found: NoiseEstimate, group: Array) -> bool:
     """Whether the calibration edges miss by far less, on the mean axis, than false edges would."""
     freedom = fitter.shapes.freedom.clip(1)
     logarithms = np.log(_part_variances(fitter, found, found.sample, group))
@@ -238,9 +239,10 @@ def _precisions(fitter: Fitter, rows: Array) -> Array:
     return np.array([np.median(part[part > 0]) if part.any() else np.nan for part in parts])
 
 
-def _relative_variances(fitter: Fitter, rows: Array, drive: Drive, error: float) -> Array:
+def _relative_variances(fitter: Fitter, rows: Array, trajectory: Trajectory, error: float) -> Array:
     """The variances of translation and rotation over the stated ones, for a relative `error`."""
-    return error**2 * np.array([drive.step_length() ** 2 or np.nan, 1]) * _precisions(fitter, rows)
+    units = np.array([trajectory.step_length() or np.nan, 1])  # a step, and a radian
+    return (error * units) ** 2 * _precisions(fitter, rows)
 
 
 def _completed(factors: Array) -> Array:

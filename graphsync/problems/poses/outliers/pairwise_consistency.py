@@ -28,7 +28,7 @@ NEIGHBOURS = 4
 RESOLUTION = 1e-4
 
 
-class Cycles(NamedTuple):
+class LoopPairs(NamedTuple):
     """Pairs of neighbouring loops, `one` and `other`, and the χ² of the cycle of each pair.
 
     `is_tested` says which edges are loops that could have had a neighbour.
@@ -50,7 +50,7 @@ class Cycles(NamedTuple):
         return components(len(self.is_tested), self.one, self.other, where=self.chi2 <= limit)
 
 
-class Drive(NamedTuple):
+class Trajectory(NamedTuple):
     """A graph's odometry, and its edges as motions from the earlier pose to the later one.
 
     Attributes:
@@ -72,7 +72,7 @@ class Drive(NamedTuple):
     poses: Array
 
     @classmethod
-    def of(cls, graph: PoseGraph) -> "Drive":
+    def of(cls, graph: PoseGraph) -> "Trajectory":
         edges, rank = graph.edges, sequence(graph)
         motion = edges.measurement.copy()
         if edges.offsets is not None:
@@ -126,14 +126,14 @@ class Drive(NamedTuple):
         lengths = np.linalg.norm(self.motion[rows, :-1, -1], axis=1)
         return float(np.median(lengths[lengths > 0])) if lengths.any() else 0.0
 
-    def cycles(self, terms: Terms, among: Array) -> Cycles:
+    def cycles(self, terms: Terms, among: Array) -> LoopPairs:
         """The cycles of neighbouring loops `among` these edges, with the weights of `terms`."""
         from scipy.spatial import KDTree
 
         is_tested = among & self.is_relative_pose & (terms.rotation_weight > 0)
         rows = np.flatnonzero(is_tested)
         if len(rows) < 2 or not self.is_odometry.any():
-            return Cycles(np.zeros(len(among), bool), rows[:0], rows[:0], np.empty(0))
+            return LoopPairs(np.zeros(len(among), bool), rows[:0], rows[:0], np.empty(0))
         ranks = np.column_stack([self.rank[self.earlier[rows]], self.rank[self.later[rows]]])
         tree = KDTree(ranks)
         _, near = tree.query(ranks, NEIGHBOURS + 1, p=np.inf, distance_upper_bound=REACH + 0.5)
@@ -141,8 +141,7 @@ class Drive(NamedTuple):
         hops = np.abs(ranks[loop] - ranks[near[loop, slot]]).sum(axis=1)
         one, other = rows[loop], rows[near[loop, slot]]
 
-        # The cycle goes along the odometry to the other loop, across it, and back along the
-        # odometry.
+        # The cycle follows the odometry to the other loop, crosses it, and returns by odometry.
         there = inverse(self.poses[self.earlier[one]]) @ self.poses[self.earlier[other]]
         back = inverse(self.poses[self.later[other]]) @ self.poses[self.later[one]]
         squares = (there @ self.motion[other] @ back - self.motion[one])[:, :-1] ** 2
@@ -158,7 +157,7 @@ class Drive(NamedTuple):
         )
         chi2 = squares[:, :, :-1].sum(axis=(1, 2)) / (2 * angle_variance)
         chi2 += squares[:, :, -1].sum(axis=1) / position_variance
-        return Cycles(is_tested, one, other, chi2)
+        return LoopPairs(is_tested, one, other, chi2)
 
 
 def first_of_each_pair(source: Array, target: Array, among: Array) -> Array:

@@ -18,8 +18,8 @@ from graphsync.problems.poses.outliers.acceptance import (
 )
 from graphsync.problems.poses.outliers.calibration import Calibration, calibrate
 from graphsync.problems.poses.outliers.inlier_fit import Fitter
-from graphsync.problems.poses.outliers.pairwise_consistency import Drive
-from graphsync.problems.poses.outliers.search import Candidates, Inliers, Search
+from graphsync.problems.poses.outliers.pairwise_consistency import Trajectory
+from graphsync.problems.poses.outliers.search import Candidates, Inliers, InlierSearch
 from graphsync.problems.poses.outliers.studentized import Runs, Studentized, studentize
 from graphsync.problems.poses.outliers.trust import Trust, Trusted
 from graphsync.runtime.arrays import Array
@@ -68,26 +68,26 @@ def reject_outliers(reduction: Reduction, trusted: Trusted, run: Run) -> Selecti
 
 def prepared_search(
     fitter: Fitter, suspect: Array, calibration: Calibration | None = None
-) -> tuple[Search, Calibration]:
+) -> tuple[InlierSearch, Calibration]:
     """The search among the `suspect` edges, and its calibration, which is measured if not given."""
     graph = fitter.reduction.graph
-    edges, drive = graph.edges, Drive.of(graph)
-    exact, is_copy = drive.exact_edges()
+    edges, trajectory = graph.edges, Trajectory.of(graph)
+    exact, is_copy = trajectory.exact_edges()
     group = sensor_groups(
-        fitter.shapes.freedom, edges.positional, edges.absolute, drive.is_odometry
+        fitter.shapes.freedom, edges.positional, edges.absolute, trajectory.is_odometry
     )
-    calibration = calibration or calibrate(fitter, drive, exact, group)
+    calibration = calibration or calibrate(fitter, trajectory, exact, group)
     fitter = calibration.applied_to(fitter)
-    cycles = drive.cycles(fitter.terms, ~drive.is_odometry & ~is_copy)
+    cycles = trajectory.cycles(fitter.terms, ~trajectory.is_odometry & ~is_copy)
     agreement = CHI_SQUARED_99[graph.edges.freedom]
     support = np.where(cycles.least_chi2() <= agreement, CONFIRMED, UNCONFIRMED)
     support[~(suspect & cycles.is_tested)] = 0
-    runs = Runs(cycles.runs(agreement), drive.later)
+    runs = Runs(cycles.runs(agreement), trajectory.later)
     candidates = Candidates(~is_copy, suspect & ~is_copy, exact, support, group, runs)
-    return Search(fitter, candidates), calibration
+    return InlierSearch(fitter, candidates), calibration
 
 
-def selected(search: Search, best: Inliers | None) -> Selection:
+def selected(search: InlierSearch, best: Inliers | None) -> Selection:
     """The outcome of a search. If it was stopped, only edges that failed the test are rejected."""
     kept = ~search.candidates.suspect
     if best is None:
@@ -98,7 +98,7 @@ def selected(search: Search, best: Inliers | None) -> Selection:
     return Selection(kept, best.fit.poses)
 
 
-def _as_if_not_trusted(search: Search, misfit: int) -> Selection | None:
+def _as_if_not_trusted(search: InlierSearch, misfit: int) -> Selection | None:
     """Judge the untrusted edges without a trusted misfit, so that they do not go in its place.
 
     The other edges of its sensor are tested too, since there may be several. All of them are kept.
@@ -120,7 +120,7 @@ def _report_trusted_misfit(u: Hashable, v: Hashable) -> None:
     )
 
 
-def _trusted_misfit(search: Search, best: Inliers) -> int | None:
+def _trusted_misfit(search: InlierSearch, best: Inliers) -> int | None:
     """A trusted edge whose rejection would explain the data far better than `best` does."""
     fitter, (used, suspect, _, support, group, runs) = search
     freedom = fitter.shapes.freedom

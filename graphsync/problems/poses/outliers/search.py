@@ -81,7 +81,7 @@ class Inliers(NamedTuple):
         return other if other.fit.truncated(limit) < self.fit.truncated(limit) else self
 
 
-class Search(NamedTuple):
+class InlierSearch(NamedTuple):
     """The steps of the search. Those that return None were stopped, or had nothing to judge."""
 
     fitter: Fitter

@@ -30,7 +30,7 @@ RIDGE = 1e-9
 
 
 class Runs(NamedTuple):
-    """For each edge, the first edge of its run (see `Cycles.runs`), and its later end."""
+    """For each edge, the first edge of its run (see `LoopPairs.runs`), and its later end."""
 
     first: Array
     later: Array
@@ -42,7 +42,7 @@ class Studentized(NamedTuple):
     Attributes:
         size: uᵀC⁻¹u.
         run_share: For a kept loop in a run, the size of the whole run over its number of loops.
-        parts: The same for translation and for rotation alone, in two columns.
+        parts: The size for translation and for rotation alone, in two columns.
         log_chance: The argument of `NoiseModel.limits`.
         checked: Whether the edge lies on a cycle. If not, its size is zero whatever it measures.
     """
