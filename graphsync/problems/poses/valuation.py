@@ -59,8 +59,7 @@ def squared_residuals(d: int) -> Kernel:
                 B = load(offsets, 2 * e + 1, size, size)
             R = linear_part(tail) @ linear_part(A)
             turn = linear_part(head) @ linear_part(B) - R @ linear_part(Z)
-            # The large coordinates cancel first: those of the two poses, or of a pose and its
-            # prior.
+            # Large coordinates are subtracted first, so that they do not round the small terms.
             shift = translation(head) - translation(tail) - R @ translation(Z)
             shift = shift + linear_part(head) @ translation(B) - linear_part(tail) @ translation(A)
             out[0, e] = dot(turn, turn)

@@ -184,6 +184,7 @@ def _scattered_start(
 def _solve_with_ranges(
     objective: Objective, nodes: Sequence[Hashable], run: Run, start: Array | None, most: int
 ) -> tuple[Answer, Relaxed]:
+    """`solve_relaxation` for an objective with ranges, using at most `most` columns."""
     cost = objective.range_cost(run)
     if cost.model.is_planar:
         most -= most % 2

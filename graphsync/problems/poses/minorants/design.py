@@ -7,8 +7,10 @@ The relaxation is the tighter, the larger the minorant's weights are. They are c
    weight for the translation and a matrix for the rotation. Both are then lowered by enough to pay
    for the cross terms in the bound on the remainder.
 3. The offset b and the torques y and g make the minorant's gradient equal to that of χ².
-4. The isotropic curvature c takes all the information that is left. It is negative if too little
-is.
+4. The isotropic curvature c takes all the information that is left. It is negative if the other
+   terms have used more than there is.
+
+docs/internals/pose-proofs.md defines these letters.
 """
 
 from math import sqrt
@@ -64,7 +66,8 @@ SPARE = 0.002
 DIAGONAL_ROOM = 2e-13
 ROTATION_ROOM = 3e-12
 # The least and the largest share of a weight that is given up to pay for a cross term.
-LEAST_SHARE, LARGEST_SHARE = 0.003, 0.5
+LEAST_SHARE = 0.003
+LARGEST_SHARE = 0.5
 # Information under this fraction of its block's norm counts as singular.
 SINGULAR = 1e-9
 # A singular translation gets a negative weight of this relative size. A smaller one would move b so
@@ -285,9 +288,8 @@ def design(d: int) -> Kernel:
             on_turn = part(W, d, d, r, r)
             eye = identity_like(on_shift)
             turn_size = norm(on_turn)
-            if (
-                turn_size == 0 and residual == LOGARITHM
-            ):  # whose translation depends on the rotation
+            # The logarithm's translation depends on the rotation, so it always needs that term.
+            if turn_size == 0 and residual == LOGARITHM:
                 turn_size = SINGULAR * norm(on_shift)
             has_rotation = residual < TRANSLATION and turn_size > 0
             is_coupled = dot(coupling, coupling) > 0

@@ -16,8 +16,8 @@ from graphsync.problems.poses.minorants.expansion import LARGEST_ANGLE, LARGEST_
 from graphsync.problems.poses.minorants.folding import folding
 from graphsync.runtime.arrays import Array
 
-# A touching point is kept this fraction inside the largest angle, so that rounding cannot put it
-# out.
+# A minorant touches at no more than this fraction of the largest angle that is allowed, so that
+# rounding cannot take it over the limit.
 INSIDE = 0.999
 # The share of a range's weight that is given up to allow for rounding in the place of a fixed end.
 RANGE_LOWERING = 1e-9
@@ -68,6 +68,7 @@ def proven_minorants(
 def _attempt(
     residual: Array, information: Array, measurement: Array, errors: Array
 ) -> tuple[Minorants, Array]:
+    """Design minorants that touch at these errors, and prove their constants (−∞ if none)."""
     count, k = errors.shape
     d = measurement.shape[1] - 1
     touch = errors.copy()
@@ -126,6 +127,7 @@ def lower_cost(cost: ChiSquared, errors: Array, linear: bool = True) -> LowerCos
 
 
 def _folded(cost: ChiSquared, minorants: Minorants) -> tuple[Squares, Array]:
+    """The minorants as terms between the reduction's nodes, and what each loses to rounding."""
     reduction, rows, terms = cost.reduction, cost.rows, cost.terms
     count, d = len(rows), terms.d
     chordal = terms._replace(lever=None).squares()
@@ -148,7 +150,10 @@ def _folded(cost: ChiSquared, minorants: Minorants) -> tuple[Squares, Array]:
 
 
 def _lowered_ranges(cost: ChiSquared) -> tuple[Ranges | None, float]:
-    """The ranges, and their loss, by the inequality of `folding.py`. They need no minorant yet."""
+    """The ranges, with weights and a constant loss that allow for rounding as in `folding.py`.
+
+    They get no minorant here, because the relaxation chooses their springs itself.
+    """
     ranges = cost.terms.ranges()
     if ranges is None or cost.reduction.folding is None:
         return ranges, 0.0

@@ -7,9 +7,11 @@
 4. If that fails, solve the sum's relaxation on the staircase. Its bound still holds for χ², and its
    rounded solution is a new start for step 1.
 
-A minorant that touches at a large error pulls hard on its poses, and the relaxation gains much by
-giving way to that. So if a wide gap remains, minorants are tried that touch at a perfect fit, and
-part of the way there. A relaxation is abandoned as soon as it is seen not to improve the bound.
+A minorant is a function that is nowhere above the measurement's χ². One that touches χ² at a large
+error has a steep gradient there, and lies far below χ² elsewhere, which can make the bound loose.
+So if a wide gap remains, other minorants are tried: those that touch at an error of zero, and at
+fractions of the actual error. A relaxation is abandoned as soon as its value falls below the best
+bound so far, since it can then not improve that bound.
 """
 
 from dataclasses import replace
@@ -43,7 +45,7 @@ from graphsync.runtime.run import Run
 
 # The share of a time limit that the first descent may take.
 DESCENT_TIME = 0.6
-# The first descent leaves about this share of the wanted gap for the minorants' sum to gain.
+# A descent stops when the minorants' sum could fall by only about this share of the wanted gap.
 DESCENT_SHARE = 0.01
 # After a failed proof the descent goes on to this relative accuracy, which is nearly float64's.
 FINEST = 1e-15
@@ -95,7 +97,8 @@ def solve(cost: ChiSquared, run: Run, start: Array | None) -> Solved:
 def _anisotropy(cost: ChiSquared) -> float:
     """About the largest ratio of a translation's information to the weight of its minorant.
 
-    The same gradient promises that many times more gain under the minorants than under χ².
+    The minorants are that many times flatter than χ². So a descent on χ² must be that much more
+    accurate, if it is to end near the minimum of their sum.
     """
     d, tau = cost.terms.d, cost.terms.translation_weight
     largest = np.einsum("eaa->e", cost.residuals.information[:, :d, :d])

@@ -30,27 +30,28 @@ from graphsync.runtime.communicator import ONE_PROCESS
 from graphsync.runtime.run import Run
 from graphsync.sdp.cost import ROUNDING, Cost, Factored, Point, block_trace
 
-# A descent ends when a step promises less than this fraction of the cost, unless the staircase asks
-# for more. Newton's last steps are cheaper than a proof that fails.
+# A descent ends when the predicted decrease is below this fraction of the cost, or below the
+# staircase's target if that is smaller. A few more Newton steps cost less than a proof that fails.
 DESCENT_TOL = 1e-7
-# λ is kept this far below wℓ², where the spring becomes infinite.
+# λ is kept this fraction below wℓ², where the spring becomes infinite.
 SPRING_LIMIT = 1e-9
-# The preconditioner's shift starts at this fraction of D, and grows by this factor until it
-# factors.
-FIRST_SHIFT, SHIFT_GROWTH = 1e-12, 8.0
+# The preconditioner is a factor of S + ηD, where D is the staircase's diagonal scale. η starts at
+# FIRST_SHIFT, and is multiplied by SHIFT_GROWTH until the matrix is positive definite.
+FIRST_SHIFT = 1e-12
+SHIFT_GROWTH = 8.0
 
 
 def spring_constants(ranges: Ranges, dual: Array) -> Array:
-    """The spring s of each range whose constant −wℓ²s/(w − s) is `dual`. See `spring_offsets`."""
+    """For each range, the spring constant s for which `spring_offsets` equals its `dual` value."""
     _, distance, weight = ranges
-    stiffest = weight * distance**2
-    dual = np.minimum(dual, (1 - SPRING_LIMIT) * stiffest)
-    springs = -weight * dual / np.where(stiffest > dual, stiffest - dual, 1)
+    limits = weight * distance**2
+    dual = np.minimum(dual, (1 - SPRING_LIMIT) * limits)
+    springs = -weight * dual / np.where(limits > dual, limits - dual, 1)
     return np.where(distance > 0, np.minimum(springs, (1 - 4 * EPS) * weight), weight)
 
 
 def spring_offsets(ranges: Ranges, springs: Array) -> Array:
-    """c with w(D − ℓ)² ≥ s·D² + c for every distance D, rounded down."""
+    """The largest c with w(D − ℓ)² ≥ s·D² + c for all D. It is −wℓ²s/(w − s), rounded down."""
     _, distance, weight = ranges
     offsets = -weight * distance**2 * springs / np.where(distance > 0, weight - springs, 1)
     return offsets - 4 * EPS * np.abs(offsets)
@@ -64,7 +65,16 @@ class Placement(NamedTuple):
 
 
 class RangeCost(Cost):
-    """`constant` plus the `squares` and the `ranges`. In the plane it is the complex relaxation."""
+    """`constant` plus the `squares` and the `ranges`. In the plane it is the complex relaxation.
+
+    The other arguments are as for `PoseCost`.
+
+    Attributes:
+        pose_nodes: The number of the graph's own nodes. The staircase's `m` also counts the ranges.
+        position_weights: Each term's weight on positions, as a translation or as a range.
+        spring_limits: wℓ² for each range. Its dual value λ must stay below that.
+        guess: The `PoseProof.guess` of the last proof, which the next one starts from.
+    """
 
     convex = True
 
@@ -88,19 +98,21 @@ class RangeCost(Cost):
         self.model = RangeModel(self.pose_nodes, squares, ranges)
         self.squares = squares.in_complex_form() if self.model.is_planar else squares
         self.M = DataMatrix(analysis, self.squares)
-        self.tied = squares.translation_weight.copy()
-        self.tied[ranges.rows] = ranges.weight
-        self.laplacian = self.M.laplacian(self.tied, run.pool)
+        self.position_weights = squares.translation_weight.copy()
+        self.position_weights[ranges.rows] = ranges.weight
+        self.laplacian = self.M.laplacian(self.position_weights, run.pool)
         self.newton = Newton(self.model, self.laplacian)
-        self.stiffest = ranges.weight * ranges.distance**2
-        scale = np.concatenate([self.M.scale(True), self.stiffest / squares.d])
+        self.spring_limits = ranges.weight * ranges.distance**2
+        scale = np.concatenate([self.M.scale(True), self.spring_limits / squares.d])
         super().__init__(squares.d, scale + 1e-12 * scale.max(), ONE_PROCESS, run.pool)
         self.factor_time = analysis.seconds(self.squares.b)
-        distances = np.zeros(len(self.tied))
+        distances = np.zeros(len(self.position_weights))
         distances[ranges.rows] = ranges.distance
         self.last_digits = LastDigits(squares, distances)
         self.kappa = squares.rotation_weight
-        sizes = 2 * self.d * self.kappa + np.abs(self.tied) * self.last_digits.own_lengths
+        sizes = (
+            2 * self.d * self.kappa + np.abs(self.position_weights) * self.last_digits.own_lengths
+        )
         self.total_size = float(sizes.sum())
         self.guess: Array | None = None
         self._dual = np.zeros((self.m, self.d, self.d))
@@ -219,7 +231,7 @@ class RangeCost(Cost):
         reach = row_norms(point.detail.X).max()
         if self.centre is not None:
             reach += np.abs(self.centre).max()
-        return self.last_digits.last_bits(self.kappa, np.abs(self.tied), reach)
+        return self.last_digits.last_bits(self.kappa, np.abs(self.position_weights), reach)
 
     def floor(self) -> tuple[float, Array]:
         return 0.0, np.zeros((self.m, self.d, self.d))
@@ -249,6 +261,7 @@ class RangeCost(Cost):
         if found.direction is None:
             return found
         failed_shift = float((point.dual - dual)[0, 0, 0] / self.scale[0])
+        # S + ηD was indefinite for the proof's η, so the preconditioner need not try a smaller one.
         self._least_shift = max(SHIFT_GROWTH * failed_shift, FIRST_SHIFT)
         # `precondition` is nearly the inverse of S, so any start leads to its lowest eigenvectors.
         return Factored(direction=lambda: self.run.rng.standard_normal((len(point.Y), 1)))
@@ -259,8 +272,8 @@ class RangeCost(Cost):
 
     def _shifted_inverse(self) -> tuple[Cholesky, Array]:
         """A factor of S + ηD for about the least η that allows one, and wℓ² − λ for its ranges."""
-        nothing = np.zeros((self.model.rows, 1), self.model.C.dtype)
-        no_spans = np.zeros((len(self.stiffest), 1), self.model.C.dtype)
+        zero_X = np.zeros((self.model.rows, 1), self.model.C.dtype)
+        zero_spans = np.zeros((len(self.spring_limits), 1), self.model.C.dtype)
         shift = self._least_shift
         while True:
             dual = self._dual - shift * self.scale[:, None, None] * np.eye(self.d)
@@ -269,10 +282,10 @@ class RangeCost(Cost):
             if self.model.is_planar:
                 pose_duals = np.einsum("iaa->i", pose_duals)[:, None, None]
             springs = spring_constants(self.ranges, range_duals)
-            matrix = self.newton.hessians.matrix(springs, pose_duals, nothing, no_spans)
+            matrix = self.newton.hessians.matrix(springs, pose_duals, zero_X, zero_spans)
             factor = Cholesky(self.newton.hessians.analysis, *matrix, pool=self.pool)
-            if factor.definite and (range_duals < self.stiffest).all():
-                return factor, self.stiffest - range_duals
+            if factor.definite and (range_duals < self.spring_limits).all():
+                return factor, self.spring_limits - range_duals
             shift *= SHIFT_GROWTH
 
     def precondition(self, V: Array) -> Array:

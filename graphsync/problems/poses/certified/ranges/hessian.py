@@ -27,7 +27,19 @@ LEAST_SHIFT = 1e-13
 
 
 class Hessians:
-    """The pattern of the Hessians of one model. `sizes` is about their diagonal."""
+    """Builds the Hessians of one model, which all have the same sparsity pattern.
+
+    The off-diagonal blocks come in three groups: one for each entry of M above its diagonal, one
+    for each pair of entries of C that belong to the same range, and one for each pair of rotation
+    rows of the same node.
+
+    Attributes:
+        analysis: The symbolic factorization of that pattern.
+        sizes: An estimate of the Hessian's diagonal entry for each row of X.
+        entry_range, entry_row, entry_value: Each entry of C, as its range, the row of X that it
+            multiplies, and its value.
+        pairs, pair_range, pair_value: Each pair of those entries, its range, and their product.
+    """
 
     def __init__(self, model: RangeModel) -> None:
         self.model = model
@@ -38,7 +50,6 @@ class Hessians:
         self.entry_value = entries.data
         count = len(entries.data)
         by_range = sp.csr_array((np.ones(count), (np.arange(count), entries.row)))
-        # All pairs of entries that belong to one range, and all pairs of rotation rows of one node.
         first, second = sp.triu(by_range @ by_range.T, 1).nonzero()
         self.pairs = np.column_stack([first, second]).astype(np.int64)
         self.pair_range = entries.row[first]
@@ -65,6 +76,7 @@ class Hessians:
         self._diagonal = self._blocks = np.empty((0, 0, 0))
 
     def _on_diagonal(self, springs: Array) -> Array:
+        """The diagonal of Cᴴ·diag(springs)·C."""
         products = springs[self.entry_range] * self.squared_entries
         return np.bincount(self.entry_row, products, self.model.rows)
 
@@ -82,7 +94,7 @@ class Hessians:
     def matrix(
         self, springs: Array, dual: Array, X: Array, stiff_spans: Array
     ) -> tuple[Array, Array]:
-        """The diagonal blocks and the others. The next call writes over both.
+        """The diagonal and the off-diagonal blocks of a Hessian. The next call overwrites both.
 
         Each range adds the outer product of its row of `stiff_spans`. Where those and X are zero,
         the matrix is S itself.

@@ -16,10 +16,11 @@ from graphsync.problems.poses.certified.terms import Terms
 from graphsync.problems.poses.graph.lie_group import turned
 from graphsync.runtime.arrays import Array
 
-# Gauss-Newton steps that take a mirror image to the nearest minimum, and their relative damping.
+# At most this many Gauss-Newton steps take a mirror image to the nearest minimum.
 STEPS = 20
+# Their damping, as a fraction of the sum of the beacon's weights.
 DAMPING = 1e-6
-# They end when none lowers a beacon's cost by this fraction.
+# The steps end when no beacon's cost falls by this fraction.
 SETTLED = 1e-4
 # The image is another position, and not the same one again, if it is further away than this many
 # standard deviations of the beacon's best range.
@@ -44,6 +45,7 @@ def mirror_images(terms: Terms, poses: Array) -> Mirrors:
     by_beacon = sp.csr_array((np.ones(count), (owner, np.arange(count))), (len(nodes), count))
 
     def total(values: Array) -> Array:
+        """The sum over each beacon's ranges."""
         sums = by_beacon @ values.reshape(count, prod(values.shape[1:]))
         return sums.reshape(len(nodes), *values.shape[1:])
 
@@ -80,7 +82,11 @@ def mirror_images(terms: Terms, poses: Array) -> Mirrors:
 
 
 def _beacon_ranges(terms: Terms, poses: Array) -> tuple[Array, Array, Array, Array, Array]:
-    """(the beacons; and for each range at one: which, the other end's place, distance, weight)."""
+    """The nodes that are beacons, and four arrays with an entry for each range at a beacon.
+
+    Those arrays hold the beacon's index among the beacons, the position of the range's other end,
+    the measured distance and the weight.
+    """
     ranges = terms.ranges()
     assert ranges is not None
     d = terms.d

@@ -30,6 +30,8 @@ class RangeModel:
 
     Attributes:
         h: The number of rotation rows of each node.
+        J: Maps X to the residuals of the squares that have any weight.
+        C: Maps X to the vector between the two ends of each range.
         M: JᴴWJ, the matrix of the first sum.
     """
 
