@@ -216,7 +216,8 @@ def gps(poses=100_000):
     for k in range(poses):
         if k % 50 == 0:
             step = np.eye(4)
-            step[:2, :2] = gallery.planar(rng.choice([0, 0, 0.03, -0.03], 1), [[0, 0]])[0, :2, :2]
+            turn = rng.choice([0, 0, 0.03, -0.03], 1)
+            step[:2, :2] = gallery.planar(turn, np.zeros((1, 2)))[0, :2, :2]
             step[0, 3] = 1
         here = here @ step
         noise = rng.normal(0, 0.0015, (3, 3))

@@ -219,6 +219,21 @@ def test_a_real_drive_with_windowed_odometry_keeps_its_loops(data):
     assert not outliers_at_any_weights(graph)
 
 
+def test_a_turn_that_false_sightings_wind_into_the_map_does_not_shut_true_ones_out():
+    rng, count, step = np.random.default_rng(0), 300, pose([0.1], [1.0, 0])
+    truth = np.array([np.linalg.matrix_power(step, k) for k in range(count)])
+    noise = [pose(rng.normal(0, 0.01, 1), rng.normal(0, 0.05, 2)) for _ in truth[1:]]
+    graph = gs.PoseGraph.from_arrays(range(count - 1), range(1, count), step @ noise, 5000, 400)
+    beacons = np.c_[rng.uniform(-60, 60, (8, 2)), np.ones(8)]
+    seer, seen = np.arange(count).repeat(2), rng.integers(8, size=2 * count)
+    points = np.linalg.solve(truth[seer], beacons[seen, :, None])[:, :2, 0]
+    points += rng.normal(0, 0.1, points.shape)
+    false = np.flatnonzero(rng.random(len(points)) < 0.1)
+    points[false] = rng.uniform(-60, 60, (len(false), 2))
+    result = gs.optimize_poses(graph.with_landmarks(seer, seen + count, points, 100), robust=True)
+    np.testing.assert_array_equal(result.rejected, count - 1 + false)
+
+
 def test_true_loops_come_back_when_keeping_all_edges_costs_less():
     """Without its three lone loops the map is off by radians, so the linear test fails one."""
     rng, truth, turn = np.random.default_rng(5), [np.eye(3)], 0.4

@@ -123,7 +123,11 @@ class InlierSearch(NamedTuple):
                 break
             mu *= GRADUATION
         kept = tried & (excess <= 1)
-        return fitter.fit(kept, fit._replace(kept=kept))
+        if not kept.any():
+            return fitter.fit(kept)
+        # False sightings, too, can have wound a turn into the first fit. The true ones along that
+        # turn are out by now, so only a new start can bring them back.
+        return fitter.minimum(kept, fitter.cost(kept), fit.poses, afresh=True)
 
     def judged(self, fit: Fit) -> Inliers | None:
         """The fit with its residuals, and with the limits that its own noise implies."""
