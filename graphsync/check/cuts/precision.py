@@ -9,6 +9,7 @@ from graphsync.check.cuts.relaxations import EdgeList
 from graphsync.check.replay import EPS, Array, total
 
 TOLERANCE = 1e-12  # of the sum of the absolute coefficients, if they are neither whole nor decimal
+OF_THE_GAIN = 1e-6  # the gap must then also be within this fraction of the answer's gain
 MOST_DECIMALS = 22  # the largest power of ten that float64 holds exactly
 
 
@@ -23,12 +24,13 @@ def exact_total(terms: Array) -> Fraction:
 
 
 def closed_gap(
-    coefficients: Array, cut: EdgeList | None, spin: bool = False
+    coefficients: Array, gain: Fraction, cut: EdgeList | None, spin: bool = False
 ) -> tuple[Fraction, float]:
     """(the step by which a better answer must be better, or 0; the tolerance if there is no step).
 
     Values are sums of some of the coefficients, or with `spin` of all of them with either sign. If
     the coefficients are the weights of the graph `cut`, or in proportion to them, pass that too.
+    `gain` is the answer's value without any offset, and negated if the problem minimises.
     """
     size = total(abs(coefficients))
     step = decimal_step(coefficients, size) * (2 if spin else 1)
@@ -37,7 +39,9 @@ def closed_gap(
         odd_edges = cut.weights % (2 * float(step)) != 0
         if not (cut.by_node(odd_edges) % 2).any():
             step *= 2
-    return step, TOLERANCE * size * (1 + 8 * EPS)
+    lightest = abs(coefficients).min(initial=math.inf, where=coefficients != 0)
+    tolerance = min(TOLERANCE * size, OF_THE_GAIN * max(float(gain), float(lightest)))
+    return step, tolerance * (1 + 8 * EPS)
 
 
 def decimal_step(coefficients: Array, size: float) -> Fraction:

@@ -54,11 +54,12 @@ def check_cut(replay: Replay, graph: Any) -> Problem:
     upper = sp.triu(graph.adjacency, 1, format="coo")
     edges = EdgeList(len(graph.nodes), upper.row, upper.col, upper.data)
     replay.scale = total(abs(edges.weights))
-    replay.step, replay.absolute = precision.closed_gap(edges.weights, edges)
     if replay.has_answer:
         side = replay.answer(graph.nodes)
         require(np.isin(side, (0, 1)).all(), "the answer is not a cut: it has other labels")
-        replay.confirm_value(cut_weight(edges, side))
+        value = cut_weight(edges, side)
+        replay.confirm_value(value)
+        replay.step, replay.absolute = precision.closed_gap(edges.weights, value, edges)
         replay.require_no_gain(best_flip(edges, side), "flipping one node")
     return Problem(in_saved_order(replay, edges, graph.nodes), Fraction())
 
@@ -89,14 +90,14 @@ def check_model(replay: Replay, model: Any) -> Problem:
         )
         constant = Fraction()
     replay.scale = total(abs(edges.weights)) + abs(float(replay.constant))
-    replay.step, replay.absolute = precision.closed_gap(
-        c, edges if model.spin else None, model.spin
-    )
 
     values = replay.answer(model.nodes)
     allowed = (-1, 1) if model.spin else (0, 1)
     require(np.isin(values, allowed).all(), "a variable has a value that is not allowed")
-    replay.confirm_value(exact_total(c * values[i] * np.where(is_pair, values[j], 1)))
+    value = exact_total(c * values[i] * np.where(is_pair, values[j], 1))
+    replay.confirm_value(value)
+    cut = edges if model.spin else None
+    replay.step, replay.absolute = precision.closed_gap(c, sign * value, cut, model.spin)
     side = np.append(values == (-1 if model.spin else 1), False)
     replay.require_no_gain(best_flip(edges, side), "flipping one variable, or all of them,")
     nodes = [*model.nodes, replay.saved["nodes"][-1]]

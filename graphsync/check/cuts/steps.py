@@ -71,8 +71,10 @@ def as_integers(edges: EdgeList, twos: int, tens: int) -> tuple[Graph, Fraction,
     scaled = np.ldexp(edges.weights * 10.0**tens, twos)
     whole = np.rint(scaled)
     excess = exact_total(np.maximum(scaled - whole, 0))
-    if tens or twos < 0:  # the multiplication may then have rounded, or underflowed
-        excess += Fraction(0.55 * EPS * (total(abs(whole)) + 1))
+    if tens:  # the multiplication may have rounded
+        excess += Fraction(0.55 * EPS * total(abs(whole)))
+    if tens or twos < 0:  # or it may have underflowed, which loses far less than this
+        excess += Fraction(0.55 * EPS)
     weights = np.array([2 * int(weight) for weight in whole.tolist()], object)
     scale = Fraction(2) ** twos * 10**tens
     return merged(edges.n, edges.i, edges.j, weights, 0), 1 / (2 * scale), excess / scale

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from graphsync.errors import notice
 from graphsync.problems.cuts.objective import Objective
 from graphsync.relaxation.relax import relax
 from graphsync.results.result import Bound, Deferred, Result, solved_relaxation
@@ -45,8 +44,6 @@ class Incumbent:
     def __init__(self, objective: Objective, run: Run, init: Any = None) -> None:
         self.objective = objective
         self.progress = run.progress
-        precision = objective.precision
-        self.goal = Goal(True, step=precision.step, absolute=precision.tolerance)
         self.side = np.zeros(len(objective.graph.nodes), bool)
         self.gain: Fraction | float = -inf
         self.bounds = [
@@ -77,6 +74,10 @@ class Incumbent:
     @property
     def has_cut(self) -> bool:
         return self.gain > -inf
+
+    @property
+    def goal(self) -> Goal:
+        return self._goal_at(self.gain)
 
     @property
     def closed(self) -> bool:
@@ -170,14 +171,14 @@ class Incumbent:
         else:
             relaxation = _with_offset(as_ended(self.relaxation, run), objective)
             bounds = [self._with_own_dual(bound) for bound in bounds]
-        if self.best_bound.capped:
-            notice(
-                "the evidence for the bound would be too large to save, so `graphsync check` can "
-                "confirm only the relaxation's bound."
-            )
-        goal = replace(self.goal, maximize=objective.sign > 0, constant=objective.offset)
+        goal = self._goal_at(objective.sign * value)
+        goal = replace(goal, maximize=objective.sign > 0, constant=objective.offset)
         signed = [bound._replace(value=objective.sign * bound.value) for bound in bounds]
         return goal.judge(value, signed, relaxation, task)
+
+    def _goal_at(self, gain: Fraction | float) -> Goal:
+        precision = self.objective.precision
+        return Goal(True, step=precision.step, absolute=precision.tolerance_at(gain))
 
     def _take(self, relaxation: Solution) -> None:
         self.relaxation = relaxation

@@ -35,7 +35,7 @@ SAMPLED_ROWS = 64  # most graphs have a node of odd degree among so many, which 
 EXACT_SUMS_UNDER = 2.0**49  # sums of multiples of 1/8 are exact in float64 while they stay under it
 
 
-class Edges(NamedTuple):
+class WeightedPairs(NamedTuple):
     """Weighted pairs of distinct nodes. A pair may repeat, and its weights then add up."""
 
     i: Array
@@ -43,7 +43,7 @@ class Edges(NamedTuple):
     weights: Array
 
     @classmethod
-    def of(cls, links: sp.csr_array) -> "Edges":
+    def of(cls, links: sp.csr_array) -> "WeightedPairs":
         """The entries above the diagonal of a symmetric matrix."""
         rows = np.repeat(
             np.arange(links.shape[0], dtype=links.indices.dtype), np.diff(links.indptr)
@@ -81,7 +81,7 @@ class Objective:
     precision: Precision
     sign: int = 1
     constant: tuple[float, ...] = ()
-    terms: Edges | None = None
+    terms: WeightedPairs | None = None
     offset: Fraction = Fraction()
 
     @classmethod
@@ -112,7 +112,7 @@ class Objective:
     @cached_property
     def scaled(self) -> Scaled:
         """The weights as integers, for the exact methods."""
-        edges = Edges.of(self.graph.links) if self.terms is None else self.terms
+        edges = WeightedPairs.of(self.graph.links) if self.terms is None else self.terms
         return Scaled.of(len(self.graph.nodes), *edges, self.precision.decimals)
 
     def relaxation(self) -> tuple[LinearProblem, float]:

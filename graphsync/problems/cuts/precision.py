@@ -4,7 +4,9 @@ If the coefficients are whole numbers, any two cuts differ by a multiple of thei
 a bound that leaves less room than that *step* proves a cut to be exactly the best. The same holds
 for decimals such as prices in cents. Float64 cannot hold those exactly, so their step is reduced by
 the total error of their representation. Other coefficients have no step, and a cut then counts as
-optimal if it is within `TOLERANCE` times the sum of their absolute values of the bound.
+optimal if it is within `TOLERANCE` times the sum of their absolute values of the bound. A few huge
+penalties can make that more than the best cut itself, so the gap must also be within `OF_THE_GAIN`
+times the cut's own gain.
 """
 
 import math
@@ -20,6 +22,7 @@ from graphsync.runtime.arrays import EPS, Array
 from graphsync.runtime.communicator import ONE_PROCESS, Communicator
 
 TOLERANCE = 1e-12
+OF_THE_GAIN = 1e-6
 MOST_DECIMALS = 22  # the largest power of ten that float64 holds exactly
 DECIMAL_ERROR = 2 * EPS  # the relative distance from a decimal that a few roundings explain
 # The errors of all decimals together may be this fraction of their last place. Under a third, an
@@ -40,12 +43,14 @@ class Precision(NamedTuple):
     Attributes:
         decimals: The number of decimal places of the coefficients, or None if they have too many.
         step: If not zero, a cut that is better at all is better by at least this much.
-        tolerance: The gap that counts as closed if there is no step.
+        tolerance: The largest gap that can count as closed if there is no step.
+        lightest: The least size of a coefficient, if there is no step.
     """
 
     decimals: int | None
     step: Fraction
     tolerance: float
+    lightest: float = 0.0
 
     @classmethod
     def of(
@@ -70,7 +75,15 @@ class Precision(NamedTuple):
             if error <= MOST_TOTAL_ERROR:
                 step_in_places = Fraction(common_step(whole, comm)) - Fraction(error)
                 return cls(decimals, step_in_places / 10**decimals, 0.0)
-        return cls(None, Fraction(), TOLERANCE * total)
+        lightest = np.abs(coefficients).min(initial=math.inf, where=coefficients != 0)
+        return cls(None, Fraction(), TOLERANCE * total, -comm.allreduce_max(-float(lightest)))
+
+    def tolerance_at(self, gain: Fraction | float) -> float:
+        """The gap that counts as closed for a cut of that gain, if there is no step.
+
+        A gain of zero could never be proven to a relative precision, so it counts as `lightest`.
+        """
+        return min(self.tolerance, OF_THE_GAIN * max(float(gain), self.lightest))
 
     def doubled(self) -> "Precision":
         """For sums in which every coefficient counts twice or not at all, as with spins."""
@@ -105,8 +118,9 @@ class Scaled(NamedTuple):
         else:
             integers = np.array([int(weight) for weight in whole.tolist()], object)
         excess = exact_sum(np.maximum(scaled - whole, 0), toward=1)
+        # A multiplication by ten may have rounded, and one by a power of two may have underflowed.
         if decimals != 0:
-            excess += 0.6 * EPS * (total + 1)  # what the multiplication may have lost
+            excess += 0.6 * EPS * (total + 1 if tens else 1)
         scale = Fraction(2) ** twos * 10**tens
         graph = IntegerGraph.merged(n, i, j, 2 * integers)
         return cls(graph, 1 / (2 * scale), Fraction(excess) / scale, (twos, tens))

@@ -28,8 +28,8 @@ from graphsync.linalg.exact_sums import exact_parts
 from graphsync.problems.cuts.max_cut import best_cuts, bounds_for, check_search
 from graphsync.problems.cuts.objective import (
     EXACT_SUMS_UNDER,
-    Edges,
     Objective,
+    WeightedPairs,
     check_size,
     refuse_subnormal,
     with_parity,
@@ -273,17 +273,23 @@ def _as_cut(model: Qubo, sign: int, offset: float) -> Objective:
     is_pair = model.i != model.j
     partners = np.where(is_pair, model.j, n)
     if model.spin:
-        terms = Edges(model.i, partners, -2 * c)
+        terms = WeightedPairs(model.i, partners, -2 * c)
         constant = tuple(exact_parts(c))
         precision = precision.doubled()
     else:
         ends = np.r_[model.i[is_pair], model.j[is_pair]]
-        halves = c[is_pair] / 2
-        weights = np.r_[np.where(is_pair, -c / 2, c), halves, halves]
-        terms = Edges(np.r_[model.i, ends], np.r_[partners, np.full(len(ends), n)], weights)
+        halves = _half_rounded_up(c[is_pair])
+        weights = np.r_[np.where(is_pair, _half_rounded_up(-c), c), halves, halves]
+        terms = WeightedPairs(np.r_[model.i, ends], np.r_[partners, np.full(len(ends), n)], weights)
         constant = ()
     graph = GraphRows([*model.variables, ANCHOR], terms.links(n + 1), np.zeros(n + 1))
     if model.spin and np.abs(c).sum() < EXACT_SUMS_UNDER:  # the graph's weights are then exact
         precision = with_parity(graph, precision)
     all_offsets = Fraction(model.offset) + Fraction(offset)
     return Objective(graph, precision, sign, constant, terms, all_offsets)
+
+
+def _half_rounded_up(numbers: Array) -> Array:
+    """Halving is exact except for subnormal numbers. Rounding those up keeps every bound true."""
+    halves = numbers / 2
+    return np.where(2 * halves < numbers, np.nextafter(halves, np.inf), halves)

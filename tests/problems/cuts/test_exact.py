@@ -17,7 +17,7 @@ from graphsync.problems.cuts.exact.biconnected import biconnected_parts
 from graphsync.problems.cuts.exact.branching import SearchTree, whole_problem
 from graphsync.problems.cuts.exact.subproblem import TOTAL_BITS, TriangleBound
 from graphsync.problems.cuts.integer_graph import IntegerGraph
-from graphsync.problems.cuts.objective import Edges
+from graphsync.problems.cuts.objective import WeightedPairs
 from graphsync.runtime.run import open_run
 
 pytestmark = pytest.mark.filterwarnings("ignore:the search is complete")
@@ -27,7 +27,7 @@ def tree_of(A, run):
     """(a tree for whole weights, what they were multiplied by)."""
     unit = 2.0 ** (TOTAL_BITS - int(abs(A).sum()).bit_length())
     links = sp.csr_array(A * unit)
-    i, j, weights = Edges.of(links)
+    i, j, weights = WeightedPairs.of(links)
     whole = IntegerGraph.merged(len(A), i, j, weights.astype(np.int64))
     cycles = CycleBound(links, run.rng.normal(size=(len(A), 3)), run)
     return SearchTree(whole, whole_problem(whole, cycles, np.inf, run.rng), unit, run), unit

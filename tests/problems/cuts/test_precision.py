@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from cut_scenes import best_cut, graph, strictly_checked, weight
 
 import graphsync as gs
-from graphsync.problems.cuts.objective import Edges, as_rows, relaxation_of
+from graphsync.problems.cuts.objective import WeightedPairs, as_rows, relaxation_of
 from graphsync.problems.cuts.precision import Precision
 
 
@@ -72,6 +72,20 @@ def test_a_tight_relaxation_proves_a_wide_graph_of_irrational_weights_by_default
     assert cut.optimal and np.array_equal(cut.labels, signs != signs[0])
     assert cut.bound - cut.value <= 1e-12 * abs(upper).sum()
     strictly_checked(upper + upper.T, cut, tmp_path)
+
+
+@pytest.mark.parametrize("penalty", [1e12, 1e14, 1e20])
+def test_penalties_beside_fractional_weights_do_not_make_a_poor_cut_optimal(penalty, tmp_path):
+    A = graph("fractional", 12, 0.9, 0)
+    A[0, 1:4] = A[1:4, 0] = -penalty
+    cut = gs.max_cut(A)
+    assert cut.optimal and weight(A, cut.labels) == best_cut(A)[0]
+    strictly_checked(A, cut, tmp_path)
+    assert not gs.verify(A, np.zeros(12, int)).optimal
+    with np.load(tmp_path / "proof.npz") as file:
+        empty = dict(file) | {"answer": np.zeros(12, int), "answer_value": 0.0}
+    np.savez(tmp_path / "empty.npz", **empty)
+    assert "optimal is claimed" in gs.check_proof(A, tmp_path / "empty.npz").failure
 
 
 def planted(n, degree):
@@ -136,6 +150,11 @@ def test_weights_that_are_all_subnormal_are_refused(solve):
         solve(1e-323 * np.array([[0, 0, 1], [0, 0, -1], [1, -1, 0]]))
 
 
+def test_halving_a_subnormal_coefficient_does_not_lower_the_bound():
+    result = gs.solve_qubo({(0, 0): 1.0, (1, 2): -5e-324})
+    assert result.bound <= -5e-324
+
+
 def test_a_component_whose_weights_underflow_beside_the_largest_is_confirmed(tmp_path):
     Q = {(0, 0): 1e211, (1, 2): 1e-149, (2, 3): -1e-294}
     strictly_checked(Q, gs.solve_qubo(Q), tmp_path)
@@ -158,7 +177,7 @@ def test_repeated_pairs_are_summed_upward():
     i = rng.integers(0, 30, 900)
     j = rng.integers(30, 45, 900)
     weights = rng.normal(size=900) * 10.0 ** rng.integers(-9, 9, 900)
-    links = Edges(i, j, weights).links(45).toarray()
+    links = WeightedPairs(i, j, weights).links(45).toarray()
     for a, b in set(zip(i, j)):
         exact = sum(map(Fraction, weights[(i == a) & (j == b)].tolist()))
         assert np.nextafter(links[a, b], -np.inf) < exact <= links[a, b]

@@ -21,7 +21,7 @@ import scipy.sparse as sp
 
 from graphsync.linalg.exact_sums import exact_sum
 from graphsync.problems.cuts.cycles import kernels
-from graphsync.problems.cuts.objective import Edges, as_rows, inner_run, relaxation_of
+from graphsync.problems.cuts.objective import WeightedPairs, as_rows, inner_run, relaxation_of
 from graphsync.relaxation.relax import relax
 from graphsync.results.result import Bound
 from graphsync.runtime.arrays import Array, aligned
@@ -153,7 +153,7 @@ class CycleBound:
         change = cycles.by_edge(multipliers, len(i), signed=True)
         # The sum with a weight may be rounded, so the next float above it is taken.
         raised = np.where(change != 0, np.nextafter(weights + change, np.inf), weights)
-        links = Edges(i, j, raised).links(n)
+        links = WeightedPairs(i, j, raised).links(n)
         constant = exact_sum(multipliers * (cycles.by_cycle(cycles.steps & 1) - 1), toward=1)
         problem, _ = relaxation_of(as_rows(links), constant)
         solution = relax(problem, inner_run(self.run), tol, init=self.Y.astype(float))
@@ -209,10 +209,10 @@ class CycleBound:
         return np.array(triangles, np.int32).reshape(-1, 3), np.repeat(means, cycles.lengths - 2)
 
     @cached_property
-    def edges(self) -> Edges:
+    def edges(self) -> WeightedPairs:
         """The entries above the diagonal, in their order."""
         upper = self._rows < self.indices
-        return Edges(self._rows[upper], self.indices[upper], self.links.data[upper])
+        return WeightedPairs(self._rows[upper], self.indices[upper], self.links.data[upper])
 
     @cached_property
     def edge_of(self) -> Array:

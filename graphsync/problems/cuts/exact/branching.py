@@ -29,7 +29,7 @@ from graphsync.problems.cuts.exact.subproblem import (
     columns_for,
 )
 from graphsync.problems.cuts.integer_graph import IntegerGraph, lift
-from graphsync.problems.cuts.objective import Edges
+from graphsync.problems.cuts.objective import WeightedPairs
 from graphsync.problems.cuts.proof_steps import ProofStep, Rule, step
 from graphsync.runtime.arrays import Array
 from graphsync.runtime.run import Run
@@ -80,7 +80,7 @@ class SearchTree:
 
     def __init__(self, graph: IntegerGraph, root: Subproblem, margin: float, run: Run) -> None:
         self.graph = graph
-        self.edges = Edges(
+        self.edges = WeightedPairs(
             graph.i.astype(np.uint32), graph.j.astype(np.uint32), graph.weights.astype(float)
         )
         self.margin = margin

@@ -46,11 +46,7 @@ class Parts:
         if reduces and len(graph.i):
             part_of_edge, self.members, graphs = biconnected_parts(graph)
             self.steps.append(step(Rule.SPLIT, part_of_edge))
-
-        # Each part may leave a gap in proportion to its weights.
-        allowed = Fraction(TOLERANCE_SHARE * incumbent.objective.precision.tolerance)
-        allowed /= self.scaled.unit * self.reduction.unit * max(graph.total, 1)
-        self.parts = [Part(own, int(allowed * own.total)) for own in graphs]
+        self.parts = [Part(own) for own in graphs]
 
     @property
     def edges(self) -> int:
@@ -119,9 +115,16 @@ class Parts:
         return sorted((part for part in self.parts if not part.closed), key=lambda p: p.graph.n)
 
     def _hand_out(self) -> None:
-        """Let each part start from the incumbent's cut and factor."""
+        """Let each part start from the incumbent's cut and factor.
+
+        Each part may also leave a share of the tolerated gap, in proportion to its weights.
+        """
         incumbent = self.incumbent
+        tolerance = incumbent.objective.precision.tolerance_at(incumbent.gain)
+        allowed = Fraction(TOLERANCE_SHARE * tolerance)
+        allowed /= self.scaled.unit * self.reduction.unit * max(self.reduction.graph.total, 1)
         for part, members in zip(self.parts, self.members):
+            part.tolerance = int(allowed * part.graph.total)
             nodes = self.reduction.nodes[members]
             part.offer(incumbent.side[nodes])
             if incumbent.relaxation is not None and part.factor is None:

@@ -54,9 +54,9 @@ class Part:
         factor: A start for the relaxation, if there is one.
     """
 
-    def __init__(self, graph: IntegerGraph, tolerance: int) -> None:
+    def __init__(self, graph: IntegerGraph) -> None:
         self.graph = graph
-        self.tolerance = tolerance
+        self.tolerance = 0
         self.side = np.zeros(graph.n, bool)
         self.value = 0
         self.bound = graph.positive_weight

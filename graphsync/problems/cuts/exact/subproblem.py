@@ -16,7 +16,7 @@ import numpy as np
 
 from graphsync.problems.cuts.exact import kernels
 from graphsync.problems.cuts.integer_graph import lift
-from graphsync.problems.cuts.objective import Edges
+from graphsync.problems.cuts.objective import WeightedPairs
 from graphsync.problems.cuts.proof_steps import ProofStep, Rule, step
 from graphsync.runtime.arrays import EPS, Array, aligned
 
@@ -128,7 +128,7 @@ class TriangleBound:
     YYᵀ, R is the gradient of the barrier, and `signs` is the last cut that was taken from X.
     """
 
-    def __init__(self, edges: Edges, node: Subproblem) -> None:
+    def __init__(self, edges: WeightedPairs, node: Subproblem) -> None:
         n = len(node.Y)
         self.literals = node.literals
         self.rounds = 0

@@ -9,7 +9,7 @@ weights are made smaller.
 import numpy as np
 import scipy.sparse as sp
 
-from graphsync.problems.cuts.objective import Edges
+from graphsync.problems.cuts.objective import WeightedPairs
 from graphsync.problems.cuts.search.replica_graph import numbered_components
 from graphsync.runtime.arrays import EPS, Array
 
@@ -38,7 +38,7 @@ def are_unequal(weights: Array) -> bool:
     return bool(sizes[-1] / HEAVY_RATIO > light or _penalty_unit(sizes))
 
 
-def with_heavy_edges_held(edges: Edges, side: Array) -> tuple[Array, sp.csr_array]:
+def with_heavy_edges_held(edges: WeightedPairs, side: Array) -> tuple[Array, sp.csr_array]:
     """Contract the heavy edges, keeping each of them cut or uncut as it is in `side`.
 
     Returns each node's cluster, and a graph on the clusters. The weight of a cut of that graph is
@@ -49,7 +49,9 @@ def with_heavy_edges_held(edges: Edges, side: Array) -> tuple[Array, sp.csr_arra
     count, clusters = numbered_components(len(side), i, j, heavy)
     gains = np.where(side[i] == side[j], weights, -weights)
     apart = clusters[i] != clusters[j]
-    return clusters, Edges(clusters[i[apart]], clusters[j[apart]], gains[apart]).links(count)
+    return clusters, WeightedPairs(clusters[i[apart]], clusters[j[apart]], gains[apart]).links(
+        count
+    )
 
 
 def with_smaller_penalties(A: sp.csr_array) -> sp.csr_array | None:

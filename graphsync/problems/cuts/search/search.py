@@ -20,7 +20,7 @@ import scipy.sparse as sp
 
 from graphsync.linalg.exact_sums import exact_sum
 from graphsync.problems.cuts.integer_graph import MOST_EDGES
-from graphsync.problems.cuts.objective import Edges, Objective, as_rows
+from graphsync.problems.cuts.objective import Objective, WeightedPairs, as_rows
 from graphsync.problems.cuts.reductions import Reduction, reducible_fraction
 from graphsync.problems.cuts.search.annealing import Annealer, Candidate, crossed
 from graphsync.problems.cuts.search.chains import ChainAnnealer
@@ -232,7 +232,7 @@ def _anneal_each_scale(task: Task, run: Run) -> Array:
         with run.clock.until(run.clock.after(1 / 2)):
             side = max(side, _by_single_flips(easier, run), key=task.weight)
     if task.weight(side) < task.enough:
-        clusters, between = with_heavy_edges_held(Edges.of(task.A), side)
+        clusters, between = with_heavy_edges_held(WeightedPairs.of(task.A), side)
         no_flips = np.zeros(between.shape[0])
         flipped = search_cut(between, None, task.effort, math.inf, run, no_flips)
         side = max(side, side ^ flipped[clusters], key=task.weight)
