@@ -9,6 +9,7 @@ any claim that was not confirmed.
 import argparse
 import tempfile
 import warnings
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -26,7 +27,8 @@ REPEAT_UNDER = 0.5  # seconds. A quicker solve runs again, since the first may h
 
 def files(folder, read, solve):
     for row in public.rows(folder):
-        yield row["file"], read(row["path"]), solve
+        with suppress(gs.InputError):  # some SDPA files are there as examples of what is refused
+            yield row["file"], read(row["path"]), solve
 
 
 def noisy_poses(source, target):

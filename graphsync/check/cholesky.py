@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.blas import dsyrk, dtrsm
 from scipy.linalg.lapack import dpotrf, dtrtrs
 from scipy.sparse.linalg import spilu
 
@@ -82,7 +83,9 @@ def factor(S: sp.sparray, groups: list[Array], *, proven: bool = True) -> Factor
         below = columns[size:]
         if len(later):
             receiver = np.searchsorted(starts, later[0], "right") - 1
-            handed_on[receiver].append((later, front[size:, size:] - below @ below.T))
+            # BLAS sees an array in row order as its transpose, so this updates the upper triangle.
+            rest = dsyrk(-1.0, below, 1.0, front[size:, size:].T, lower=1).T
+            handed_on[receiver].append((later, rest))
         fronts.append(Front(pivots, np.asfortranarray(columns[:size]), later, below))
     return Factorization(order, fronts)
 
@@ -121,12 +124,15 @@ def _proven_columns(front: Array, rows: Array, size: int, errors: _RowErrors) ->
 
 def _columns(front: Array, size: int, shift: Array | float) -> Array | None:
     """The first `size` columns of the factor, with `shift` subtracted from their pivots."""
-    triangle, failed = dpotrf(front[:size, :size].T - np.eye(size) * shift, lower=1)
+    block = front[:size, :size].T.copy("F")
+    block[np.diag_indices(size)] -= shift
+    triangle, failed = dpotrf(block, lower=1, overwrite_a=True)
     if failed or not np.isfinite(triangle).all():
         return None
     if size == len(front):
         return triangle
-    return np.vstack([triangle, dtrtrs(triangle, front[:size, size:], lower=1)[0].T])
+    below = dtrsm(1.0, triangle, front[:size, size:].T, side=1, lower=1, trans_a=1)
+    return np.vstack([triangle, below])
 
 
 def _assembled(
@@ -142,7 +148,10 @@ def _assembled(
     front[entry_rows, np.searchsorted(rows, columns)] = upper.data[entries]
     for touched, remainder in remainders:
         places = np.searchsorted(rows, touched)
-        front[np.ix_(places, places)] += remainder
+        for first in range(0, len(places), GROUP_ROWS):  # in strips, to skip the lower triangle
+            strip = slice(first, first + GROUP_ROWS)
+            flat = places[strip, None] * len(rows) + places[first:]
+            front.reshape(-1)[flat] += remainder[strip, first:]
     return rows, front
 
 
