@@ -25,7 +25,8 @@ DENSE_ROWS = 1000  # up to this size, even a dense factorization takes a small p
 SHIFTS = 16 * EPS, 1e3 * EPS, 1e5 * EPS
 # Lanczos also needs a shift of this fraction of the bound, to converge in a reasonable time.
 LANCZOS_SHIFT = 5e-10
-STATING = 8 * EPS  # of the size of each row: the rounding in forming Λ − C from the input
+# The rounding error of forming Λ − C from the input, as a fraction of the size of each row.
+STATING = 8 * EPS
 FEASIBLE = 1e-9  # the largest error allowed in the diagonal blocks of a saved factor's X
 
 

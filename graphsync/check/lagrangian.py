@@ -33,10 +33,14 @@ from graphsync.check.replay import EPS, Array
 
 WIDE = np.longdouble  # on some platforms this is float64, and the margins are then larger
 WIDE_EPS = float(np.finfo(WIDE).eps)
-MOST_STEPS = 12  # of conjugate gradients. The factor is exact but for a few soft modes
+# The most steps of conjugate gradients. The Cholesky factor is an almost exact preconditioner, and
+# each of the few directions in which it is not takes about one step.
+MOST_STEPS = 12
 CONVERGED = 1e-13  # the fraction of the cost below which a further step is not worth taking
-LARGEST_ETA = 1e-4
-LIFT = 64  # a failed pivot refutes the multipliers only if this many rounding errors cannot mend it
+LARGEST_ETA = 1e-4  # lowering the weights by more would spoil any bound that is worth confirming
+# A failed factorization refutes the multipliers only if it also fails with this many times the
+# rounding error of S added to the diagonal.
+LIFT = 64
 SOFTENINGS = 1e2, 1e1, 1e3, 1e5  # divisors of the weights on positions; see `_softened`
 
 
@@ -68,7 +72,8 @@ def minimum(
 ) -> Minimum | None:
     """The minimum of the Lagrangian, or None if it has none.
 
-    Rounding matters least if the held nodes are central, and rough `positions` help to choose them.
+    `enough` is the lower bound that the caller needs, and `positions` roughly place each node.
+    Rounding matters least if the held nodes are central, and the positions help to choose them.
     If the lower bound falls short of `enough`, a second attempt uses the positions of the first.
     """
     lagrangian = _Lagrangian(terms, multipliers)
@@ -112,7 +117,8 @@ class _Lagrangian:
         cost = abs(np.einsum("iaa->", multipliers)) + 1e-290
         self.eta = float(np.clip(np.sqrt(errors / cost), 4 * WIDE_EPS, LARGEST_ETA))
         weights = terms.weights.reshape(-1, 1).astype(WIDE)
-        self.weights = weights - 2 * self.eta * abs(weights)  # twice, for the rounding here
+        # The second η makes up for the rounding of this subtraction.
+        self.weights = weights - 2 * self.eta * abs(weights)
         J = residual_matrix(terms, self.m)
         # Positions are subtracted on their own, so that large coordinates do not round a residual.
         self.on_rotations = J @ sp.diags_array(self.is_rotation * 1.0)
@@ -192,6 +198,7 @@ def _held_nodes(lagrangian: _Lagrangian, positions: Array) -> tuple[Array, Array
 
 
 def _lowest_of_each(label: Array, score: Array) -> Array:
+    """For each label, the node that has the lowest score among those with that label."""
     order = np.lexsort((score, label))
     return order[np.diff(label[order], prepend=-1) != 0]
 
@@ -214,6 +221,7 @@ def _minimum_holding(
     hessian = lagrangian.hessian(lagrangian.J, lagrangian.weights, lagrangian.multipliers)
     groups = cholesky.elimination_groups(hessian.shifted(free, 0), free // b)
     # One multiple of the error makes up for the rounding of S, and one is the reserve of `_gain`.
+    # If that factorization fails, one that proves nothing still serves to find the minimum.
     proof = cholesky.factor(hessian.shifted(free, -2), groups)
     solver = proof or cholesky.factor(hessian.shifted(free, 0), groups, proven=False)
     solver = solver or cholesky.factor(hessian.shifted(free, LIFT), groups, proven=False)
@@ -221,7 +229,7 @@ def _minimum_holding(
         return None, np.zeros(0)
     _minimise(lagrangian, Z, free, solver)
     for divisor in SOFTENINGS:
-        if proof is None and b > d:
+        if proof is None and b > d:  # only slices with positions can be softened
             hessian = _softened(lagrangian, Z, divisor)
             proof = cholesky.factor(hessian.shifted(free, -2), groups)
 

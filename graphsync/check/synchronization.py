@@ -19,7 +19,8 @@ from graphsync.check.noise import LAST_DIGITS, fits_exactly, last_digit
 from graphsync.check.replay import EPS, SUM_OF_SQUARES, Array, Refuted, Replay, require, total
 
 PROOFS = "relaxation", SUM_OF_SQUARES
-SMALL_MARGIN = 1e-9  # of the bound. Where the plain margin is larger, the Lagrangian is tried too
+# If the margin of `duality.py` is a larger fraction of the bound, `lagrangian.py` is tried too.
+SMALL_MARGIN = 1e-9
 
 
 def check(replay: Replay, edges: Any) -> None:

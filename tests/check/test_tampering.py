@@ -82,6 +82,11 @@ CASES = {
     "similarities": (similarities, "scales and rotations", None),
     "signs": (signs, "relaxation", None),
 }
+# These cases alter every array. The others share their code for the answer and the relaxation with
+# one of these, and so alter only the arrays that concern the answer's bound.
+ALTERED_WHOLE = "elimination", "qubo", "flows", "chordal", "signs"
+ABOUT_THE_BOUND = "evidence_", "answer_bound", "answer_proof", "answer_optimal", "bound"
+UNCHECKED = "history", "seconds", "rank", "gap", "rounding", "status", "failure_probability"
 
 
 def alterations(array, rng):
@@ -130,7 +135,9 @@ def test_no_alteration_gets_a_false_claim_confirmed(name, tmp_path, request):
     assert honest.ok and not honest.not_replayed, honest
     with np.load(path) as file:
         saved = dict(file)
-    for key in sorted(saved.keys() - {"history", "seconds", "rank", "gap", "rounding", "status"}):
+    for key in sorted(saved.keys() - UNCHECKED):
+        if name not in ALTERED_WHOLE and not key.startswith(ABOUT_THE_BOUND):
+            continue
         for altered in alterations(saved[key], rng):
             arrays = {k: v for k, v in (saved | {key: altered}).items() if v is not None}
             np.savez(path, **arrays)

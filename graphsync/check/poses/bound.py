@@ -82,6 +82,7 @@ def check_squares(
     size = float(
         (abs(terms.weights) * (terms.A**2 + terms.B**2)[:, :, : edges.dimension].sum(2)).sum()
     )
+    # The claim is refuted only if the dual falls short of it by more than the solver's rounding.
     room = AGREE * claimed + STATING * np.sqrt(size * abs(traces)) + LAST_DIGITS * total(abs(dual))
     if not squares.constant:
         replay.require_equal("bound", "the sum of the dual's traces", traces, room)

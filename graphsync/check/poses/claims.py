@@ -98,7 +98,11 @@ def _reach(graph: Any, poses: Array) -> float:
 
 
 def _check_value(replay: Replay, graph: Any, edges: Any, poses: Array, skew: float) -> None:
-    """Both costs are sums of eᵀWe, for an error e of each edge."""
+    """Confirm the answer's value, and find whether the input's last digits explain it.
+
+    Both costs are sums of eᵀWe, for an error e of each edge. `sizes` measures the input
+    behind each entry of e. `skew` is how far the saved rotations were from orthogonal.
+    """
     d = graph.dimension
     lengths, sizes, weights = chordal.residuals(edges, poses, replay.task.get("rotations_only"))
     precision = EPS if edges.similarity else WIDE_EPS
