@@ -259,3 +259,14 @@ def test_uneven_priors_have_gtsams_own_error(d, tmp_path):
     assert result.optimal
     assert result.value == pytest.approx(2 * made.half_chi_squared(answer(result)), rel=1e-9)
     assert_checks(graph, result, tmp_path)
+
+
+def test_a_heading_that_is_known_better_than_roll_and_pitch_is_proven(tmp_path):
+    (source, target, *_), truth = gallery.city(300, 0)
+    sigmas = np.array([0.05, 0.05, 0.05, 0.01, 0.01, 0.002])
+    errors = np.random.default_rng(0).normal(size=(len(source), 6)) * sigmas
+    steps = np.linalg.solve(truth[source], truth[target]) @ [pose(e[3:], e[:3]) for e in errors]
+    graph = gs.PoseGraph.from_arrays(source, target, steps, information=np.diag(sigmas**-2))
+    result = gs.optimize_poses(graph, cost="chi2")
+    assert result.optimal
+    assert_checks(graph, result, tmp_path)

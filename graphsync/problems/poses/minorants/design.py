@@ -68,6 +68,9 @@ ROTATION_ROOM = 3e-12
 # The least and the largest share of a weight that is given up to pay for a cross term.
 LEAST_SHARE = 0.003
 LARGEST_SHARE = 0.5
+# A rotation's strongest axis keeps a weight of at most the middle one's plus this fraction of the
+# weakest one's; see `_capped`. At zero, rounding would decide between two equally strong axes.
+LEAD = 0.1
 # Information under this fraction of its block's norm counts as singular.
 SINGULAR = 1e-9
 # A singular translation gets a negative weight of this relative size. A smaller one would move b so
@@ -93,17 +96,19 @@ def _share(cost: float) -> float:
 
 @inlined
 def _capped(K: Any, least: float) -> Any:
-    """K with its largest eigenvalue lowered to the sum of the other two, if it has three.
+    """K with its largest eigenvalue lowered to little more than the middle one, if it has three.
 
-    Beyond that the relaxation gains by reflecting the rotation, and is no longer tight.
+    The relaxation can tilt a rotation's axis out of space. An edge resists that with a stiffness
+    proportional to the sum of K's other two eigenvalues, less that of the axis itself. Unless
+    this is well above zero for every axis, the relaxation is seldom tight.
     """
     eye = identity_like(K)
     trace = dot(K, eye)
-    if dot(eye, eye) < 3 or trace <= 4 * least:
+    if dot(eye, eye) < 3 or trace <= (3 + LEAD) * least:
         return K
     largest = -least_eigenvalue(-K)
     middle = trace - largest - least
-    excess = largest - middle - least
+    excess = largest - middle - LEAD * least
     if not excess > 0:
         return K
     projector = (K - least * eye) @ (K - middle * eye)
