@@ -192,7 +192,7 @@ def _check_memory(rows: int, columns: int, d: int, comm: Communicator) -> None:
     available = memory.available()
     fitting = int((0.9 * available / max(rows, 1) - BYTES_PER_ROW) / BYTES_PER_ENTRY)
     remedy = f"Give a looser tol, or max_rank={fitting} or lower" if fitting >= d else "Free some"
-    raise InputError(
+    raise memory.DoesNotFit(
         f"not enough memory: a factor of {rows:,} rows and {columns} columns needs "
         f"{needed / 1e9:.2f} GB, and {available / 1e9:.2f} GB is available, of which a tenth must "
         f"stay free. {remedy}, or use several machines with MPI."

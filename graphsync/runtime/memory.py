@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from graphsync.errors import notice
+from graphsync.errors import InputError, notice
 
 # Requests under this many bytes are granted without asking the system.
 SMALL = 64 << 20
@@ -106,7 +106,9 @@ class OutOfMemory(MemoryError):
             remedy = "Reduce the number of nodes or edges"
         elif stage in ("start", "sweeps", "trust region", "certificate"):
             where = f"in the relaxation ({stage})"
-            remedy = "Give a lower max_rank (--max-rank) or a looser tol (--tol)"
+            remedy = (
+                "Give a lower max_rank (--max-rank) or a looser tol (--tol), reduce the problem"
+            )
         else:
             where = f'in the stage "{stage}"'
             remedy = (
@@ -115,6 +117,10 @@ class OutOfMemory(MemoryError):
             )
         detail = f": {error}" if str(error) else ""
         return cls(f"out of memory {where}{detail}. {remedy}, or give the process more memory.")
+
+
+class DoesNotFit(InputError, OutOfMemory):
+    """Raised before an allocation that is known to be too large, instead of trying it."""
 
 
 def release_freed() -> None:

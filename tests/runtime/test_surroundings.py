@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import gallery
 import judges
+import networkx as nx
 import numpy as np
 import pytest
 from dense import assert_sound, random_cost
@@ -196,6 +197,17 @@ def test_a_proof_without_memory_falls_back_and_then_keeps_a_weaker_bound(monkeyp
         weak = gs.solve(problem)
     assert weak.status == "stalled" and weak.bound > best.bound
     assert weak.value == pytest.approx(best.value, rel=1e-4)
+
+
+@pytest.mark.parametrize("limits", [{}, {"k": 2}])
+def test_communities_are_found_even_if_their_relaxation_does_not_fit(monkeypatch, limits):
+    G = nx.ring_of_cliques(6, 5)
+    best = gs.detect_communities(G, **limits)
+    monkeypatch.setattr(memory, "fits", lambda _: False)
+    with pytest.warns(InputWarning, match="not enough memory for the relaxation"):
+        found = gs.detect_communities(G, **limits)
+    assert found.relaxation.status == "skipped"
+    assert found.value == pytest.approx(best.value) and found.bound >= best.value
 
 
 def test_a_finished_solve_needs_no_room_for_a_second_factor(monkeypatch):

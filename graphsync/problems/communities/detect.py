@@ -1,6 +1,7 @@
 """`detect_communities`: the order in which the search and the bounds run, and the verdict."""
 
 from collections.abc import Hashable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, Unpack
@@ -22,6 +23,7 @@ from graphsync.results.result import Bound
 from graphsync.results.solution import Solution
 from graphsync.results.verdict import Goal, Verdict
 from graphsync.runtime.arrays import Array, inverse_permutation
+from graphsync.runtime.memory import optional_proof
 from graphsync.runtime.options import Options, check_flags
 from graphsync.runtime.run import Run, as_ended, open_run
 
@@ -189,7 +191,13 @@ def solve(instance: Instance, work: Work, run: Run) -> Solved:
     quick = work.effort < 1 and objective.graph.link_count >= QUICK_EDGES
     wanted = work.bound and (not quick or limits.most_groups <= 2 or run.options.tol is not None)
     rounded = wanted and limits.max_groups < limits.n  # whether the search starts from the factor
-    relaxation = relaxed.solved(first_factor, run, rounded) if wanted else relaxed.skipped()
+    relaxation = None
+    if wanted:
+        with nullcontext() if run.comm.distributed else optional_proof("the relaxation"):
+            relaxation = relaxed.solved(first_factor, run, rounded)
+    if relaxation is None:
+        relaxation = relaxed.skipped()
+        rounded = False
     bounds = [counting_bound(objective, limits.most_groups), *Bound.of(relaxation)]
 
     if labels is None:
