@@ -20,6 +20,7 @@ from graphsync.check.cuts.elimination import eliminated
 from graphsync.check.cuts.integer_graph import Graph, as_edges, by_node, merged, remaining, tied
 from graphsync.check.cuts.precision import MOST_DECIMALS, exact_total
 from graphsync.check.cuts.relaxations import Cycles, EdgeList, cycle_bound, triangle_bound
+from graphsync.check.lanczos import RISK
 from graphsync.check.replay import EPS, Array, Replay, require, total
 
 MOST_BITS = 1100  # by which a step may scale the weights: the range of float64
@@ -38,6 +39,7 @@ class Subgraphs(NamedTuple):
 
     graphs: list[Graph]
     combine: Callable[[list[int]], int]
+    risk: float = 0.0  # the chance that the step is wrong
 
 
 def replayed(replay: Replay, edges: EdgeList) -> tuple[Fraction, str]:
@@ -46,6 +48,7 @@ def replayed(replay: Replay, edges: EdgeList) -> tuple[Fraction, str]:
     steps = saved_steps(replay)
     # Each entry is an unfinished step, with the bounds of those of its graphs that are done.
     stack: list[tuple[Subgraphs, list[int]]] = [(Subgraphs([graph], max), [])]
+    risk = 0.0
     while True:
         outcome, bounds = stack[-1]
         if len(bounds) < len(outcome.graphs):
@@ -55,11 +58,12 @@ def replayed(replay: Replay, edges: EdgeList) -> tuple[Fraction, str]:
             stack.append((RULES[step.rule](outcome.graphs[len(bounds)], step), []))
             continue
         stack.pop()
+        risk += outcome.risk
         if not stack:
             break
         stack[-1][1].append(outcome.combine(bounds))
     require(next(steps, None) is None, "the proof has steps that belong to no subproblem")
-    return unit * bounds[0] + excess, description(replay.evidence("rules"))
+    return unit * bounds[0] + excess, description(replay.evidence("rules"), risk)
 
 
 def as_integers(edges: EdgeList, twos: int, tens: int) -> tuple[Graph, Fraction, Fraction]:
@@ -94,13 +98,15 @@ def saved_steps(replay: Replay) -> Iterator[SavedStep]:
         yield SavedStep(rule, own_integers.astype(np.int64), own_reals)
 
 
-def description(rules: Array) -> str:
+def description(rules: Array, risk: float) -> str:
     counts = Counter(RULES[rule].__name__.replace("_", " ") for rule in rules.tolist())
-    return f"replaying its steps ({', '.join(f'{name}: {n:,}' for name, n in counts.items())})"
+    listed = ", ".join(f"{name}: {count:,}" for name, count in counts.items())
+    chance = f", wrong with a chance under {risk:g}" if risk else ""
+    return f"replaying its steps ({listed}){chance}"
 
 
-def bounded(bound: int) -> Subgraphs:
-    return Subgraphs([], lambda _: bound)
+def bounded(bound: int, risk: float = 0.0) -> Subgraphs:
+    return Subgraphs([], lambda _: bound, risk)
 
 
 def counting(graph: Graph, _: SavedStep) -> Subgraphs:
@@ -138,10 +144,9 @@ def odd_cycles(graph: Graph, step: SavedStep) -> Subgraphs:
     dual, multipliers = np.split(step.reals, [graph.n])
     lengths, walk = np.split(step.integers[1:], [len(multipliers)])
     cycles = Cycles(lengths, walk >> 1, walk & 1 == 1, multipliers)
-    bound, margin, _ = cycle_bound(as_edges(graph), cycles, dual, bool(step.integers[0]))
-    return bounded(
-        integer_graph.rounded_down(graph, math.floor(Fraction(bound) + Fraction(margin)))
-    )
+    bound, margin, how = cycle_bound(as_edges(graph), cycles, dual, bool(step.integers[0]))
+    weight = integer_graph.rounded_down(graph, math.floor(Fraction(bound) + Fraction(margin)))
+    return bounded(weight, RISK if "Lanczos" in how else 0.0)
 
 
 def partial_elimination(graph: Graph, step: SavedStep) -> Subgraphs:

@@ -101,7 +101,8 @@ def test_a_gap_that_lanczos_closes_narrowly_gets_a_proof_that_is_confirmed(tmp_p
     A = planted(3000, 40)
     cut = gs.max_cut(A, tol=1e-13)
     assert cut.relaxation.certificate.method == "lanczos"
-    assert "is optimal" in strictly_checked(A, cut, tmp_path)
+    confirmed = strictly_checked(A, cut, tmp_path)
+    assert "is optimal" in confirmed and "odd cycles: 1), wrong with a chance" in confirmed
 
 
 def test_a_bound_that_needed_no_factorization_is_checked_without_one(tmp_path):
