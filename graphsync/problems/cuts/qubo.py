@@ -41,7 +41,7 @@ from graphsync.relaxation.graph_rows import GraphRows
 from graphsync.results.partition import Partition
 from graphsync.results.verdict import Verdict
 from graphsync.runtime.arrays import Array
-from graphsync.runtime.options import Options, check_flags, for_one_process
+from graphsync.runtime.options import Options, check, check_flags, for_one_process
 from graphsync.runtime.run import open_run
 
 ANCHOR = "graphsync", "anchor"
@@ -139,6 +139,7 @@ def solve_ising(
         >>> solve_ising({"a": 1}, {("a", "b"): 2}).assignment
         {'a': -1, 'b': 1}
     """
+    check(options)  # here, since solve_qubo would take `maximize` for its own argument
     model = as_ising(h, J)
     return solve_qubo(model, False, effort, exact=exact, samples=samples, offset=offset, **options)
 
