@@ -26,6 +26,7 @@ from graphsync.errors import InputWarning
 from graphsync.problems.poses.graph.information import columns
 
 FILES = "intel", "manhattan", "kitti_00", "M3500_3", "parking-garage", "sphere2500"
+CAUCHY_WIDTHS = 0.3, 1, 3
 
 
 class Drive(NamedTuple):
@@ -201,7 +202,7 @@ def bicocca():
     for path in present("robots/B25b_0.000.g2o", "poses/B25b_0.500.g2o"):
         drive = Drive.of(gs.read_pose_graph(path))
         runs = {"graphsync": replay(drive, robust=True)}
-        for width in (0.3, 1, 3) if installed("gtsam") else ():
+        for width in CAUCHY_WIDTHS if installed("gtsam") else ():
             runs[f"iSAM2, Cauchy of width {width}"] = replay_isam2(drive, cauchy=width)
         for method, (seconds, poses) in runs.items():
             row(path.stem, method, f"{trajectory_error(poses):.2f} m", milliseconds(seconds))

@@ -8,6 +8,7 @@ from pose_scenes import drive, pose, random_pose, windowed
 
 import graphsync as gs
 from graphsync.errors import InputWarning
+from graphsync.problems.poses.graph.information import columns
 from graphsync.problems.poses.incremental.arrivals import ArrivalTest
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -93,6 +94,22 @@ def test_a_false_first_sighting_is_outvoted():
         live.add_landmark(k + 1, "tree", np.linalg.solve(here, [3, 4, 1])[:2] + 6 * (k == 0), 100)
         live.update()
     assert live.outliers == [(1, "tree")] and live.pose("tree") == pytest.approx([3, 4], abs=1e-3)
+
+
+def test_true_sightings_do_not_stay_out_when_the_odometry_drifts_more_than_it_says(data):
+    """In Victoria Park, trees that are seen again first miss by far more than any before them."""
+    graph = gs.read_pose_graph(data / "robots" / "victoriaPark.txt", uncertainty="sqrt")
+    edges, live = graph.edges, gs.IncrementalPoses(robust=True)
+    information = edges.information_or_weights(0.5)[:, columns(3)]
+    for row in range(1500):
+        ends = graph.nodes[edges.source[row]], graph.nodes[edges.target[row]]
+        if edges.positional[row]:
+            point = edges.measurement[row, :2, 2]
+            live.add_landmark(*ends, point, information=information[row, :2, :2])
+        else:
+            live.add_edge(*ends, edges.measurement[row], information=information[row])
+        live.update()
+    assert len(live.poses) < 1000 and len(live.outliers) < 10
 
 
 def test_windowed_odometry_does_not_shut_true_loops_out():

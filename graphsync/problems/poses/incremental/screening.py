@@ -27,8 +27,9 @@ from graphsync.problems.poses.incremental.fresh_start import fresh_start
 from graphsync.problems.poses.incremental.live_map import LiveMap
 from graphsync.problems.poses.outliers.acceptance import CHI_SQUARED_99, GROSS
 from graphsync.problems.poses.outliers.calibration import HIGHEST_VARIANCE, Calibration
-from graphsync.problems.poses.outliers.inlier_fit import Fitter, Guide
+from graphsync.problems.poses.outliers.inlier_fit import Fit, Fitter, Guide
 from graphsync.problems.poses.outliers.reject import prepared_search, selected
+from graphsync.problems.poses.outliers.search import Inliers, InlierSearch
 from graphsync.runtime.clock import Clock
 
 # Up to this many tests the noise is not known well, so reviews run even if nothing was held out.
@@ -39,6 +40,8 @@ MOST_SINGLE_TESTS = 50
 RECENT = 8
 # Each agreeing measurement pays for the review of this many rows, so larger maps need more of them.
 ROWS_PER_AGREEMENT = 5000
+# False loops that agree with each other are refused a few times in a row as a matter of course.
+FEW_REFUSALS = 4
 # Until loops show otherwise, the real variance may well be this many times the stated one.
 ASSUMED_VARIANCE = 3.0
 
@@ -122,6 +125,7 @@ class Screening(Unscreened):
         self._calibration: Calibration | None = None  # from the last whole review
         self._tested = 0
         self._next_review = 1
+        self._refusals = 0  # reviews in a row that left their agreeing rows out
         self._has_doubt = False  # whether anything was held out since the last whole review
 
     def take_in(self, live_map: LiveMap, clock: Clock) -> Decisions:
@@ -146,16 +150,16 @@ class Screening(Unscreened):
                 agreeing = self._judge(live_map, row, clock) or agreeing
         self._tested += len(suspects)
 
-        has_reason = self._has_doubt or self._tested <= EARLY_TESTS
-        is_due = self._tested >= self._next_review and has_reason
-        is_whole = is_due or misfit is not None or len(suspects) > MOST_SINGLE_TESTS
-        if is_whole:
-            self._next_review = self._tested + max(self._tested // 2, 1)
-            self._has_doubt = False
+        is_forced = misfit is not None or len(suspects) > MOST_SINGLE_TESTS
+        is_whole = self._is_whole_review_due(is_forced, bool(agreeing))
         if is_whole or agreeing:
             was_held_out = set(live_map.held_out)
             self._review(live_map, None if is_whole else agreeing, clock)
             changed = was_held_out.symmetric_difference(live_map.held_out)
+            if agreeing and agreeing[-1] not in live_map.held_out:
+                self._refusals = 0
+            elif agreeing:
+                self._refusals += 1
 
         new = placing + loops
         decided = sorted(changed.difference(new)) + new
@@ -164,6 +168,18 @@ class Screening(Unscreened):
             [row for row in decided if row in live_map.held_out],
             misfit,
         )
+
+    def _is_whole_review_due(self, is_forced: bool, has_agreement: bool) -> bool:
+        """Whether this update should search from scratch. Also schedules the next such review."""
+        has_reason = self._has_doubt or self._tested <= EARLY_TESTS
+        if is_forced or (self._tested >= self._next_review and has_reason):
+            self._next_review = self._tested + max(self._tested // 2, 1)
+            self._has_doubt = False
+            self._refusals = 0
+            return True
+        # If rows keep agreeing in vain, the map may be too far off for a search from the present
+        # decisions. So a review is whole after a few refusals, and whenever their number doubles.
+        return has_agreement and self._refusals >= FEW_REFUSALS and self._refusals.bit_count() == 1
 
     def _judge(self, live_map: LiveMap, row: int, clock: Clock) -> list[int]:
         """Accept or hold out one loop. Returns held-out rows that agree enough for a review."""
@@ -208,8 +224,7 @@ class Screening(Unscreened):
             search, self._calibration = prepared_search(fitter, suspect, calibration)
             present = search.fitter.fit(is_used & search.candidates.used)
             if agreeing is None:
-                best = search.improved(present)
-                best = best and best.or_better(search.best())
+                best = _afresh_or_improved(search, present)
             else:
                 best = search.improved(search.fitter.fit(present.kept | np.isin(rows, agreeing)))
             if best is None or run.stopped():
@@ -221,3 +236,15 @@ class Screening(Unscreened):
             live_map.held_out = dict.fromkeys(rows[~kept].tolist())
             solver.restart(nodes, poses, rows[kept])
             live_map.settle(clock)
+
+
+def _afresh_or_improved(search: InlierSearch, present: Fit) -> Inliers | None:
+    """The better of a search from scratch and one from the present decisions.
+
+    They are compared under the limits of the first. Those of the present decisions would favour
+    them: once true rows are held out, the rest show too little noise, and rejecting looks cheap.
+    """
+    afresh, improved = search.best(), search.improved(present)
+    if afresh is None or improved is None:
+        return improved
+    return min(improved, afresh, key=lambda found: found.fit.truncated(afresh.limit))
