@@ -5,7 +5,7 @@ import numpy as np
 from graphsync.errors import notice
 from graphsync.graphs.node_ids import chosen
 from graphsync.linalg.components import components
-from graphsync.problems.poses.certified.anchoring import Reduction
+from graphsync.problems.poses.certified.anchoring import PoseReduction
 from graphsync.problems.poses.certified.ranges.mirrors import mirror_images
 from graphsync.problems.poses.certified.terms import Terms
 from graphsync.runtime.arrays import Array
@@ -19,7 +19,7 @@ PLAUSIBLE_COST = 9.0
 NAMED = 3
 
 
-def tell_of_ambiguity(reduction: Reduction, rows: Array, poses: Array, refined: bool) -> None:
+def tell_of_ambiguity(reduction: PoseReduction, rows: Array, poses: Array, refined: bool) -> None:
     """Give the notices for an answer, `poses`, over these `rows` of the graph's edges.
 
     If the poses were `refined` on χ², measurements of part of a pose have joined their ends too.
@@ -43,18 +43,18 @@ def tell_of_ambiguity(reduction: Reduction, rows: Array, poses: Array, refined: 
         _tell_of_beacons(reduction, terms, reduction.reduced(poses))
 
 
-def _names(reduction: Reduction, nodes: Array) -> str:
+def _names(reduction: PoseReduction, nodes: Array) -> str:
     names = ", ".join(map(repr, chosen(reduction.labels(), nodes[:NAMED])))
     return names + (", …" if len(nodes) > NAMED else "")
 
 
-def _pose_slots(reduction: Reduction) -> Array:
+def _pose_slots(reduction: PoseReduction) -> Array:
     """The reduction's numbers of the graph's poses, as opposed to its landmarks."""
     count = reduction.graph.pose_count
     return np.arange(count) if reduction.slot is None else reduction.slot[:count]
 
 
-def _tell_of_components(reduction: Reduction, root: Array) -> None:
+def _tell_of_components(reduction: PoseReduction, root: Array) -> None:
     roots = np.unique(root[_pose_slots(reduction)])
     if len(roots) > 1:
         free = roots[roots > 0] if reduction.anchored else roots
@@ -65,7 +65,7 @@ def _tell_of_components(reduction: Reduction, root: Array) -> None:
         )
 
 
-def _tell_of_headings(reduction: Reduction, terms: Terms) -> None:
+def _tell_of_headings(reduction: PoseReduction, terms: Terms) -> None:
     """A part of the graph that hangs from one point, or in 3D from one line, can still turn."""
     d, size = terms.d, reduction.size
     used = terms.rotation_weight + terms.position_weight > 0
@@ -97,7 +97,7 @@ def _tell_of_headings(reduction: Reduction, terms: Terms) -> None:
         )
 
 
-def _tell_of_beacons(reduction: Reduction, terms: Terms, poses: Array) -> None:
+def _tell_of_beacons(reduction: PoseReduction, terms: Terms, poses: Array) -> None:
     """Ranges from places along one line, or in 3D in one plane, also fit the mirror image."""
     mirrors = mirror_images(terms, poses)
     ambiguous = mirrors.nodes[mirrors.is_distinct & (mirrors.extra_cost < PLAUSIBLE_COST)]
@@ -117,7 +117,7 @@ def _tell_of_beacons(reduction: Reduction, terms: Terms, poses: Array) -> None:
         )
 
 
-def _underdetermined_parts(reduction: Reduction, terms: Terms) -> Array:
+def _underdetermined_parts(reduction: PoseReduction, terms: Terms) -> Array:
     """The first node of each rigid group that has no more ranges than degrees of freedom."""
     assert terms.range_weight is not None
     part = reduction.roots(terms, terms.rotation_weight + terms.translation_weight)

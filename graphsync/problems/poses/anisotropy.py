@@ -8,7 +8,7 @@ as the solve itself, so only a few gradient steps are tried. What they gain is c
 import numpy as np
 
 from graphsync.errors import notice
-from graphsync.problems.poses.certified.anchoring import Reduction
+from graphsync.problems.poses.certified.anchoring import PoseReduction
 from graphsync.problems.poses.least_squares.chi_squared import ChiSquared
 from graphsync.problems.poses.least_squares.residuals import Residuals, on_angles, square_roots
 from graphsync.problems.poses.valuation import Valuation
@@ -23,7 +23,7 @@ STEPS = 4
 
 
 def chi2_of_chordal_answer(
-    reduction: Reduction, rows: Array, poses: Array, chordal: Valuation, advise: bool
+    reduction: PoseReduction, rows: Array, poses: Array, chordal: Valuation, advise: bool
 ) -> float:
     """χ² over these rows. If `advise`, and it is plainly above its minimum, a notice says so."""
     graph = reduction.graph

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from graphsync.errors import InputError, notice
-from graphsync.problems.poses.certified.anchoring import Reduction
+from graphsync.problems.poses.certified.anchoring import PoseReduction
 from graphsync.problems.poses.certified.cost import plan
 from graphsync.problems.poses.certified.solve import Relaxed, certified_poses
 from graphsync.problems.poses.least_squares.chi_squared import ChiSquared
@@ -37,7 +37,7 @@ class Solved(NamedTuple):
 class GraphCost(ABC):
     """A cost over some `rows` of a graph's edges."""
 
-    def __init__(self, reduction: Reduction, rows: Array) -> None:
+    def __init__(self, reduction: PoseReduction, rows: Array) -> None:
         self.reduction = reduction
         self.rows = rows
         self.terms = reduction.terms
@@ -139,7 +139,7 @@ class ChordalCost(GraphCost):
 class Chi2Cost(GraphCost):
     """χ² on the full information matrices."""
 
-    def __init__(self, reduction: Reduction, rows: Array) -> None:
+    def __init__(self, reduction: PoseReduction, rows: Array) -> None:
         super().__init__(reduction, rows)
         self.chi_squared = ChiSquared(reduction, rows, self.analysis, terms=self.terms)
         self.loose = 0

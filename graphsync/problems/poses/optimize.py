@@ -8,7 +8,7 @@ from graphsync.errors import InputError, notice
 from graphsync.graphs.node_ids import NodeMap
 from graphsync.problems.poses.ambiguity import tell_of_ambiguity
 from graphsync.problems.poses.anisotropy import chi2_of_chordal_answer
-from graphsync.problems.poses.certified.anchoring import Reduction
+from graphsync.problems.poses.certified.anchoring import PoseReduction
 from graphsync.problems.poses.certified.given_poses import starting_point
 from graphsync.problems.poses.costs import GraphCost, Solved
 from graphsync.problems.poses.graph.graph import PoseGraph, as_pose_graph
@@ -91,7 +91,7 @@ def optimize_poses(
     with open_run(**for_one_process(options, "a pose graph")) as run:
         graph = as_pose_graph(G, weight, measurement)
         cost, graph_cost = cost_for(graph, cost, rotations_only)
-        reduction = Reduction(graph, rotations_only, frame)
+        reduction = PoseReduction(graph, rotations_only, frame)
         kept = np.ones(len(graph.edges), bool)
         start = None
         if run.options.init is not None:

@@ -28,9 +28,9 @@ import numpy as np
 from graphsync.errors import InputError, notice
 from graphsync.kernels.jit import kernel
 from graphsync.kernels.types import bool_1d, i64_1d, i64_2d, u32_1d
-from graphsync.problems.poses.certified.anchoring import Reduction
+from graphsync.problems.poses.certified.anchoring import PoseReduction
 from graphsync.problems.poses.certified.solve import (
-    Objective,
+    PoseObjective,
     Relaxed,
     prove_minimum,
     solve_relaxation,
@@ -82,7 +82,7 @@ class SimilarityCost(Chi2Cost):
     """χ² over some rows of a graph of similarities."""
 
     # `solve` sets these: the graph of the rotations alone, and the bound on the scales' share.
-    _rotations: Reduction
+    _rotations: PoseReduction
     _of_scales: float
 
     def solve(self, run: Run, start: Array | None) -> Solved:
@@ -112,8 +112,8 @@ class SimilarityCost(Chi2Cost):
         kappa = np.zeros(len(graph.edges))
         kappa[self.rows] = a / 2
         rigid = rigid_graph(graph, graph.edges, kappa, np.zeros(len(kappa)))
-        self._rotations = Reduction(rigid, rotations_only=True)
-        objective = Objective.chordal(self.analysis, self._rotations.terms.take(self.rows))
+        self._rotations = PoseReduction(rigid, rotations_only=True)
+        objective = PoseObjective.chordal(self.analysis, self._rotations.terms.take(self.rows))
         labels = self._rotations.labels()
         start = self._rotations.reduced(near)
         loose = replace(run, options=run.options._replace(tol=run.options.tol or ROTATION_GAP))

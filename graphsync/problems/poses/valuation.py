@@ -13,7 +13,7 @@ import numpy as np
 from graphsync.kernels.fixed_matrix import dot, identity_like, load
 from graphsync.kernels.jit import Kernel, kernel, variants
 from graphsync.kernels.types import f64_2d, f64_3d, f64_4d, i64_1d
-from graphsync.problems.poses.certified.anchoring import Reduction
+from graphsync.problems.poses.certified.anchoring import PoseReduction
 from graphsync.problems.poses.certified.last_digits import LastDigits
 from graphsync.problems.poses.certified.terms import Terms
 from graphsync.problems.poses.graph.information import SINGULAR
@@ -68,7 +68,7 @@ def squared_residuals(d: int) -> Kernel:
     return evaluate
 
 
-def chordal_valuation(reduction: Reduction, rows: Array, poses: Array) -> Valuation:
+def chordal_valuation(reduction: PoseReduction, rows: Array, poses: Array) -> Valuation:
     """The chordal cost of these rows of the graph, at one pose for each of the graph's nodes."""
     edges, terms = reduction.graph.edges, reduction.terms
     if len(rows) < len(edges):

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from graphsync.errors import notice
-from graphsync.problems.poses.certified.anchoring import Reduction
+from graphsync.problems.poses.certified.anchoring import PoseReduction
 from graphsync.problems.poses.certified.given_poses import (
     candidate_poses,
     starting_point,
@@ -49,7 +49,7 @@ def verify_poses(
     with open_run(**for_one_process(options, "a pose graph")) as run:
         graph = as_pose_graph(G, weight, measurement)
         cost, graph_cost = cost_for(graph, cost, rotations_only)
-        reduction = Reduction(graph, rotations_only)
+        reduction = PoseReduction(graph, rotations_only)
         objective = graph_cost(reduction, np.arange(len(graph.edges)))
         if cost == "chordal" and not rotations_only and (partial := graph.edges.partial().sum()):
             notice(f"the verdict leaves out all or part of {partial} measurements")
@@ -87,7 +87,7 @@ def _with_best_landmarks(poses: Array, missing: Array, objective: GraphCost, run
     reduction = objective.reduction
     graph = reduction.graph
     fixed = {node: poses[node] for node in np.flatnonzero(~missing).tolist()}
-    held = Reduction(replace(graph, fixed=fixed), reduction.rotations_only)
+    held = PoseReduction(replace(graph, fixed=fixed), reduction.rotations_only)
     is_missing = np.append(missing, False)
     rows = np.flatnonzero(is_missing[graph.edges.source] | is_missing[graph.edges.target])
     found = type(objective)(held, rows).solve(run, None).poses

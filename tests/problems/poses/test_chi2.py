@@ -11,7 +11,7 @@ from pose_scenes import answer, drive, pose, random_pose, scene
 
 import graphsync as gs
 from graphsync.errors import InputWarning
-from graphsync.problems.poses.certified.anchoring import Reduction
+from graphsync.problems.poses.certified.anchoring import PoseReduction
 from graphsync.problems.poses.least_squares.chi_squared import ChiSquared
 from graphsync.problems.poses.least_squares.descent import descend
 from graphsync.runtime.run import open_run
@@ -37,7 +37,7 @@ def two_sensors():
 def local_minima(graph, starts, seed):
     """The χ² at which descents from random poses end."""
     rng, d = np.random.default_rng(seed), graph.dimension
-    cost = ChiSquared(Reduction(graph), np.arange(len(graph.edges)))
+    cost = ChiSquared(PoseReduction(graph), np.arange(len(graph.edges)))
     with open_run(threads=1) as run:
         for _ in range(starts):
             poses = np.array([random_pose(rng, d) for _ in graph.nodes])

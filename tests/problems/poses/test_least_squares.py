@@ -10,7 +10,7 @@ from scipy.linalg import expm, logm
 from scipy.spatial.transform import Rotation
 
 import graphsync as gs
-from graphsync.problems.poses.certified.anchoring import Reduction
+from graphsync.problems.poses.certified.anchoring import PoseReduction
 from graphsync.problems.poses.graph import information as info
 from graphsync.problems.poses.graph import lie_group
 from graphsync.problems.poses.graph.kinds import Residual
@@ -66,7 +66,7 @@ def test_the_logarithm_undoes_the_matrix_exponential_at_every_angle(d):
 @pytest.mark.parametrize("d", [2, 3])
 def test_a_step_is_the_matrix_exponential_at_every_angle(d):
     twists, rng = twists_at_all_angles(d), np.random.default_rng(0)
-    cost = ChiSquared(Reduction(star(d, "gtsam")), np.arange(len(ANGLES)))
+    cost = ChiSquared(PoseReduction(star(d, "gtsam")), np.arange(len(ANGLES)))
     poses = np.array([random_pose(rng, d) for _ in range(len(ANGLES) + 1)])
     moved = cost.moved(poses, 2 * np.vstack([twists[-1], twists]), 0.5)
     np.testing.assert_array_equal(moved[0], poses[0])  # the first node is held
@@ -81,7 +81,7 @@ def test_similarities_have_the_matrix_logarithm_for_an_error(d, log_scale):
     first, *measured = exponentials(0.5 * rng.normal(size=(count + 1, twists.shape[1])), d)
     graph = gs.PoseGraph.from_arrays([0] * count, range(1, count + 1), measured, similarity=True)
     poses = np.concatenate([first[None], first @ measured @ exponentials(twists, d)])
-    cost = ChiSquared(Reduction(graph), np.arange(count))
+    cost = ChiSquared(PoseReduction(graph), np.arange(count))
     errors, jacobians = cost.residuals.linearised(poses)
     np.testing.assert_allclose(errors, twists, atol=1e-11)
     np.testing.assert_allclose(
@@ -194,7 +194,7 @@ def test_the_first_start_orients_robots_by_position_fixes_and_shared_landmarks(d
         for node in first, first + 13:
             seen = np.linalg.solve(truth[node], points.T).T[:, :d]
             graph = graph.with_landmarks([node] * 4, 100 * first + np.arange(4), seen)
-    cost = ChiSquared(Reduction(graph), np.arange(len(graph.edges)))
+    cost = ChiSquared(PoseReduction(graph), np.arange(len(graph.edges)))
     with open_run(threads=1) as run:
         np.testing.assert_allclose(initial_poses(cost, run)[:36], truth, atol=1e-4)
 
@@ -205,7 +205,7 @@ def test_the_minimiser_reaches_every_known_minimum_with_no_initial_guess(data):
     assert len(rows) >= 19
     for row in rows:
         graph = gs.read_pose_graph(data / "poses" / row["file"], weights="gtsam")
-        cost = ChiSquared(Reduction(graph), np.arange(len(graph.edges)))
+        cost = ChiSquared(PoseReduction(graph), np.arange(len(graph.edges)))
         with open_run(threads=1) as run:
             _, value = minimise(cost, None, run)
         assert value == pytest.approx(float(row["chi_squared"]), rel=1e-7), row["file"]

@@ -9,7 +9,7 @@ from exactly import digits, precisely
 from pose_scenes import random_pose
 
 import graphsync as gs
-from graphsync.problems.poses.certified.anchoring import Reduction
+from graphsync.problems.poses.certified.anchoring import PoseReduction
 from graphsync.problems.poses.graph.kinds import Residual
 from graphsync.problems.poses.least_squares.chi_squared import ChiSquared
 from graphsync.problems.poses.minorants import constants
@@ -211,7 +211,7 @@ def test_folding_a_minorant_into_the_graph_allows_for_its_rounding(d):
         Z[:d, :d] *= 1 + 3e-14
         graph = gs.PoseGraph.from_arrays([0], [1], [Z], information=1e12 * np.eye(k))
         graph = graph.with_fixed([0], [fixed])
-        reduction = Reduction(graph)
+        reduction = PoseReduction(graph)
         cost = ChiSquared(reduction, np.arange(1))
         poses = np.array([fixed, fixed @ Z @ random_pose(rng, d, 1e-6, 1e-6)])
         errors = plain_errors(cost.residuals, poses)

@@ -12,7 +12,7 @@ from pose_scenes import array_cost, drive, pose, random_pose, windowed
 
 import graphsync as gs
 from graphsync.errors import InputWarning
-from graphsync.problems.poses.certified.anchoring import Reduction
+from graphsync.problems.poses.certified.anchoring import PoseReduction
 from graphsync.problems.poses.outliers.inlier_fit import Fitter
 from graphsync.problems.poses.outliers.studentized import studentize
 from graphsync.runtime.run import open_run
@@ -71,7 +71,7 @@ def test_the_studentized_residual_is_the_cost_that_an_edge_adds(d):
     graph, loops = gs.PoseGraph.from_arrays(*arrays), range(29, len(arrays[0]))
     everything = np.ones(len(graph.edges), bool)
     with open_run() as run:
-        fitter = Fitter.of(Reduction(graph), run)
+        fitter = Fitter.of(PoseReduction(graph), run)
         whole = fitter.fit(everything)
         for edge in loops[::3]:
             without = fitter.fit(np.arange(len(everything)) != edge)

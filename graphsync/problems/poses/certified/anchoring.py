@@ -48,7 +48,7 @@ class FoldingError:
         self.translation[rows] += np.linalg.norm(lost, axis=1) * points.any(axis=1)
 
 
-class Reduction:
+class PoseReduction:
     """The `terms` of a graph, one for each of its edges, over the nodes 0 … size − 1.
 
     Attributes:

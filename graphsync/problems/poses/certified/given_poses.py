@@ -8,7 +8,7 @@ import numpy as np
 from graphsync.errors import InputError
 from graphsync.graphs.labelled import as_mapping
 from graphsync.graphs.node_ids import Labels, NodeMap, positions
-from graphsync.problems.poses.certified.anchoring import Reduction
+from graphsync.problems.poses.certified.anchoring import PoseReduction
 from graphsync.problems.poses.certified.terms import Terms
 from graphsync.problems.poses.graph.graph import PoseGraph
 from graphsync.problems.poses.graph.lie_group import homogeneous
@@ -25,7 +25,7 @@ from graphsync.sdp.manifold import leading_columns, nearest_rotations
 PRINTED = 1e-5
 
 
-def starting_point(init: Any, reduction: Reduction, terms: Terms, refined: bool) -> Array:
+def starting_point(init: Any, reduction: PoseReduction, terms: Terms, refined: bool) -> Array:
     """A start for `certified_poses`, from the option `init`.
 
     That is a homogeneous pose for each node of the reduction if `init` has them all. Otherwise it
@@ -51,7 +51,7 @@ def starting_point(init: Any, reduction: Reduction, terms: Terms, refined: bool)
     return _completed(reduction, terms, index, given[index, :d, :d])
 
 
-def _completed(reduction: Reduction, terms: Terms, index: Array, given: Array) -> Array:
+def _completed(reduction: PoseReduction, terms: Terms, index: Array, given: Array) -> Array:
     """A rotation for each node of the reduction, from those `given` for some nodes of the graph."""
     if not len(index):
         raise InputError("init has none of this graph's nodes. Give an answer with the same ids")
@@ -72,7 +72,7 @@ def _completed(reduction: Reduction, terms: Terms, index: Array, given: Array) -
     return poses[:, :d, :d]
 
 
-def _rotations_of_factor(init: Any, reduction: Reduction) -> tuple[Labels, Array]:
+def _rotations_of_factor(init: Any, reduction: PoseReduction) -> tuple[Labels, Array]:
     """The nodes and rotations of a relaxation's solution, or of its factor."""
     d = reduction.graph.dimension
     if isinstance(init, Solution):
@@ -160,7 +160,7 @@ def candidate_poses(candidate: Any, graph: PoseGraph) -> Array:
     return poses
 
 
-def with_constraints_met(poses: Array, reduction: Reduction) -> Array:
+def with_constraints_met(poses: Array, reduction: PoseReduction) -> Array:
     """The poses with each fixed node exactly in its place, and all ids of one pose exactly equal.
 
     It is an error if that moves one by more than the rounding of a printed answer.

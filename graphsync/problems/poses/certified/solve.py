@@ -40,7 +40,7 @@ RANGE_TOL = 1e-3
 NEARLY_TIGHT = 1e-4
 
 
-class Objective(NamedTuple):
+class PoseObjective(NamedTuple):
     """The cost `constant` + `squares` + `ranges`, on the graph that `analysis` is the plan of.
 
     `centre` is what was subtracted from the input's coordinates. `terms` is the chordal cost of the
@@ -56,7 +56,9 @@ class Objective(NamedTuple):
     known_bound: float = -inf
 
     @classmethod
-    def chordal(cls, analysis: Analysis, terms: Terms, centre: Array | None = None) -> "Objective":
+    def chordal(
+        cls, analysis: Analysis, terms: Terms, centre: Array | None = None
+    ) -> "PoseObjective":
         return cls(analysis, terms, terms.squares(), terms.ranges(), 0.0, centre)
 
     def pose_cost(self, run: Run, complex_form: bool = False) -> PoseCost:
@@ -98,11 +100,11 @@ def certified_poses(
     `analysis` is the `plan` of the same edges. `start` holds a rotation or a homogeneous pose for
     each node. A graph with ranges can only use whole poses.
     """
-    return solve_relaxation(Objective.chordal(analysis, terms, centre), nodes, run, start)
+    return solve_relaxation(PoseObjective.chordal(analysis, terms, centre), nodes, run, start)
 
 
 def solve_relaxation(
-    objective: Objective, nodes: Sequence[Hashable], run: Run, start: Array | None
+    objective: PoseObjective, nodes: Sequence[Hashable], run: Run, start: Array | None
 ) -> tuple[Answer, Relaxed]:
     """Solve the relaxation from `start`, as for `certified_poses`, and round it."""
     d = objective.squares.d
@@ -134,7 +136,7 @@ def solve_relaxation(
 
 
 def prove_minimum(
-    objective: Objective, nodes: Sequence[Hashable], run: Run, poses: Array
+    objective: PoseObjective, nodes: Sequence[Hashable], run: Run, poses: Array
 ) -> Relaxed | None:
     """The relaxation, if one factorization proves that these stationary poses solve it."""
     d = objective.squares.d
@@ -157,7 +159,7 @@ def local_poses(
     analysis: Analysis, terms: Terms, run: Run, start: Array | None = None, tol: float = 1e-4
 ) -> Answer:
     """A local minimum of the chordal cost, to about the relative accuracy `tol`, with no proof."""
-    objective = Objective.chordal(analysis, terms)
+    objective = PoseObjective.chordal(analysis, terms)
     if objective.ranges is None:
         cost = objective.pose_cost(run)
         return local.as_answer(cost, local.descend(cost, local.start(cost, start, run), tol, run))
@@ -175,14 +177,14 @@ def chordal_start(analysis: Analysis, terms: Terms, run: Run, given: Array | Non
 
 
 def _scattered_start(
-    objective: Objective, cost: RangeCost, run: Run, rotations: Array | None, width: int
+    objective: PoseObjective, cost: RangeCost, run: Run, rotations: Array | None, width: int
 ) -> Array:
     poses = chordal_start(objective.analysis, objective.terms, run, rotations)
     return rounding.scattered(cost, poses, width, run)
 
 
 def _solve_with_ranges(
-    objective: Objective, nodes: Sequence[Hashable], run: Run, start: Array | None, most: int
+    objective: PoseObjective, nodes: Sequence[Hashable], run: Run, start: Array | None, most: int
 ) -> tuple[Answer, Relaxed]:
     """`solve_relaxation` for an objective with ranges, using at most `most` columns."""
     cost = objective.range_cost(run)

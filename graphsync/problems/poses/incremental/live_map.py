@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from graphsync.errors import InputWarning
-from graphsync.problems.poses.certified.anchoring import Reduction
+from graphsync.problems.poses.certified.anchoring import PoseReduction
 from graphsync.problems.poses.graph.edges import WORLD
 from graphsync.problems.poses.graph.graph import PoseGraph
 from graphsync.problems.poses.incremental.forms import Role
@@ -185,7 +185,7 @@ class LiveMap:
         poses = graph.estimate
         if len(graph.edges):
             with self.quiet_run(clock) as run:
-                cost = ChiSquared(Reduction(graph), np.arange(len(graph.edges)))
+                cost = ChiSquared(PoseReduction(graph), np.arange(len(graph.edges)))
                 start = fresh_start(cost, poses) if start is None else start
                 if cost.loose_components is not None:
                     start = min(start, cost.loose_components.fitted(start), key=cost.value)

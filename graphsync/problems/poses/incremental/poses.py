@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from graphsync.errors import InputError, notice
 from graphsync.graphs.node_ids import NodeMap
-from graphsync.problems.poses.certified.anchoring import Reduction
+from graphsync.problems.poses.certified.anchoring import PoseReduction
 from graphsync.problems.poses.costs import cost_class
 from graphsync.problems.poses.graph.edges import WORLD
 from graphsync.problems.poses.graph.graph import PoseGraph, as_pose_graph
@@ -129,7 +129,9 @@ class IncrementalPoses:
             trust.is_suspect = trust.trust.untrusted(graph).tolist()
             if not isinstance(poses, PoseResult) or not len(held_out):
                 with open_run(**live._options) as run:
-                    held_out = np.flatnonzero(~reject_outliers(Reduction(graph), trusted, run).kept)
+                    held_out = np.flatnonzero(
+                        ~reject_outliers(PoseReduction(graph), trusted, run).kept
+                    )
         live._map.restore(Snapshot.of_whole_graph(live._measurements.count, start, held_out))
         live.update()
         misfit = live._screening.misfit(live._map, live._solver().rows.tolist(), 0.0)

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from graphsync.errors import notice
-from graphsync.problems.poses.certified.anchoring import Reduction
+from graphsync.problems.poses.certified.anchoring import PoseReduction
 from graphsync.problems.poses.graph.edges import WORLD
 from graphsync.problems.poses.incremental.arrivals import ArrivalTest, Correction, LiveTrust
 from graphsync.problems.poses.incremental.fresh_start import fresh_start
@@ -219,7 +219,7 @@ class Screening(Unscreened):
         suspect = np.array(self.trust.is_suspect, bool)[rows]
         is_used = ~np.isin(rows, held_out)
         with live_map.quiet_run(clock) as run:
-            fitter = Fitter.of(Reduction(graph), run, Guide(graph.estimate, fresh_start))
+            fitter = Fitter.of(PoseReduction(graph), run, Guide(graph.estimate, fresh_start))
             calibration = None if agreeing is None else self._calibration
             search, self._calibration = prepared_search(fitter, suspect, calibration)
             present = search.fitter.fit(is_used & search.candidates.used)

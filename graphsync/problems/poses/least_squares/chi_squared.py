@@ -6,7 +6,7 @@ from math import log
 import numpy as np
 
 from graphsync.linalg.cholesky.analysis import Analysis
-from graphsync.problems.poses.certified.anchoring import Reduction, Terms
+from graphsync.problems.poses.certified.anchoring import PoseReduction, Terms
 from graphsync.problems.poses.graph.lie_group import scales
 from graphsync.problems.poses.graph.placement import Answer, AnyPoseGraph, placed
 from graphsync.problems.poses.graph.validation import LARGEST_SCALE
@@ -36,7 +36,7 @@ class ChiSquared:
 
     def __init__(
         self,
-        reduction: Reduction,
+        reduction: PoseReduction,
         rows: Array,
         analysis: Analysis | None = None,
         residuals: Residuals | None = None,

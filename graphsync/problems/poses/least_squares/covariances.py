@@ -16,7 +16,7 @@ from graphsync.errors import InputError, notice
 from graphsync.graphs.node_ids import chosen, positions
 from graphsync.linalg.cholesky.factor import Cholesky
 from graphsync.linalg.cholesky.inverse import inverse_blocks
-from graphsync.problems.poses.certified.anchoring import Reduction
+from graphsync.problems.poses.certified.anchoring import PoseReduction
 from graphsync.problems.poses.graph.graph import PoseGraph
 from graphsync.problems.poses.graph.placement import Answer, AnyPoseGraph, placed
 from graphsync.problems.poses.least_squares.chi_squared import ChiSquared
@@ -98,7 +98,7 @@ class Marginals:
         pool: ThreadPool = ONE_THREAD,
         stop: Callable[[], object] = lambda: None,
     ) -> None:
-        reduction = Reduction(graph)
+        reduction = PoseReduction(graph)
         cost = ChiSquared(reduction, np.delete(np.arange(len(graph.edges)), rejected))
         equations = cost.equations
         _, jacobians = cost.residuals.linearised(poses, cost.variable)

@@ -13,7 +13,7 @@ import numpy as np
 
 from graphsync.errors import notice
 from graphsync.linalg.cholesky.analysis import Analysis
-from graphsync.problems.poses.certified.anchoring import Reduction
+from graphsync.problems.poses.certified.anchoring import PoseReduction
 from graphsync.problems.poses.least_squares.chi_squared import ChiSquared
 from graphsync.problems.poses.least_squares.descent import Descent, descend
 from graphsync.problems.poses.least_squares.starts import (
@@ -39,7 +39,11 @@ SAME_MINIMUM = 1e-6
 
 
 def refine(
-    reduction: Reduction, rejected: Array, poses: Array, run: Run, analysis: Analysis | None = None
+    reduction: PoseReduction,
+    rejected: Array,
+    poses: Array,
+    run: Run,
+    analysis: Analysis | None = None,
 ) -> tuple[Array, float]:
     """`minimise` over the edges that are not `rejected`. Returns the poses and half their χ²."""
     rows = np.delete(np.arange(len(reduction.graph.edges)), rejected)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from graphsync.linalg.components import components
-from graphsync.problems.poses.certified.anchoring import Reduction
+from graphsync.problems.poses.certified.anchoring import PoseReduction
 from graphsync.problems.poses.graph import lie_group
 from graphsync.problems.poses.graph.lie_group import inverse, turned
 from graphsync.problems.poses.least_squares.residuals import Residuals
@@ -61,7 +61,7 @@ class RigidComponents:
         target_moves: For each of them, whether its target is in the component, or else its source.
     """
 
-    def __init__(self, reduction: Reduction, residuals: Residuals, partial: Array) -> None:
+    def __init__(self, reduction: PoseReduction, residuals: Residuals, partial: Array) -> None:
         assert reduction.slot is not None
         slot = np.append(reduction.slot, 0)  # The last entry is for the source of a prior.
         source = slot[residuals.edges.source]

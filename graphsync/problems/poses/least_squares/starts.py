@@ -16,7 +16,7 @@ import numpy as np
 
 from graphsync.linalg.cholesky.analysis import Analysis
 from graphsync.problems.poses.certified import local
-from graphsync.problems.poses.certified.anchoring import Reduction
+from graphsync.problems.poses.certified.anchoring import PoseReduction
 from graphsync.problems.poses.certified.cost import PoseCost, plan
 from graphsync.problems.poses.certified.solve import certified_poses, local_poses
 from graphsync.problems.poses.certified.terms import Terms
@@ -38,7 +38,7 @@ FIRM = 0.1
 TIE_BREAK = 1e-9
 
 # Finds a pose for each node of the reduction, from the chordal cost with these terms.
-Method = Callable[[Reduction, Terms, Analysis, Run], Array]
+Method = Callable[[PoseReduction, Terms, Analysis, Run], Array]
 
 
 def initial_poses(cost: ChiSquared, run: Run) -> Array:
@@ -79,7 +79,7 @@ def start_from_completed_weights(cost: ChiSquared, run: Run) -> Array | None:
     kappa_per_unit = info.CONVENTIONS[reduction.graph.weights][cost.terms.d]
     kappa[rows[is_relative]] = kappa_per_unit * on_turn[is_relative].mean(axis=1)
     edges = replace(edges, rotation_weight=kappa, translation_weight=tau)
-    completed = Reduction(replace(reduction.graph, edges=edges), frame=reduction.frame)
+    completed = PoseReduction(replace(reduction.graph, edges=edges), frame=reduction.frame)
     return _solved(completed, completed.terms, cost, _local, run)
 
 
@@ -87,7 +87,7 @@ def _start(cost: ChiSquared, method: Method, run: Run) -> Array:
     if not cost.edges.similarity:
         return _solved(cost.reduction, cost.terms, cost, method, run)
     graph, scale = at_fitted_scales(cost)
-    rigid = Reduction(graph)
+    rigid = PoseReduction(graph)
     poses = _solved(rigid, rigid.terms, cost, method, run)
     poses[:, :-1, :-1] *= scale[:, None, None]
     for node, pose in cost.reduction.held.items():
@@ -96,7 +96,7 @@ def _start(cost: ChiSquared, method: Method, run: Run) -> Array:
 
 
 def _solved(
-    reduction: Reduction, terms: Terms, cost: ChiSquared, method: Method, run: Run
+    reduction: PoseReduction, terms: Terms, cost: ChiSquared, method: Method, run: Run
 ) -> Array:
     """The poses that `method` finds for terms on the same edges as those of `cost`."""
     analysis = cost.equations.analysis
@@ -106,7 +106,7 @@ def _solved(
     return reduction.restore(method(reduction, terms, analysis, run), terms)
 
 
-def _linear(reduction: Reduction, terms: Terms, analysis: Analysis, run: Run) -> Array:
+def _linear(reduction: PoseReduction, terms: Terms, analysis: Analysis, run: Run) -> Array:
     """Rotations by linear least squares, and then the best positions for them."""
     chordal = PoseCost(analysis, terms.squares(), run.pool)
     Y = local.start(chordal, None, run)
@@ -116,7 +116,7 @@ def _linear(reduction: Reduction, terms: Terms, analysis: Analysis, run: Run) ->
 
 
 def _oriented_by_positions(
-    chordal: PoseCost, Y: Array, reduction: Reduction, terms: Terms
+    chordal: PoseCost, Y: Array, reduction: PoseReduction, terms: Terms
 ) -> Array:
     """Turn the groups of poses that no rotation measurement joins to the rest of their component.
 
@@ -150,10 +150,10 @@ def _oriented_by_positions(
     return slices.reshape(-1, d)
 
 
-def _local(_: Reduction, terms: Terms, analysis: Analysis, run: Run) -> Array:
+def _local(_: PoseReduction, terms: Terms, analysis: Analysis, run: Run) -> Array:
     return local_poses(analysis, terms, run).poses
 
 
-def _relaxed(reduction: Reduction, terms: Terms, analysis: Analysis, run: Run) -> Array:
+def _relaxed(reduction: PoseReduction, terms: Terms, analysis: Analysis, run: Run) -> Array:
     loose = replace(run, options=run.options._replace(tol=START_GAP))
     return certified_poses(analysis, terms, reduction.labels(), loose)[0].poses

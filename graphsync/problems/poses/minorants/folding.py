@@ -1,4 +1,4 @@
-"""From minorants in each measurement's own frame to terms between the nodes of a `Reduction`.
+"""From minorants in each measurement's own frame to terms between the nodes of a `PoseReduction`.
 
 That multiplies them by the measurement, the sensor offsets and any fixed poses. Those products
 round, and their rotations are orthogonal only to rounding. If a residual r is off by at most ε,

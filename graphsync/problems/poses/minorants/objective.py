@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from graphsync.linalg.exact_sums import exact_sum
-from graphsync.problems.poses.certified.solve import Objective
+from graphsync.problems.poses.certified.solve import PoseObjective
 from graphsync.problems.poses.certified.terms import Ranges, Squares
 from graphsync.problems.poses.graph.kinds import Residual
 from graphsync.problems.poses.least_squares.chi_squared import ChiSquared
@@ -29,7 +29,7 @@ class LowerCost(NamedTuple):
     `is_loose` marks the measurements whose minorant is only linear, or is zero.
     """
 
-    objective: Objective
+    objective: PoseObjective
     minorants: Minorants
     is_loose: Array
 
@@ -122,7 +122,7 @@ def lower_cost(cost: ChiSquared, errors: Array, linear: bool = True) -> LowerCos
     ranges, range_loss = _lowered_ranges(cost)
     constant = exact_sum(np.concatenate([offsets, -losses, [-range_loss]]), toward=-1)
     analysis, centre = cost.equations.analysis, cost.reduction.centre
-    objective = Objective(analysis, terms, squares, ranges, constant, centre)
+    objective = PoseObjective(analysis, terms, squares, ranges, constant, centre)
     return LowerCost(objective, minorants, is_loose)
 
 

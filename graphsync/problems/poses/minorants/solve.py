@@ -58,7 +58,7 @@ FRACTIONS = 0.0, 0.35, 0.7
 ROUGH_TOL = 1e-3
 
 
-class Solved(NamedTuple):
+class Chi2Solved(NamedTuple):
     """A pose for each of the graph's nodes, their χ², and the best relaxation that was found.
 
     `loose` counts the measurements that its minorants represent poorly.
@@ -77,7 +77,7 @@ def evaluated(cost: ChiSquared, poses: Array) -> tuple[Array, Valuation]:
     return errors, chi2_valuation(cost, poses, errors, pulls)
 
 
-def solve(cost: ChiSquared, run: Run, start: Array | None) -> Solved:
+def solve(cost: ChiSquared, run: Run, start: Array | None) -> Chi2Solved:
     """The lowest minimum found and a bound. `start` is as for `certified_poses`."""
     search = _Search(cost, run)
     with run.clock.until(run.clock.after(DESCENT_TIME)):
@@ -204,11 +204,11 @@ class _Search:
         if trial.value < self.valuation.value * (1 - self.gap) and not self.run.stopped():
             self.offer(minimise(cost, trial.poses, self.run, self.tol)[0])
 
-    def result(self) -> Solved:
+    def result(self) -> Chi2Solved:
         relaxed = self.relaxed
         if relaxed is None:
             relaxed = self._zero_bound()
-        return Solved(self.poses, self.valuation, relaxed, self.loose)
+        return Chi2Solved(self.poses, self.valuation, relaxed, self.loose)
 
     def _zero_bound(self) -> Relaxed:
         """The record for a run that has no better bound than zero, which needs no proof."""

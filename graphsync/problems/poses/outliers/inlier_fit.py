@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from graphsync.linalg.cholesky.analysis import Analysis
-from graphsync.problems.poses.certified.anchoring import Reduction, Terms
+from graphsync.problems.poses.certified.anchoring import PoseReduction, Terms
 from graphsync.problems.poses.least_squares.chi_squared import ChiSquared
 from graphsync.problems.poses.least_squares.descent import descend
 from graphsync.problems.poses.least_squares.residuals import Residuals
@@ -54,7 +54,7 @@ class Fitter:
 
     def __init__(
         self,
-        reduction: Reduction,
+        reduction: PoseReduction,
         residuals: Residuals,
         terms: Terms,
         run: Run,
@@ -68,7 +68,7 @@ class Fitter:
         self.shapes = Shapes.of(residuals.roots, residuals.d)
 
     @classmethod
-    def of(cls, reduction: Reduction, run: Run, guide: Guide | None = None) -> "Fitter":
+    def of(cls, reduction: PoseReduction, run: Run, guide: Guide | None = None) -> "Fitter":
         """A fitter with the graph's own weights."""
         residuals = Residuals.of(reduction.graph.edges, reduction.graph.weights)
         if reduction.rotations_only:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from graphsync.errors import notice
-from graphsync.problems.poses.certified.anchoring import Reduction
+from graphsync.problems.poses.certified.anchoring import PoseReduction
 from graphsync.problems.poses.outliers.acceptance import (
     CHI_SQUARED_99,
     CONFIRMED,
@@ -36,7 +36,7 @@ class Selection(NamedTuple):
     poses: Array | None
 
 
-def reject_outliers(reduction: Reduction, trusted: Trusted, run: Run) -> Selection:
+def reject_outliers(reduction: PoseReduction, trusted: Trusted, run: Run) -> Selection:
     """Choose the edges to keep. The choice is a heuristic, and has no proof."""
     graph = reduction.graph
     suspect = Trust.of(trusted).untrusted(graph)
