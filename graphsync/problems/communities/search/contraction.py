@@ -66,12 +66,14 @@ def _merged(
     lengths = np.zeros(len(starts) - 1, np.uint64)
     threads = workers.scratch(workers.threads_for_scan(len(edges.indices)))
     cuts = [first, last]  # thread k writes the new rows from cuts[k] to cuts[k + 1]
-    room = [len(edges.indices)]
-    if len(threads) > 1:
-        entries_before = np.zeros(len(rows) + 1, np.int64)
-        np.cumsum(np.diff(edges.indptr.view(np.int64)).take(rows), out=entries_before[1:])
-        entries_before = entries_before.take(starts[first : last + 1])
-        shares = np.linspace(entries_before[0], entries_before[-1], len(threads) + 1)[1:-1]
+    room = [len(edges.indices)]  # and needs room for as many entries as their old rows have
+    if len(threads) > 1 or last - first < len(lengths) - 1:
+        old_rows = rows[starts[first] : starts[last]].astype(np.intp)
+        indptr = edges.indptr.view(np.int64)
+        entries_before = np.zeros(len(old_rows) + 1, np.int64)
+        np.cumsum(indptr[1:].take(old_rows) - indptr.take(old_rows), out=entries_before[1:])
+        entries_before = entries_before.take(starts[first : last + 1] - starts[first])
+        shares = np.linspace(0, entries_before[-1], len(threads) + 1)[1:-1]
         inner = np.searchsorted(entries_before, shares.astype(np.int64))
         cuts = [first, *(first + inner).tolist(), last]
         room = np.diff(entries_before[np.array(cuts) - first]).tolist()
@@ -114,6 +116,7 @@ def _merged_on_ranks(level: Level, parts: Array, count: int, comm: MPICommunicat
         lengths[first + 1 : last + 1] = np.diff(merged.indptr[first : last + 1])
         indices.append(merged.indices.copy())  # the copies leave out the unused room
         weights.append(merged.weights.copy())
+    memory.release_freed()
     return LevelEdges(lengths.cumsum(), np.concatenate(indices), np.concatenate(weights))
 
 
