@@ -73,7 +73,7 @@ CASES = {
     "odd cycles": (torus, "odd cycles", "without_elimination"),
     "branching": (lambda: cut("signed", 14, 0.9, exact=True), "branch and bound", "weak_tree"),
     "stopped cut": (lambda: cut("fractional", 12, 0.9, time_limit=0), None, "without_elimination"),
-    "flows": (lambda: communities(nx.cycle_graph(7)), "flows", None),
+    "flows": (lambda: communities(nx.cycle_graph(7), effort=0.2), "flows", None),
     "branch and cut": (lambda: communities(nx.wheel_graph(7), exact=True), "branch and cut", None),
     "counting": (lambda: communities(nx.path_graph(6), bound=False), "counting", None),
     "chordal": (poses, "relaxation", None),
@@ -84,7 +84,7 @@ CASES = {
 }
 # These cases alter every array. The others share their code for the answer and the relaxation with
 # one of these, and so alter only the arrays that concern the answer's bound.
-ALTERED_WHOLE = "elimination", "qubo", "flows", "chordal", "signs"
+ALTERED_WHOLE = "elimination", "qubo", "counting", "chordal", "signs"
 ABOUT_THE_BOUND = "evidence_", "answer_bound", "answer_proof", "answer_optimal", "bound"
 UNCHECKED = "history", "seconds", "rank", "gap", "rounding", "status", "failure_probability"
 
