@@ -20,6 +20,7 @@ SUSPECT = 1.25
 # The notice is given if the steps lower χ² to this fraction.
 PLAINLY_LOWER = 0.8
 STEPS = 4
+STEP_LENGTH = 0.7  # under 1, since neighbouring poses all move at once
 
 
 def chi2_of_chordal_answer(
@@ -62,7 +63,7 @@ def _can_reach(cost: ChiSquared, poses: Array, wanted: float) -> bool:
     cost.variable = variable
     for _ in range(STEPS):
         gradient = cost.value_and_gradient(poses)[1]
-        poses = cost.moved(poses, gradient / scale, -0.7)
+        poses = cost.moved(poses, gradient / scale, -STEP_LENGTH)
         if cost.value(poses) < wanted:
             return True
     return False
