@@ -17,7 +17,7 @@ from graphsync.check.replay import EPS, Array, Replay, require, total
 
 # The rounding errors in all entries of C − u uᵀ together, as a fraction of the objective's size.
 STATING = 16 * EPS
-NEARLY_DOMINANT = 1e-9  # a larger shortfall, as a fraction of the size, calls for a real proof
+NEARLY_DOMINANT = 1e-9  # a larger shortfall, as a fraction of the bound, calls for a real proof
 
 
 def check_relaxation(
@@ -37,7 +37,7 @@ def check_relaxation(
     off_diagonal = abs(C - sp.diags_array(C.diagonal(), shape=C.shape)).sum(axis=1)
     needed = (1 + np.diff(C.indptr) * EPS) * off_diagonal + C.diagonal()
     shortfall = total(np.maximum(needed - dual.ravel(), 0))
-    if shortfall <= NEARLY_DOMINANT * objective.size:
+    if shortfall <= NEARLY_DOMINANT * abs(total(dual)) + STATING * objective.size:
         bound, margin, how = total(dual), shortfall, "diagonal dominance"
     else:
         bound, margin, how = dual_bound(C, dual, 1, U=u[:, None])

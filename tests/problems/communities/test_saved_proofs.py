@@ -230,3 +230,15 @@ def test_the_flows_keep_their_evidence_within_its_cap(monkeypatch):
     assert (check := oracle.checked(G, found)) and not check.not_replayed
     monkeypatch.setattr(flows, "MOST_EVIDENCE", 100)
     assert "too large" in oracle.checked(G, gs.detect_communities(G)).not_replayed[0]
+
+
+def test_a_tiny_bound_is_not_loosened_to_diagonal_dominance(tmp_path):
+    """The heavy edges make the dual nearly dominant, but the light ones decide the answer."""
+    G = nx.empty_graph(5)
+    G.add_edges_from([(0, 0), (0, 4), (1, 4), (2, 4)], weight=-1e9)
+    G.add_edges_from([(0, 2), (1, 2), (1, 3), (2, 2), (3, 3), (3, 4)], weight=1)
+    G.add_weighted_edges_from([(1, 1, 1e9), (4, 4, 2)])
+    found = gs.detect_communities(G, resolution=0, min_size=2)
+    gs.save_solution(tmp_path / "proof.npz", found)
+    check = gs.check_proof(G, tmp_path / "proof.npz")
+    assert found.optimal and check.ok and not check.not_replayed
